@@ -1,0 +1,1 @@
+"""Plain, frozen descriptions of data, settings and results."""

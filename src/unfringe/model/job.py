@@ -1,0 +1,106 @@
+"""What a method is given besides the data, and how it talks back."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from threading import Event
+from typing import Any, NamedTuple, Protocol
+
+from unfringe.model.errors import UnfringeError
+from unfringe.model.result import Choice
+from unfringe.model.settings import Settings
+from unfringe.model.sky import Sky
+from unfringe.model.types import Array
+
+
+class Progress(NamedTuple):
+    """One report of a running method: its stage, the part done (0 to 1) and χ² per datum."""
+
+    stage: str
+    done: float
+    chi2: float | None = None
+
+
+class Executor(Protocol):
+    """Runs independent tasks, here or elsewhere."""
+
+    def map(self, function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
+        """The results, in the order of the items."""
+
+
+class Checkpoint(Protocol):
+    """Keeps the state of a long solve."""
+
+    def load(self, fingerprint: str) -> dict[str, Array] | None:
+        """The saved state, if the run is to be resumed. Raises if it is of another problem."""
+
+    def due(self) -> bool:
+        """Whether it is time to save again."""
+
+    def save(self, fingerprint: str, state: dict[str, Array]) -> None:
+        """Replace the saved state, atomically."""
+
+    def part(self, index: int) -> "Checkpoint":
+        """The checkpoint of one channel of a cube."""
+
+
+@dataclass
+class Job:
+    """One run of a method.
+
+    Attributes:
+        shape, pixel: The grid that the user asked for, where they did.
+        images: The images that the settings name, by option.
+        stop: Once set, the method returns its best image so far.
+        cluster: Where to run independent tasks; None for this process.
+    """
+
+    settings: Settings = field(default_factory=Settings)
+    shape: tuple[int, int] | None = None
+    pixel: float | None = None
+    images: dict[str, Sky] = field(default_factory=dict)
+    threads: int = 1
+    progress: Callable[[Progress], None] | None = None
+    stop: Event | None = None
+    cluster: Executor | None = None
+    checkpoint: Checkpoint | None = None
+    choices: list[Choice] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    def choose(self, name: str, value: object, reason: str) -> None:
+        """Record a choice, in place of an earlier one of that name."""
+        self.choices = [choice for choice in self.choices if choice.name != name]
+        self.choices.append(Choice(name, str(value), reason))
+
+    def choose_prior(self, allowed: Sequence[str], reason: str) -> str:
+        """The prior that the user named, or else the first allowed, for this reason."""
+        prior = self.settings.prior or allowed[0]
+        if prior not in allowed:
+            raise UnfringeError(f"this method has no prior '{prior}'; use {', '.join(allowed)}")
+        self.choose("prior", prior, "as asked" if self.settings.prior else reason)
+        return prior
+
+    def warn(self, text: str) -> None:
+        """Record something that the user should know before trusting the image."""
+        if text not in self.warnings:
+            self.warnings.append(text)
+
+    def report(self, stage: str, done: float, chi2: float | None = None) -> None:
+        """Tell the user how far the work is."""
+        if self.progress:
+            self.progress(Progress(stage, done, chi2))
+
+    @property
+    def stopped(self) -> bool:
+        """Whether the user has asked to stop."""
+        return self.stop is not None and self.stop.is_set()
+
+    def map(self, function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
+        """Run independent tasks on the cluster, or one after another here."""
+        return self.cluster.map(function, items) if self.cluster else map(function, items)
+
+    def for_task(self) -> "Job":
+        """A quiet copy for one independent task, which may travel to a worker."""
+        changes: dict[str, Any] = {"stop": None, "threads": 1} if self.cluster else {}
+        return replace(
+            self, progress=None, cluster=None, checkpoint=None, choices=[], warnings=[], **changes
+        )

@@ -1,0 +1,33 @@
+"""Refusing work that cannot fit in memory, before any of it is allocated."""
+
+import sys
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
+
+from unfringe.model.errors import UnfringeError
+
+
+def available_bytes() -> float:
+    """Memory that this process may still take: the least of every limit that applies."""
+    limits = [psutil.virtual_memory().available]
+    with suppress(OSError, ValueError):  # a container or a batch job; the file may say "max"
+        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    if sys.platform != "win32":
+        import resource
+
+        cap = resource.getrlimit(resource.RLIMIT_AS)[0]
+        if cap != resource.RLIM_INFINITY:
+            limits.append(cap - psutil.Process().memory_info().vms)
+    return float(min(limits))
+
+
+def require_memory(needed: float, what: str, way_out: str) -> None:
+    """Raise unless `needed` bytes are free."""
+    free = available_bytes()
+    if needed > free:
+        raise UnfringeError(
+            f"{what} needs about {needed / 1e9:.3g} GB of memory and {free / 1e9:.3g} GB "
+            f"is free; {way_out}"
+        )
