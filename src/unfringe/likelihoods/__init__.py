@@ -1,0 +1,1 @@
+"""Misfits between a model and data, with their gradients."""

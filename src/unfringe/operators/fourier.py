@@ -1,0 +1,183 @@
+"""Φ: from an image to visibilities, V(u, v) = Σ I exp(−2πi(uα + vδ + w(n − 1))).
+
+Each class maps real images to complex values. `adjoint` is the adjoint for the real inner
+product, so it returns the real part.
+"""
+
+from collections.abc import Callable
+from typing import Protocol
+
+import ducc0
+import numpy as np
+
+from unfringe.model.grid import Grid
+from unfringe.model.types import Array
+from unfringe.model.units import LIGHT_SPEED
+
+
+class Transform(Protocol):
+    """A linear map and its adjoint."""
+
+    def forward(self, image: Array, /) -> Array:
+        """Apply the map."""
+
+    def adjoint(self, values: Array, /) -> Array:
+        """Apply its adjoint."""
+
+
+def _complex(dtype: np.dtype) -> np.dtype:
+    return np.result_type(dtype, np.complex64)
+
+
+class SeparableDft:
+    """The exact sum as one matrix product. Leading axes of the image are a batch.
+
+    `u` and `v` may have leading axes too (one set of baselines for each channel).
+    """
+
+    def __init__(self, grid: Grid, u: Array, v: Array, dtype: type = np.float64) -> None:
+        self.dtype = np.dtype(dtype)
+        kind = _complex(self.dtype)
+        east = np.exp(-2j * np.pi * grid.east[:, None] * u[..., None, :]).astype(kind)
+        self._east = east.view(self.dtype)  # real and imaginary parts side by side
+        self._north = np.exp(-2j * np.pi * grid.north[:, None] * v[..., None, :]).astype(kind)
+        self._south = self._north.conj()
+
+    def forward(self, image: Array) -> Array:
+        """Visibilities of the image."""
+        rows = (image.astype(self.dtype, copy=False) @ self._east).view(self._north.dtype)
+        rows *= self._north
+        return rows.sum(axis=-2)
+
+    def adjoint(self, values: Array) -> Array:
+        """Re Φ†y."""
+        rows = self._south * values.astype(self._north.dtype, copy=False)[..., None, :]
+        return rows.view(self.dtype) @ np.swapaxes(self._east, -1, -2)
+
+
+class Nufft:
+    """The sum by ducc0's non-uniform FFT, with no w-term. Leading axes are a batch."""
+
+    def __init__(
+        self, grid: Grid, u: Array, v: Array, accuracy: float = 1e-8, threads: int = 1
+    ) -> None:
+        self.shape, self.count = grid.shape, len(u)
+        cycles = np.stack([v, -u], axis=1) * grid.pixel
+        self._plan = ducc0.nufft.plan(
+            nu2u=False,
+            coord=cycles,
+            grid_shape=grid.shape,
+            epsilon=accuracy,
+            nthreads=threads,
+            periodicity=1.0,
+        )
+
+    def forward(self, image: Array) -> Array:
+        """Visibilities of the image."""
+        planes = image.astype(complex).reshape(-1, *self.shape)
+        values = [self._plan.u2nu(grid=plane, forward=True) for plane in planes]
+        return np.reshape(values, (*image.shape[:-2], self.count))
+
+    def adjoint(self, values: Array) -> Array:
+        """Re Φ†y."""
+        rows = values.astype(complex, copy=False).reshape(-1, self.count)
+        planes = [self._plan.nu2u(points=row, forward=False).real for row in rows]
+        return np.reshape(planes, (*values.shape[:-1], *self.shape))
+
+
+def cheapest_transform(grid: Grid, u: Array, v: Array) -> Transform:
+    """The faster of the two for an operator that is applied many times, good to 1e-5."""
+    pixels = grid.shape[0] * grid.shape[1]
+    # Nanoseconds for a forward and an adjoint, fitted to timings on one core.
+    separable = len(u) * (0.14 * pixels + 4 * grid.shape[0])
+    if separable < 100_000 + 40 * pixels + 140 * len(u):
+        return SeparableDft(grid, u, v, np.float32)
+    return Nufft(grid, u, v, accuracy=1e-5)
+
+
+class Gridder:
+    """The sum by ducc0's w-gridder: for many visibilities, and for wide fields.
+
+    Args:
+        w: None to leave the w-term out.
+        accuracy: Relative error. From 1e-5 up the work is done in single precision.
+    """
+
+    def __init__(
+        self,
+        grid: Grid,
+        u: Array,
+        v: Array,
+        w: Array | None = None,
+        accuracy: float = 1e-8,
+        threads: int = 1,
+    ) -> None:
+        self._dtype = np.dtype(np.float32 if accuracy >= 1e-5 else np.float64)
+        # The gridder wants even sides of at least 32, and its w has the other sign.
+        self._padded = tuple(max(32, side + side % 2) for side in grid.shape)
+        self._inside = tuple(
+            slice(big // 2 - side // 2, big // 2 - side // 2 + side)
+            for big, side in zip(self._padded, grid.shape, strict=True)
+        )
+        self._options = {
+            "uvw": np.stack([v, -u, np.zeros_like(u) if w is None else -w], axis=1),
+            "freq": np.array([LIGHT_SPEED]),
+            "pixsize_x": grid.pixel,
+            "pixsize_y": grid.pixel,
+            "epsilon": accuracy,
+            "do_wgridding": w is not None,
+            "divide_by_n": False,
+            "nthreads": threads,
+        }
+
+    def forward(self, image: Array) -> Array:
+        """Visibilities of the image."""
+        padded = np.zeros(self._padded, self._dtype)
+        padded[self._inside] = image
+        return ducc0.wgridder.dirty2vis(dirty=padded, **self._options)[:, 0]
+
+    def adjoint(self, values: Array) -> Array:
+        """Re Φ†y."""
+        image = ducc0.wgridder.vis2dirty(
+            vis=values.astype(_complex(self._dtype), copy=False)[:, None],
+            npix_x=self._padded[0],
+            npix_y=self._padded[1],
+            double_precision_accumulation=True,
+            **self._options,
+        )
+        return image[self._inside].astype(float)
+
+
+def point_phasors(u: Array, v: Array, east: Array, north: Array) -> Array:
+    """Visibilities of unit point sources: the shape of `u`, then one column for each source."""
+    return np.exp(-2j * np.pi * (u[..., None] * east + v[..., None] * north))
+
+
+class ChannelFourier:
+    """Φ for a cube: each visibility samples the plane of its own channel."""
+
+    def __init__(
+        self,
+        grid: Grid,
+        u: Array,
+        v: Array,
+        channel: Array,
+        count: int,
+        transform: Callable[..., Transform] = cheapest_transform,
+    ) -> None:
+        self._size = len(u)
+        self._rows = [np.flatnonzero(channel == index) for index in range(count)]
+        self._planes = [transform(grid, u[rows], v[rows]) for rows in self._rows]
+
+    def forward(self, cube: Array) -> Array:
+        """Visibilities of the cube."""
+        values = np.empty(self._size, complex)
+        for plane, rows, image in zip(self._planes, self._rows, cube, strict=True):
+            values[rows] = plane.forward(image)
+        return values
+
+    def adjoint(self, values: Array) -> Array:
+        """Re Φ†y."""
+        return np.stack(
+            [p.adjoint(values[rows]) for p, rows in zip(self._planes, self._rows, strict=True)]
+        )

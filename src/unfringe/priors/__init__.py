@@ -1,0 +1,1 @@
+"""What is assumed of the image: values, gradients and proximity operators."""

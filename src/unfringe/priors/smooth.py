@@ -1,0 +1,125 @@
+"""Differentiable priors on a unit-flux image or cube, for quasi-Newton solvers.
+
+Each takes z = √x and returns its value and its gradient by z. `beam` is the number of pixels
+across one resolution element, which makes the values nearly independent of the grid.
+"""
+
+import numpy as np
+
+from unfringe.model.types import Array, Objective
+from unfringe.operators.gradient import Gradient
+from unfringe.operators.wavelets import SPARSITY_AVERAGING, WaveletFrame
+from unfringe.priors.shrinkage import magnitude
+
+
+#: Weight of the pull to the centre, which also keeps sparse data from growing ghost copies.
+_PULL = 400.0
+
+
+def _rounding(beam: float) -> float:
+    """Where |t| is rounded off: the pixel value of 1/2000 of the flux in one element."""
+    return 5e-4 / beam**2
+
+
+def _spread(shape: tuple[int, int]) -> Array:
+    """Squared distance from the centre, in units of the field."""
+    rows, columns = (np.arange(side) - side // 2 for side in shape)
+    return (rows[:, None] ** 2 + columns**2) / max(shape) ** 2
+
+
+def smooth(shape: tuple[int, int], beam: float) -> Objective:
+    """‖∇√x‖² (Fisher information), with a weak pull to the centre.
+
+    It charges an edge in proportion to its contrast, so faint structure beside bright survives.
+    """
+    gradient, spread = Gradient(), _PULL * _spread(shape)
+    spread[[0, -1]] += beam**2  # the step down to zero beyond the edge
+    spread[:, [0, -1]] += beam**2
+
+    def prior(root: Array) -> tuple[float, Array]:
+        pull = beam**2 * gradient.adjoint(gradient.forward(root)) + spread * root
+        return float(np.vdot(root, pull)), 2 * pull
+
+    return prior
+
+
+def total_variation(shape: tuple[int, int], beam: float) -> Objective:
+    """‖∇x‖₂,₁, rounded at zero."""
+    gradient, rounding = Gradient(), _rounding(beam)
+
+    def prior(root: Array) -> tuple[float, Array]:
+        slopes = gradient.forward(root**2)
+        size = np.hypot(magnitude(slopes, 0), rounding)
+        return beam * float((size - rounding).sum()), 2 * beam * root * gradient.adjoint(
+            slopes / size
+        )
+
+    return prior
+
+
+def sparsity_averaging(shape: tuple[int, int], beam: float) -> Objective:
+    """‖Ψᵀx‖₁ over Dirac and Db1 to Db8, rounded at zero."""
+    frame, rounding = WaveletFrame(shape, SPARSITY_AVERAGING), _rounding(beam)
+
+    def prior(root: Array) -> tuple[float, Array]:
+        sums = []
+
+        def to_slope(index: int, plane: Array) -> None:
+            size = np.sqrt(plane * plane + rounding**2)
+            sums.append(size.sum() - rounding * size.size)
+            plane /= size
+
+        slopes = [frame.through(plane, to_slope) for plane in (root**2).reshape(-1, *shape)]
+        return beam * float(sum(sums)), 2 * beam * root * np.reshape(slopes, root.shape)
+
+    return prior
+
+
+def log_sum(shape: tuple[int, int], beam: float) -> Objective:
+    """Σ δ log(1 + x/δ): what reweighted ℓ1 minimises. Plain ℓ1 is constant at unit flux."""
+    softening = 20 * _rounding(beam)
+
+    def prior(root: Array) -> tuple[float, Array]:
+        ratio = root**2 / softening
+        return softening * float(np.log1p(ratio).sum()), 2 * root / (1 + ratio)
+
+    return prior
+
+
+def compactness(shape: tuple[int, int], beam: float) -> Objective:
+    """Σ r²x²: soft support (Le Besnerais et al. 2008)."""
+    spread = beam**2 * (1 + 400 * _spread(shape))
+
+    def prior(root: Array) -> tuple[float, Array]:
+        pull = spread * root**3
+        return float(np.vdot(root, pull)), 4 * pull
+
+    return prior
+
+
+def joint_sparsity(root: Array) -> tuple[float, Array]:
+    """‖x‖₂,₁ across channels, less its value for a grey cube: zero only if all are alike."""
+    scale = len(root) ** 0.5
+    size = magnitude(root**2, 0) + 1e-12
+    return scale * float(size.sum()) - len(root), 2 * scale * root**3 / size
+
+
+def likeness(image: Array) -> Objective:
+    """‖√x − √image‖²: the Hellinger distance from a unit-flux image."""
+    target = np.sqrt(image)
+
+    def prior(root: Array) -> tuple[float, Array]:
+        offset = root - target
+        return float(np.vdot(offset, offset)), 2 * offset
+
+    return prior
+
+
+#: By the name that users give; the first is the default.
+SMOOTH_PRIORS = {
+    "smooth": smooth,
+    "sa": sparsity_averaging,
+    "tv": total_variation,
+    "l1": log_sum,
+    "compact": compactness,
+}

@@ -1,0 +1,1 @@
+"""Optimisation algorithms. They know nothing of astronomy, files or printing."""
