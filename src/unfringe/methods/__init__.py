@@ -1,0 +1,1 @@
+"""Imaging methods: short recipes that pick operators, priors and a solver."""

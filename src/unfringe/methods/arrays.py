@@ -1,0 +1,116 @@
+"""Imaging scatterers with a sensor array: `gelma`, and Kirchhoff migration to compare."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from unfringe.methods.pursuit import Pursuit
+from unfringe.methods.uncertainty import draw_samples
+from unfringe.model.array import ArrayData
+from unfringe.model.errors import UnfringeError
+from unfringe.model.job import Job
+from unfringe.model.result import Result, Table, fit_table
+from unfringe.model.types import Array
+from unfringe.operators.born import Born
+from unfringe.operators.linear import Linear, stacked
+from unfringe.solvers.basis_pursuit import estimate_noise
+from unfringe.solvers.polish import fit_support
+
+#: Up to this many entries, the matrix is quicker than its factors.
+_MOST_ENTRIES = 4e6
+_MOST_LISTED = 1000
+
+
+def _operator(data: ArrayData, job: Job) -> Born:
+    if job.shape or job.pixel:
+        raise UnfringeError(
+            "an array's window is set by x, y and z in its file; leave out --size and --pixel"
+        )
+    if not data.values.any():
+        raise UnfringeError(f"{data.observation.name}: the data are all zero; check the file")
+    return Born(data)
+
+
+def _result(data: ArrayData, born: Born, x: Array, sigma: float, converged: bool) -> Result:
+    values, model = data.values.ravel(), born @ x
+    sigma = max(
+        sigma, 1e-7 * float(np.sqrt(np.mean(np.abs(values) ** 2)))
+    )  # exact data too have rounding
+    shot, receiver = np.divmod(np.arange(len(values)), len(data.receivers))
+    migrated = np.abs(born.rmatvec(values)) / born.gain
+    return Result(
+        image=(x / born.gain).reshape(data.window.shape),
+        grid=data.window,
+        chi2={"vis": float(np.mean(np.abs(values - model) ** 2)) / (2 * sigma**2)},
+        converged=converged,
+        maps={"kirchhoff": migrated.reshape(data.window.shape)},
+        fits={
+            "vis": fit_table(receiver * 1.0, shot * 1.0, values, model, np.full(len(values), sigma))
+        },
+        observation=data.observation,
+    )
+
+
+def _scatterers(data: ArrayData, born: Born, pursuit: Pursuit, x: Array) -> Table:
+    order = np.argsort(-np.abs(x))[: min(_MOST_LISTED, len(pursuit.data) // 2)]
+    order = order[np.abs(x[order]) > 1e-6 * np.abs(x).max()]
+    support = fit_support(pursuit.operator, pursuit.data, order)
+    cells, error = (
+        support.indices,
+        max(pursuit.sigma, 1e-9 * np.abs(x).max()) * np.sqrt(support.variance),
+    )
+    table = dict(zip("xyz", data.window.points[cells].T, strict=False))
+    reflectivity = x[cells] / born.gain[cells]
+    table |= {"reflectivity": np.abs(reflectivity), "phase": np.angle(reflectivity)}
+    return table | {
+        "reflectivity_error": error / born.gain[cells],
+        "significance": np.abs(x[cells]) / error,
+    }
+
+
+def image_scatterers(data: ArrayData, job: Job) -> Result:
+    """The sparsest reflectivity that explains the echoes: real if that will do, else complex."""
+    born, values = _operator(data, job), data.values.ravel()
+    matrix = born.dense() if born.shape[0] * born.shape[1] <= _MOST_ENTRIES else born
+    general, real = (Linear(matrix), values), (Linear(matrix, stack=True), stacked(values))
+    variances = estimate_noise(*general) / 2, estimate_noise(*real)
+    sigma = float(np.sqrt(min(variances))) if data.sigma is None else data.sigma
+    job.choose(
+        "noise",
+        f"{sigma:.3g} for each part",
+        "what a sparse fit leaves" if data.sigma is None else "as stated",
+    )
+    is_real = (
+        job.settings.positivity
+        or variances[1] <= 1.3 * variances[0] + 1e-14 * np.abs(values).max() ** 2
+    )
+    job.choose(
+        "reflectivity",
+        "real" if is_real else "complex",
+        "as asked"
+        if job.settings.positivity
+        else "a real one fits as well"
+        if is_real
+        else "a real one fits worse",
+    )
+    pursuit = Pursuit(*(real if is_real else general), sigma, bool(job.settings.positivity), job)
+    x, converged, history = pursuit.solve()
+    result = _result(data, born, x, sigma, converged)
+    samples = draw_samples(
+        lambda generator: (pursuit.resample(generator) / born.gain).reshape(data.window.shape),
+        result.image,
+        job,
+    )
+    return replace(
+        result, catalogue=_scatterers(data, born, pursuit, x), history=history, samples=samples
+    )
+
+
+def image_kirchhoff(data: ArrayData, job: Job) -> Result:
+    """Kirchhoff migration: the echoes sent back, |A*b|, scaled so that a lone scatterer is right."""
+    born, values = _operator(data, job), data.values.ravel()
+    sigma = data.sigma or np.sqrt(estimate_noise(Linear(born), values) / 2)
+    job.warn(
+        "Migration does not fit the data: each scatterer keeps its side lobes, and χ² is large."
+    )
+    return _result(data, born, np.abs(born.rmatvec(values)), sigma, True)

@@ -1,0 +1,1 @@
+"""Imaging from quantities that survive unknown station phases."""

@@ -1,0 +1,120 @@
+"""Real optical data as triple products, and the result of the methods that fit those."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from unfringe.likelihoods.closure import distinct_points
+from unfringe.likelihoods.trilinear import Triples
+from unfringe.methods.optical.data import judge, triple_amplitudes, trusted, warn_of_misfit
+from unfringe.methods.optical.scene import Scene
+from unfringe.methods.optical.search import likelihood_of
+from unfringe.model.errors import UnfringeError
+from unfringe.model.grid import Grid
+from unfringe.model.job import Job
+from unfringe.model.optical import OpticalData, matching_rows
+from unfringe.model.result import Result
+from unfringe.model.types import Array
+from unfringe.operators.beam import beam_of_baselines
+
+#: Deviation of the datum that says the flux is one.
+_FLUX_ERROR = 0.01
+
+
+def triple_data(data: OpticalData, job: Job) -> OpticalData:
+    """The trusted observables that triple products can express."""
+    if "vis2" not in data.observables:
+        raise UnfringeError(f"{data.observation.name}: this method needs V²; use --method closure")
+    return trusted(data.only(("vis2", "t3amp", "t3phi")), job)
+
+
+def to_triples(data: OpticalData, channels: Array | None = None) -> Triples:
+    """V², bispectra and unit flux. A closure phase with no amplitude takes one from the V²."""
+    squares, parts = data.observables["vis2"], []
+    mirror = np.array([1, -1, 0])
+    parts.append(
+        (
+            squares.u * mirror,
+            squares.v * mirror,
+            squares.wavelength,
+            squares.value,
+            squares.sigma,
+            squares.sigma,
+        )
+    )
+    if (phases := data.observables.get("t3phi")) is not None:
+        size, error = triple_amplitudes(phases, squares)
+        if (amplitudes := data.observables.get("t3amp")) is not None:
+            mine, theirs = matching_rows(phases, amplitudes)
+            size[mine], error[mine] = amplitudes.value[theirs], amplitudes.sigma[theirs]
+        known = np.isfinite(size)
+        phases, size, error = phases.take(known), np.maximum(size, error / 2)[known], error[known]
+        across = np.hypot(size, error) * phases.sigma
+        parts.append(
+            (phases.u, phases.v, phases.wavelength, size * np.exp(1j * phases.value), error, across)
+        )
+    waves = np.ones(1) if channels is None else channels
+    zeros, slack = np.zeros((len(waves), 3)), np.full(len(waves), _FLUX_ERROR)
+    parts.append((zeros, zeros, waves, np.ones(len(waves)), slack, slack))
+    u, v, wavelength, *rest = (np.concatenate(column) for column in zip(*parts, strict=True))
+    labels = np.repeat(wavelength, 3) * (channels is not None)
+    points, index, sign = distinct_points(u.ravel(), v.ravel(), labels, 1e-6 * np.hypot(u, v).max())
+    return Triples(points, index.reshape(-1, 3), sign.reshape(-1, 3), *rest)
+
+
+def with_floor(triples: Triples, floor: float) -> Triples:
+    """The triples with no error below this part of the value, or of a typical value."""
+    size = np.abs(triples.value)
+    least = floor * np.maximum(size, np.median(size))
+    return replace(
+        triples, along=np.hypot(triples.along, least), across=np.hypot(triples.across, least)
+    )
+
+
+def renoised(triples: Triples, generator: np.random.Generator) -> Triples:
+    """The triples with a fresh draw of their noise added."""
+    first, second = generator.standard_normal((2, len(triples.value)))
+    noise = (first * triples.along + 1j * second * triples.across) * np.exp(
+        1j * np.angle(triples.value)
+    )
+    return replace(triples, value=triples.value + noise)
+
+
+def unit_flux(image: Array) -> Array:
+    """Each plane scaled to unit flux."""
+    return image / np.maximum(image.sum(axis=(-2, -1), keepdims=True), 1e-300)
+
+
+def triple_result(
+    data: OpticalData,
+    grid: Grid,
+    image: Array,
+    channels: Array | None,
+    job: Job,
+    *,
+    converged: bool,
+    history: list[float],
+) -> Result:
+    """The result for an image, judged by the proper likelihood."""
+    if not image.any(axis=(-2, -1)).all():
+        raise UnfringeError(
+            f"{data.observation.name}: the image came out empty; lower --prior-weight, or use --method closure"
+        )
+    image, likelihood = unit_flux(image), likelihood_of(data, channels is not None)
+    points = likelihood.points
+    chi2, fits = judge(
+        data, likelihood, Scene(grid, 1.0, channels=channels).fourier(points).forward(image)
+    )
+    warn_of_misfit(chi2, job, "The default method, closure, usually fits real data better.")
+    waves = data.wavelengths.mean(keepdims=True) if channels is None else channels
+    return Result(
+        image,
+        grid,
+        chi2,
+        converged,
+        wavelengths=waves,
+        beam=beam_of_baselines(points.u, points.v),
+        fits=fits,
+        history=np.array(history),
+        observation=data.observation,
+    )

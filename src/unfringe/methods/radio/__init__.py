@@ -1,0 +1,1 @@
+"""Imaging of calibrated complex visibilities (Carrillo, McEwen & Wiaux 2014)."""

@@ -1,0 +1,80 @@
+"""What tells the eight radio methods apart, and the reweighting that both solvers follow."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from scipy.ndimage import gaussian_filter
+
+from unfringe.model.types import Array, Map
+from unfringe.operators.compiled import dot
+from unfringe.operators.gradient import Gradient
+from unfringe.operators.wavelets import DIRAC, WaveletFrame
+from unfringe.priors.shrinkage import magnitude, reweighting
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """The prior of a radio method.
+
+    Attributes:
+        bases: The wavelet bases (0 is Dirac), or None for total variation.
+        reweightings: The most times that the weights are renewed.
+        least_softening: The floor of δ in units of the noise of a
+            coefficient. It is higher for a prior that extended emission suits less, which
+            would otherwise break that emission into specks.
+    """
+
+    bases: tuple[int, ...] | None
+    reweightings: int = 0
+    least_softening: float = 0.0
+
+    @property
+    def rounds(self) -> int:
+        """The most weighted problems to solve."""
+        return 1 + self.reweightings
+
+    @property
+    def group_axis(self) -> int | None:
+        """The axis of the coefficients that shrink together."""
+        return None if self.bases else 0
+
+    @property
+    def scale(self) -> float:
+        """The size of a coefficient of white noise of unit deviation."""
+        return len(self.bases) ** -0.5 if self.bases else 1.0
+
+    def analysis(self, shape: tuple[int, int], threads: int) -> WaveletFrame | Gradient:
+        """The operator whose output is to be sparse."""
+        return WaveletFrame(shape, self.bases, threads=threads) if self.bases else Gradient()
+
+    def weights(self, analysis: Map, image: Array, round_: int, pixel_noise: float) -> Array:
+        """W for a round from 1 on. δ starts at the coefficients' rms and falls to the floor."""
+        if self.bases == (DIRAC,):
+            # Single pixels are finer than the data resolve: weights taken from them would feed
+            # on their own errors. The local mean is well determined.
+            image = gaussian_filter(image, 2.5)
+        sizes = magnitude(analysis(image), self.group_axis)
+        spread = (dot(sizes, sizes) / sizes.size) ** 0.5 / 3 ** (round_ - 1)
+        return reweighting(sizes, max(spread, self.least_softening * self.scale * pixel_noise))
+
+    def finished(self, rounds: int, image: Array, before: Array) -> bool:
+        """Whether to stop after this many rounds, the last of which began at `before`."""
+        change = image - before
+        return rounds == self.rounds or (
+            rounds > 3 and dot(change, change) < 1e-5 * dot(image, image)
+        )
+
+
+class Fit(NamedTuple):
+    """How a solve ended.
+
+    Attributes:
+        variance: Noise variance that was adopted, over the stated one.
+        bound: The misfit that was aimed at.
+    """
+
+    image: Array
+    converged: bool
+    history: Array
+    variance: float
+    bound: float

@@ -1,0 +1,120 @@
+"""A first pass over the visibilities, for all that does not depend on the grid."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from unfringe.model.errors import UnfringeError
+from unfringe.model.job import Job
+from unfringe.model.observation import Observation, merge_observations
+from unfringe.model.types import Array
+from unfringe.model.visibilities import (
+    Chunk,
+    Visibilities,
+    VisibilityStream,
+    concatenate,
+    require_some,
+)
+
+_SAMPLE = 20_000
+_PAIRS = 10_000
+_BLOCK = 60_000
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """A summary whose size does not grow with the data.
+
+    Attributes:
+        counts: Usable visibilities in each chunk.
+        power: Σ |V|² / σ².
+        longest: The longest baseline, in wavelengths.
+        sample: Some of the visibilities, drawn evenly.
+        twins: Two sets, row by row so close in (u, v) that they differ by little but noise.
+    """
+
+    counts: tuple[int, ...]
+    power: float
+    longest: float
+    frequencies: Array
+    sample: Visibilities
+    twins: tuple[Visibilities, Visibilities]
+    observation: Observation
+
+    @property
+    def count(self) -> int:
+        """Number of usable visibilities."""
+        return sum(self.counts)
+
+
+def _thin(count: int, most: int) -> Array:
+    """A fixed choice of rows, at random so as not to beat with the order of the baselines."""
+    return np.sort(np.random.default_rng(0).choice(count, min(count, most), replace=False))
+
+
+def _twins(data: Visibilities, most: int) -> tuple[Visibilities, Visibilities]:
+    """The closest tenth of the mutual nearest neighbours in a block of the data."""
+    block = data.take(slice(_BLOCK))
+    if len(block) < 2:
+        return block.take(slice(0)), block.take(slice(0))
+    depth = [] if block.w is None else [0.02 * block.w]
+    points = np.stack([block.u, block.v, *depth], axis=1)
+    points = points + 1e-12 * np.abs(points).max() * np.random.default_rng(0).random(points.shape)
+    distance, nearest = KDTree(points).query(points, k=[2])
+    rows, other = np.arange(len(block)), nearest[:, 0]
+    # Equal values are copies of one measurement, not two draws of the noise.
+    rows = rows[(rows < other) & (other[other] == rows) & (block.values != block.values[other])]
+    rows = rows[np.argsort(distance[rows, 0], kind="stable")[: max(len(block) // 10, 50)]]
+    rows = rows[_thin(len(rows), most)]
+    return block.take(rows), block.take(other[rows])
+
+
+def _survey_chunk(task: tuple[Chunk, float, bool]) -> Survey:
+    chunk, share, with_twins = task
+    data = chunk()
+    return Survey(
+        counts=(len(data),),
+        power=float(data.weight @ np.abs(data.values.astype(complex)) ** 2),
+        longest=float(np.sqrt((data.u**2 + data.v**2).max(initial=0))),
+        frequencies=np.zeros(0) if data.frequency is None else np.unique(data.frequency),
+        sample=data.take(_thin(len(data), int(np.ceil(share * len(data))))),
+        twins=_twins(data if with_twins else data.take(slice(0)), _PAIRS // 2),
+        observation=data.observation,
+    )
+
+
+def _merge(parts: Sequence[Survey], observation: Observation) -> Survey:
+    merged = merge_observations([observation, *(part.observation for part in parts)])
+    first, second = (concatenate([part.twins[side] for part in parts]) for side in (0, 1))
+    rows = _thin(len(first), _PAIRS)
+    return Survey(
+        counts=tuple(part.counts[0] for part in parts),
+        power=sum(part.power for part in parts),
+        longest=max(part.longest for part in parts),
+        frequencies=np.unique(np.concatenate([part.frequencies for part in parts])),
+        sample=replace(concatenate([part.sample for part in parts]), observation=merged),
+        twins=(first.take(rows), second.take(rows)),
+        observation=merged,
+    )
+
+
+def survey(stream: VisibilityStream, job: Job) -> Survey:
+    """Read every chunk once. Raises if there is nothing to image."""
+    share, stride = _SAMPLE / max(stream.size, 1), -(-len(stream.chunks) // 6)
+    tasks = [(chunk, share, i % stride == 0) for i, chunk in enumerate(stream.chunks)]
+    parts = []
+    for part in job.map(_survey_chunk, tasks):
+        parts.append(part)
+        job.report("reading", len(parts) / len(tasks))
+        if job.stopped and len(parts) < len(tasks):
+            raise KeyboardInterrupt
+    whole = _merge(parts, stream.observation)
+    require_some(whole.count, whole.observation)
+    if not (1e-6 < whole.longest < 1e15 and 1e-200 < whole.power < 1e200):
+        raise UnfringeError(
+            f"{whole.observation.name}: the baselines or the visibilities are all zero, or absurdly "
+            "large; check the columns (u and v are in wavelengths)"
+        )
+    return whole

@@ -1,0 +1,44 @@
+"""Uniform and Briggs weights (Briggs 1995)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from unfringe.model.grid import Grid
+from unfringe.model.types import Array
+from unfringe.model.visibilities import Visibilities
+
+
+def _cells(data: Visibilities, grid: Grid, sign: int = 1) -> Array:
+    rows, columns = grid.shape
+    row = np.rint(sign * data.v * grid.pixel * rows).astype(int) % rows
+    return row * columns + np.rint(sign * data.u * grid.pixel * columns).astype(int) % columns
+
+
+def weight_density(data: Visibilities, grid: Grid) -> Array:
+    """Natural weight in each Fourier cell of the grid, counting both (u, v) and (−u, −v)."""
+    cells, weight = grid.shape[0] * grid.shape[1], data.weight
+    return np.add(*(np.bincount(_cells(data, grid, sign), weight, cells) for sign in (1, -1)))
+
+
+@dataclass(frozen=True, eq=False)
+class DensityWeights:
+    """The factor on the natural weight in each Fourier cell; None for natural weighting."""
+
+    grid: Grid
+    factors: Array | None = None
+
+    @classmethod
+    def from_density(cls, grid: Grid, density: Array, robust: float | None) -> "DensityWeights":
+        """Briggs weights, or uniform ones if `robust` is None. The total weight is kept."""
+        if robust is None:
+            factors = 1 / np.where(density > 0, density, np.inf)
+        else:
+            factors = 1 / (
+                1 + density * (5 * 10**-robust) ** 2 * density.sum() / (density @ density)
+            )
+        return cls(grid, factors * density.sum() / (factors @ density))
+
+    def of(self, data: Visibilities) -> Array:
+        """The factor for each visibility."""
+        return np.ones(len(data)) if self.factors is None else self.factors[_cells(data, self.grid)]

@@ -1,0 +1,132 @@
+"""The one table from a method's name to its code, its data, its options and its papers."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from importlib import import_module
+from typing import Any
+
+from unfringe.methods.radio.recipe import Recipe
+from unfringe.model.array import ArrayData
+from unfringe.model.job import Job
+from unfringe.model.optical import OpticalData
+from unfringe.model.result import Result
+from unfringe.model.visibilities import Visibilities, VisibilityStream
+from unfringe.operators.wavelets import DIRAC, SPARSITY_AVERAGING
+
+Runner = Callable[[Any, Job], Result]
+
+PAPERS = {
+    "carrillo": "Carrillo, McEwen & Wiaux 2014, PURIFY: a new approach to radio-interferometric imaging, MNRAS 439, 3591",
+    "birdi": "Birdi, Repetti & Wiaux 2017, A regularized tri-linear approach for optical interferometric imaging, MNRAS 468, 1142",
+    "auria": "Auría, Carrillo, Thiran & Wiaux 2014, Tensor optimization for optical-interferometric imaging, MNRAS 437, 2083",
+    "thiebaut": "Thiébaut, Soulez & Denis 2013, Exploiting spatial sparsity for multiwavelength imaging in optical interferometry, JOSA A 30, 160",
+    "moscoso": "Moscoso, Novikov, Papanicolaou & Ryzhik 2012, A differential equations approach to l1-minimization with applications to array imaging, Inverse Problems 28, 105001",
+}
+SPARCO_PAPER = "Kluska et al. 2014, SPARCO: a semi-parametric approach for image reconstruction of chromatic objects, A&A 564, A80"
+#: Options that every method takes.
+COMMON_OPTIONS = frozenset({"method", "size", "pixel", "seed", "threads"})
+
+
+@dataclass(frozen=True)
+class Method:
+    """A way to image.
+
+    Attributes:
+        runners: For each type of data that it takes, the function that does the work.
+        options: The settings that it heeds, besides the common ones.
+    """
+
+    runners: dict[type, Runner]
+    options: frozenset[str]
+    papers: tuple[str, ...]
+
+
+def _run(target: str, *arguments: Any) -> Result:
+    """Call a method's function, importing it only now: each needs its own part of SciPy."""
+    module, function = target.split(":")
+    return getattr(import_module(f"unfringe.methods.{module}"), function)(*arguments)
+
+
+def _method(target: str, kinds: tuple[type, ...], options: str, *papers: str) -> Method:
+    return Method(dict.fromkeys(kinds, partial(_run, target)), frozenset(options.split()), papers)
+
+
+RECIPES = {
+    "sara": Recipe(SPARSITY_AVERAGING, reweightings=9, least_softening=1),
+    "bpsa": Recipe(SPARSITY_AVERAGING),
+    "bp": Recipe((DIRAC,)),
+    "rwbp": Recipe((DIRAC,), reweightings=3, least_softening=16),
+    "bpdb8": Recipe((8,)),
+    "rwbpdb8": Recipe((8,), reweightings=3, least_softening=32),
+    "tv": Recipe(None),
+    "rwtv": Recipe(None, reweightings=3, least_softening=64),
+}
+_SOLVE = "uncertainty iterations tolerance"
+_RADIO = frozenset(
+    f"{_SOLVE} cube solver positivity noise_bound weighting robust w_term primary_beam".split()
+)
+_STARTS = f"{_SOLVE} starts start"
+_PRIOR = "prior prior_weight"
+_GELMA = _method(
+    "pursuit:image_visibilities",
+    (Visibilities, OpticalData),
+    f"{_SOLVE} solver positivity prior_weight",
+    "moscoso",
+)
+
+METHODS = {
+    **{
+        name: Method(
+            dict.fromkeys(
+                (Visibilities, VisibilityStream), partial(_run, "radio.imaging:image_radio", recipe)
+            ),
+            _RADIO,
+            ("carrillo",),
+        )
+        for name, recipe in RECIPES.items()
+    },
+    "closure": _method(
+        "optical.closure:image_closure",
+        (OpticalData, Visibilities),
+        f"{_STARTS} {_PRIOR} cube prior_image star star_index",
+    ),
+    "trilinear": _method(
+        "optical.trilinear:image_trilinear",
+        (OpticalData,),
+        f"{_STARTS} {_PRIOR} cube solver",
+        "birdi",
+        "auria",
+    ),
+    "am": _method(
+        "optical.trilinear:image_alternating", (OpticalData,), f"{_STARTS} solver", "auria"
+    ),
+    "nm": _method(
+        "optical.nuclear:image_nuclear", (OpticalData,), "iterations tolerance prior", "auria"
+    ),
+    "sources": _method(
+        "sources.imaging:image_sources",
+        (Visibilities, OpticalData),
+        f"{_SOLVE} {_PRIOR} solver smoothness rho start",
+        "thiebaut",
+    ),
+    "gelma": Method(
+        _GELMA.runners | {ArrayData: partial(_run, "arrays:image_scatterers")},
+        _GELMA.options,
+        _GELMA.papers,
+    ),
+    "kirchhoff": _method("arrays:image_kirchhoff", (ArrayData,), ""),
+}
+
+
+def default_method(data: object, options: set[str]) -> tuple[str, str]:
+    """The method for these data when the user names none, and the reason."""
+    if isinstance(data, ArrayData):
+        return "gelma", "these are echoes of a sensor array"
+    if not isinstance(data, OpticalData):
+        return "sara", "these are complex visibilities"
+    from unfringe.methods.sources.imaging import looks_like_points
+
+    if looks_like_points(data) and options <= METHODS["sources"].options | COMMON_OPTIONS:
+        return "sources", "the phases are absolute, and no baseline resolves the sources"
+    return "closure", "these are optical amplitudes and phases"
