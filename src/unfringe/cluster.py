@@ -1,0 +1,118 @@
+"""Running a method's independent tasks on Dask workers."""
+
+import logging
+import warnings
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+from unfringe.model.errors import UnfringeError
+from unfringe.model.version import __version__
+
+_CONNECT_SECONDS = 5
+_WORKER_SECONDS = 120
+
+
+def _hold(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    return function
+
+
+def _call(function: Callable[[Any], Any], item: Any) -> Any:
+    return function(item)
+
+
+def _version() -> str:
+    return __version__
+
+
+class DaskExecutor:
+    """Hands tasks to a `distributed.Client`. The tasks of a worker that dies are run again."""
+
+    def __init__(self, client: Any) -> None:
+        self.client = client
+
+    def map(self, function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
+        """The results in order. Only a few are in flight, so finished images do not pile up."""
+        from distributed import KilledWorker
+
+        window = 2 * max(sum(self.client.nthreads().values()), 1)
+        flying: deque[Any] = deque()
+        try:
+            # A task, not scattered data: the scheduler can remake it if its holder dies.
+            shared = self._submit(_hold, function)
+            for item in items:
+                flying.append(self._submit(_call, shared, item))
+                if len(flying) >= window:
+                    yield flying.popleft().result()
+            while flying:
+                yield flying.popleft().result()
+        except KilledWorker:
+            raise UnfringeError(
+                "one task killed several workers in turn, probably for lack of memory; use fewer "
+                "--workers or a smaller --size"
+            ) from None
+        finally:
+            for future in flying:
+                future.cancel()
+
+    def _submit(self, *call: Any) -> Any:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")  # an image, by design
+            return self.client.submit(*call, pure=False)
+
+
+@contextmanager
+def connect(workers: int | None, scheduler: Any) -> Iterator[DaskExecutor | None]:
+    """A local cluster of `workers` processes, or the one at an address or behind a client.
+
+    With neither there is no cluster, and Dask is not imported.
+    """
+    if workers is None and scheduler is None:
+        yield None
+        return
+    if (workers is not None and scheduler is not None) or (workers is not None and workers < 1):
+        raise UnfringeError("give either --workers, with a number from 1 up, or --scheduler")
+    try:
+        import distributed
+    except ImportError:
+        raise UnfringeError(
+            "workers need Dask; run 'pip install \"dask[distributed]\"', or install unfringe with "
+            "its [cluster] extra"
+        ) from None
+    with ExitStack() as stack:
+        if workers:
+            scheduler = stack.enter_context(
+                distributed.LocalCluster(
+                    n_workers=workers,
+                    threads_per_worker=1,
+                    host="127.0.0.1",
+                    dashboard_address=None,
+                    memory_limit=0,
+                    silence_logs=logging.CRITICAL,
+                )
+            )
+        try:
+            client = scheduler
+            if not isinstance(client, distributed.Client):
+                client = distributed.Client(
+                    scheduler, timeout=_CONNECT_SECONDS, set_as_default=False
+                )
+                stack.enter_context(client)
+        except (OSError, ValueError):
+            raise UnfringeError(
+                f"{scheduler}: no Dask scheduler answers there; check the address (as in "
+                "tcp://host:8786) and that 'dask scheduler' is running"
+            ) from None
+        try:
+            client.wait_for_workers(1, timeout=_WORKER_SECONDS)
+            versions = set(client.run(_version).values())
+        except TimeoutError:
+            raise UnfringeError(
+                f"{scheduler}: it has no workers; start some with 'dask worker'"
+            ) from None
+        except ImportError:
+            versions = {"none"}
+        if versions != {__version__}:
+            raise UnfringeError(f"{scheduler}: install unfringe {__version__} on every worker")
+        yield DaskExecutor(client)

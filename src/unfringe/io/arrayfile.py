@@ -1,0 +1,118 @@
+"""Sensor-array measurements as NPZ or MAT files. Nothing is ever unpickled."""
+
+import zipfile
+from pathlib import Path
+
+import numpy as np
+
+from unfringe.io.files import LARGEST_UNPACKED, PathLike, read_bytes, reading
+from unfringe.model.array import ArrayData
+from unfringe.model.errors import UnfringeError
+from unfringe.model.grid import Window
+from unfringe.model.memory import require_memory
+from unfringe.model.observation import Observation
+from unfringe.model.types import Array
+
+VERSION = 1
+_NEEDED = ("data", "receivers", "sources", "wavelengths", "x", "y")
+_NAMES = (*_NEEDED, "z", "illuminations", "sigma", "version")
+
+
+def read_npz(path: PathLike, names: tuple[str, ...] | None = None) -> dict[str, Array]:
+    """The arrays of an NPZ file, each checked against the size that it claims."""
+    arrays = {}
+    with zipfile.ZipFile(path) as archive:
+        for member in archive.infolist():
+            name = member.filename.removesuffix(".npy")
+            if names and name not in names:
+                continue
+            require_memory(2.0 * member.file_size, f"'{name}'", "make it smaller")
+            with archive.open(member) as file:
+                major = np.lib.format.read_magic(file)[0]
+                header = (
+                    np.lib.format.read_array_header_1_0
+                    if major == 1
+                    else np.lib.format.read_array_header_2_0
+                )
+                shape, _, dtype = header(file)
+                if dtype.hasobject:
+                    raise UnfringeError(
+                        f"'{name}' holds pickled objects, which are never loaded; save plain numbers"
+                    )
+                if np.prod(shape, dtype=float) * dtype.itemsize > member.file_size:
+                    raise ValueError(f"'{name}' is shorter than its shape {shape}")
+                file.seek(0)
+                arrays[name] = np.lib.format.read_array(file, allow_pickle=False)
+    return arrays
+
+
+def _read_mat(path: PathLike) -> dict[str, Array]:
+    import scipy.io
+
+    if b"MATLAB 7.3" in read_bytes(path, 16):
+        raise UnfringeError("MAT version 7.3 is not read; save it with the option -v7")
+    for name, shape, kind in scipy.io.whosmat(path):
+        if name in _NAMES and (
+            kind in ("cell", "struct", "object", "sparse", "char")
+            or np.prod(shape, dtype=float) * 16 > LARGEST_UNPACKED
+        ):
+            raise UnfringeError(
+                f"'{name}' is a {kind} of shape {shape}; save a full array of numbers under 1 GB"
+            )
+    found = scipy.io.loadmat(path, variable_names=_NAMES)
+    return {name: found[name] for name in _NAMES if name in found}
+
+
+def read_array(path: PathLike, geometry_only: bool = False) -> ArrayData:
+    """Read a measurement file. With `geometry_only` its data are neither needed nor read."""
+    with reading(path, "an array measurement"):
+        arrays = read_npz(path, _NAMES) if read_bytes(path, 2) == b"PK" else _read_mat(path)
+        if missing := [name for name in _NEEDED[geometry_only:] if name not in arrays]:
+            raise UnfringeError(
+                f"it lacks {', '.join(missing)}; an array file needs {', '.join(_NEEDED)}"
+            )
+        for name, array in arrays.items():
+            if array.dtype.kind not in ("iufc" if name in ("data", "illuminations") else "iuf"):
+                raise UnfringeError(f"'{name}' has the type {array.dtype}; save it as real numbers")
+        if np.ravel(arrays.get("version", VERSION))[0] > VERSION:
+            raise UnfringeError("it is from a newer unfringe; upgrade to read it")
+        if "sigma" in arrays and arrays["sigma"].size != 1:
+            raise UnfringeError("'sigma' must be one number, zero or more")
+        if geometry_only:
+            shots, receivers = (
+                len(np.atleast_2d(one))
+                for one in (arrays.get("illuminations", arrays["sources"]), arrays["receivers"])
+            )
+            arrays["data"] = np.zeros((arrays["wavelengths"].size, shots, receivers))
+        return ArrayData(
+            arrays["receivers"],
+            arrays["sources"],
+            arrays["wavelengths"],
+            arrays["data"],
+            Window(tuple(arrays[name].astype(float).ravel() for name in "xyz" if name in arrays)),
+            arrays.get("illuminations"),
+            float(arrays["sigma"].item()) if "sigma" in arrays else None,
+            Observation(files=(str(path),)),
+        )
+
+
+def write_array(data: ArrayData, path: Path) -> None:
+    """Write a measurement file: MAT if the suffix says so, otherwise NPZ."""
+    named = {
+        "data": data.values,
+        "receivers": data.receivers,
+        "sources": data.sources,
+        "wavelengths": data.wavelengths,
+        "illuminations": data.illuminations,
+        "sigma": data.sigma,
+        "version": VERSION,
+        **dict(zip("xyz", data.window.axes, strict=False)),
+    }
+    arrays = {name: np.asarray(value) for name, value in named.items() if value is not None}
+    with path.open("wb") as file:
+        if path.suffix.lower() == ".mat":
+            from scipy.io import savemat
+
+            savemat(file, arrays)
+        else:
+            np.savez(file, allow_pickle=False, **arrays)

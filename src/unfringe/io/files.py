@@ -1,0 +1,125 @@
+"""Opening inputs with clear errors, and writing outputs whole or not at all."""
+
+import gzip
+import os
+import shutil
+import uuid
+import warnings
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from unfringe.model.errors import UnfringeError
+from unfringe.model.memory import require_memory
+
+PathLike = str | os.PathLike[str]
+#: The most that a compressed file may unpack to.
+LARGEST_UNPACKED = 2**30
+
+
+@contextmanager
+def reading(path: PathLike, kind: str) -> Iterator[None]:
+    """Turn whatever a damaged file makes a parser raise into one message that names the file."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # sloppy headers are the rule
+            yield
+    except UnfringeError as error:
+        if not str(error).startswith(str(path)):
+            error.args = (f"{path}: {error}",)
+        raise
+    except FileNotFoundError:
+        raise UnfringeError(f"{path}: no such file; check the name") from None
+    except (PermissionError, IsADirectoryError) as error:
+        raise UnfringeError(f"{path}: {error.strerror}; give a file that you can read") from None
+    except Exception as error:
+        cause = " ".join(str(error).split())[:160] or type(error).__name__
+        raise UnfringeError(
+            f"{path}: cannot be read as {kind} ({cause}); it is damaged or truncated, so copy or "
+            "export it again"
+        ) from error
+
+
+def is_compressed(path: PathLike) -> bool:
+    """Whether the file is gzipped, whatever its name."""
+    with Path(path).open("rb") as file:
+        return file.read(2) == b"\x1f\x8b"
+
+
+def read_bytes(path: PathLike, most: int | None = None) -> bytes:
+    """The content of a file, unpacked if it is gzipped; only the first `most` bytes if given."""
+    if not is_compressed(path):
+        if most is None:
+            require_memory(12.0 * Path(path).stat().st_size, "reading it", "split the file")
+        with Path(path).open("rb") as file:
+            return file.read(most)
+    content = bytearray()
+    try:
+        with gzip.open(path) as packed:
+            while block := packed.read(most or 2**24):
+                content += block
+                if most:
+                    break
+                if len(content) > LARGEST_UNPACKED:
+                    raise UnfringeError("it unpacks to over 1 GB; run gunzip on it first")
+                require_memory(2.0 * len(content), "unpacking it", "run gunzip on it first")
+    except (EOFError, zlib.error, gzip.BadGzipFile):
+        raise UnfringeError("the gzip stream is truncated or damaged; copy it again") from None
+    return bytes(content)
+
+
+def check_writable(path: PathLike, overwrite: bool) -> None:
+    """Raise now if `atomically` would refuse this path later."""
+    path = Path(path)
+    if path.exists() and not overwrite:
+        raise UnfringeError(f"{path}: it exists already; pass --overwrite, or choose another name")
+    if path.is_dir() and not (path / "table.dat").exists():
+        raise UnfringeError(f"{path}: it is a folder; give the name of a file")
+    if not path.parent.is_dir():
+        raise UnfringeError(f"{path}: the folder {path.parent} does not exist; create it first")
+    if not os.access(path.parent, os.W_OK):
+        raise UnfringeError(f"{path}: its folder is not writable; choose another")
+
+
+def _remove(path: Path) -> None:
+    if path.is_dir():
+        shutil.rmtree(path, ignore_errors=True)
+    else:
+        path.unlink(missing_ok=True)
+
+
+@contextmanager
+def atomically(path: PathLike, overwrite: bool) -> Iterator[Path]:
+    """A scratch path beside `path`, which takes its place only if the block ends well."""
+    path = Path(path)
+    check_writable(path, overwrite)
+    scratch = path.with_name(f".{uuid.uuid4().hex[:8]}.partial{path.suffix}")
+    old = scratch.with_suffix(".old")
+    try:
+        yield scratch
+        if scratch.is_file():
+            with scratch.open("rb+") as file:
+                os.fsync(file.fileno())
+        if path.exists() and (path.is_dir() or scratch.is_dir()):  # cannot be replaced in one step
+            path.rename(old)
+        scratch.replace(path)
+        _remove(old)
+    except OSError as error:
+        raise UnfringeError(
+            f"{path}: could not be written ({error.strerror or error}); free some space or choose "
+            "another folder. Earlier files are untouched"
+        ) from error
+    finally:
+        _remove(scratch)
+
+
+def make_folder(path: Path) -> Path:
+    """Create a folder for outputs, unless it exists."""
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise UnfringeError(
+            f"{path}: cannot be made a folder ({error.strerror}); choose another with -o"
+        ) from None
+    return path

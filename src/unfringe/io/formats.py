@@ -1,0 +1,202 @@
+"""Telling formats apart: by content when reading, by suffix when writing."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from unfringe.io.arrayfile import read_array, write_array
+from unfringe.io.files import PathLike, atomically, read_bytes, reading
+from unfringe.io.fitsfile import keyword, open_fits
+from unfringe.io.images import write_sky
+from unfringe.io.ms import read_ms
+from unfringe.io.ms_writer import write_ms
+from unfringe.io.oifits import read_oifits
+from unfringe.io.oifits_writer import write_oifits
+from unfringe.io.results import write_catalogue, write_result
+from unfringe.io.rows import MissingTargetError, in_range, same_name
+from unfringe.io.table import read_table, write_table
+from unfringe.io.uvfits import read_uvfits
+from unfringe.io.uvfits_writer import write_uvfits
+from unfringe.model.array import ArrayData
+from unfringe.model.errors import UnfringeError
+from unfringe.model.observation import merge_observations, require_one_centre, separation
+from unfringe.model.optical import OpticalData, merge_optical
+from unfringe.model.result import Result
+from unfringe.model.settings import Selection, flag, given
+from unfringe.model.sky import Sky
+from unfringe.model.units import ARCSEC, LIGHT_SPEED
+from unfringe.model.visibilities import Visibilities, VisibilityStream, as_stream, in_memory
+
+Data = Visibilities | VisibilityStream | OpticalData | ArrayData
+
+_RADIO_OPTIONS = {"target", "wavelengths", "spw", "channels"}
+_OPTIONS = {
+    "table": {"wavelengths"},
+    "UVFITS": _RADIO_OPTIONS,
+    "Measurement Set": _RADIO_OPTIONS | {"column"},
+    "OIFITS": {
+        "target",
+        "instrument",
+        "wavelengths",
+        "dates",
+        "observables",
+        "amplitude_floor",
+        "phase_floor",
+        "phase_referenced",
+    },
+    "array": set(),
+}
+_TABLES = (".csv", ".tsv", ".vis", ".txt")
+_FITS = (".fits", ".fit", ".fts")
+
+
+def format_of(path: PathLike) -> str:
+    """One of "table", "UVFITS", "Measurement Set", "OIFITS", "array" and "image"."""
+    with reading(path, "data"):
+        if Path(path).is_dir():
+            if not (Path(path) / "table.dat").exists():
+                raise UnfringeError("it is a folder but no Measurement Set; name the files in it")
+            return "Measurement Set"
+        start = read_bytes(path, 32)
+        if not start:
+            raise UnfringeError("it is empty; copy or export it again")
+    if start.startswith((b"PK", b"MATLAB")):
+        if Path(path).suffix.lower() in (".xlsx", ".ods", ".zip"):
+            raise UnfringeError(f"{path}: it is a spreadsheet or an archive; save the table as CSV")
+        return "array"
+    if not start.startswith(b"SIMPLE  "):
+        return "table"
+    with open_fits(path, "FITS") as units:
+        if keyword(units[0].header, "GROUPS", False):
+            return "UVFITS"
+        names = {unit.name.strip().upper() for unit in units[1:]}
+        if names & {"UV_DATA", "AIPS UV"}:
+            raise UnfringeError(
+                "FITS-IDI and AIPS UV tables are not read; export random-groups UVFITS"
+            )
+        optical = any(name.startswith("OI_") for name in names) or "OIFITS" in keyword(
+            units[0].header, "CONTENT"
+        )
+        if not optical and not any(unit.is_image and unit.header["NAXIS"] for unit in units):
+            raise UnfringeError(
+                "it holds no visibilities, OIFITS tables or image; it may be truncated"
+            )
+        return "OIFITS" if optical else "image"
+
+
+def _read_one(path: PathLike, kind: str, selection: Selection) -> Data:
+    if kind == "image":
+        raise UnfringeError(
+            f"{path}: it is an image, not measurements; observe it with "
+            f"'unfringe simulate {path} --coverage vla -o DATA.uvfits'"
+        )
+    if kind == "array":
+        return read_array(path)
+    if kind != "table":
+        return {"UVFITS": read_uvfits, "Measurement Set": read_ms, "OIFITS": read_oifits}[kind](
+            path, selection
+        )  # type: ignore[return-value]
+    data = read_table(path)
+    if selection.wavelengths and data.frequency is None:
+        raise UnfringeError(f"{path}: it has no frequency column for --wavelengths; add one")
+    return (
+        data
+        if data.frequency is None
+        else data.take(in_range(LIGHT_SPEED / data.frequency, selection.wavelengths))
+    )
+
+
+def _merge_optical(parts: list[OpticalData]) -> OpticalData:
+    filled = [part.observation for part in parts if len(part)]
+    for other in filled[1:]:
+        first = filled[0]
+        near = (
+            first.centre
+            and other.centre
+            and any(first.centre)
+            and separation(first.centre, other.centre) < 10 * ARCSEC
+        )
+        if same_name(other.target) != same_name(first.target) and not near:
+            raise UnfringeError(
+                f"{other.name}: its target is '{other.target}' and that of {first.name} is "
+                f"'{first.target}'; pass --target with one of them, or image them separately"
+            )
+    data = merge_optical([part for part in parts if len(part)] or parts)
+    if not len(data):
+        seen = data.observation
+        why = ", ".join(f"{count} {reason}" for reason, count in seen.dropped.items())
+        raise UnfringeError(
+            f"{seen.name}: nothing is left after flags and selection ({why or 'nothing matches'}); "
+            f"its instruments are {seen.instrument}, and 'unfringe info' shows the rest"
+        )
+    return data
+
+
+def read_files(paths: Sequence[PathLike], selection: Selection) -> Data:
+    """One data set from files of one kind. Radio files stay on disk."""
+    if not paths:
+        raise UnfringeError("no file was given; name at least one")
+    kinds = [format_of(path) for path in paths]
+    known = set().union(*(_OPTIONS.get(kind, set(given(selection))) for kind in kinds))
+    if idle := [name for name in given(selection) if name not in known]:
+        raise UnfringeError(
+            f"{paths[0]}: {flag(idle[0])} does not apply to its format ({kinds[0]}); leave it out"
+        )
+    parts, absent = [], []
+    for path, kind in zip(paths, kinds, strict=True):
+        try:
+            parts.append(_read_one(path, kind, selection))
+        except MissingTargetError as error:
+            absent.append(error)
+    if not parts:
+        raise absent[0]
+    if optical := [part for part in parts if isinstance(part, OpticalData)]:
+        if len(optical) == len(parts):
+            return _merge_optical(optical)
+    elif len(parts) == 1:
+        return parts[0]
+    streams = [
+        as_stream(part) for part in parts if isinstance(part, Visibilities | VisibilityStream)
+    ]
+    if len(streams) < len(parts):
+        raise UnfringeError(
+            f"{', '.join(map(str, paths))}: these kinds of data cannot be merged; image them separately"
+        )
+    observations = [stream.observation for stream in streams]
+    require_one_centre(observations, tolerance=1e-5 * ARCSEC)
+    chunks = tuple(chunk for stream in streams for chunk in stream.chunks)
+    return VisibilityStream(chunks, sum(s.size for s in streams), merge_observations(observations))
+
+
+def suffixes(kind: type) -> tuple[str, ...]:
+    """The suffixes under which an object of this type can be written."""
+    return {
+        Result: (*_FITS, ".ecsv"),
+        Sky: _FITS,
+        OpticalData: (".oifits", *_FITS),
+        ArrayData: (".npz", ".mat"),
+    }.get(kind, (*_TABLES, ".uvfits", ".uvf", *_FITS, ".ms"))
+
+
+def write_file(
+    thing: Data | Result | Sky, path: PathLike, overwrite: bool, oifits_version: int = 2
+) -> None:
+    """Write in the format that the suffix names, atomically."""
+    suffix, allowed = Path(path).suffix.lower(), suffixes(type(thing))
+    if suffix not in allowed:
+        raise UnfringeError(
+            f"{path}: the name does not say a format for this; end it in {', '.join(allowed)}"
+        )
+    with atomically(path, overwrite) as scratch:
+        if isinstance(thing, Result):
+            (write_catalogue if suffix == ".ecsv" else write_result)(thing, scratch)
+        elif isinstance(thing, Sky):
+            write_sky(thing, scratch)
+        elif isinstance(thing, OpticalData):
+            write_oifits(thing, scratch, oifits_version)
+        elif isinstance(thing, ArrayData):
+            write_array(thing, scratch)
+        else:
+            writer = (
+                write_table if suffix in _TABLES else write_ms if suffix == ".ms" else write_uvfits
+            )
+            writer(in_memory(thing), scratch)

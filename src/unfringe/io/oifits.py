@@ -1,0 +1,246 @@
+"""Reading OIFITS 1 (Pauls et al. 2005) and 2 (Duvert et al. 2017)."""
+
+from collections import Counter
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from unfringe.io.files import PathLike
+from unfringe.io.fitsfile import keyword, open_fits
+from unfringe.io.rows import in_range, pick_target
+from unfringe.model.errors import UnfringeError
+from unfringe.model.observation import Observation
+from unfringe.model.optical import PHASES, Observable, OpticalData, join_observables
+from unfringe.model.settings import Selection
+from unfringe.model.types import Array
+
+#: For each table, the observables in it: their value and error columns.
+COLUMNS = {
+    "OI_VIS": {"visamp": ("VISAMP", "VISAMPERR"), "visphi": ("VISPHI", "VISPHIERR")},
+    "OI_VIS2": {"vis2": ("VIS2DATA", "VIS2ERR")},
+    "OI_T3": {"t3amp": ("T3AMP", "T3AMPERR"), "t3phi": ("T3PHI", "T3PHIERR")},
+}
+_KINDS = [kind for table in COLUMNS.values() for kind in table]
+_UNUSED = {
+    "OI_CORR": "OI_CORR is not used: errors are taken to be independent.",
+    "OI_FLUX": "OI_FLUX is not used: fluxes are fractions of each channel's total.",
+}
+
+
+def _column(table: Any, name: str, default: float | None = None) -> Array:
+    """A column as (rows, cells), whether it is stored as scalars or arrays."""
+    if name not in [one.upper().strip() for one in table.columns.names]:
+        if default is None:
+            raise UnfringeError(f"its {table.name} table has no column {name}; export it again")
+        return np.full((len(table.data), 1), default)
+    return np.asarray(table.data[name], float).reshape(len(table.data), -1)
+
+
+def _date_range(text: str | None) -> tuple[float, float]:
+    if text is None:
+        return -np.inf, np.inf
+    ends = []
+    try:
+        first, last = text.split(":") if ":" in text else (text, text)
+        for end, whole_day in ((first, 0), (last, 1)):
+            if "-" in end:
+                ends.append(
+                    (np.datetime64(end.strip(), "D") - np.datetime64("1858-11-17")).astype(int)
+                    + whole_day
+                )
+            else:
+                ends.append(float(end) + whole_day * (first == last))
+    except ValueError:
+        raise UnfringeError(
+            f"cannot read --dates {text}; give a range, as in 57540:57570 or 2016-06-01:2016-06-30"
+        ) from None
+    return ends[0], ends[1]
+
+
+def _wanted_kinds(text: str | None) -> list[str]:
+    words = _KINDS if text is None else [word.strip().lower() for word in text.split(",")]
+    kinds = [
+        kind for word in words for kind in ({"vis": _KINDS[:2], "t3": _KINDS[3:]}.get(word, [word]))
+    ]
+    if unknown := set(kinds) - set(_KINDS):
+        raise UnfringeError(f"there is no observable '{unknown.pop()}'; use {','.join(_KINDS)}")
+    return kinds
+
+
+def _looks_differential(phases: Array, good: Array) -> bool:
+    """Whether nearly every spectrum of phases has had its mean taken out."""
+    spectra = [row[mask] for row, mask in zip(phases, good, strict=True) if mask.sum() >= 3]
+    centred = [abs(one.mean()) <= 0.4 * one.std() for one in spectra]
+    return len(spectra) >= 3 and bool(np.mean(centred) > 0.8)
+
+
+class _Reader:
+    """Collects the observables of one file, table by table."""
+
+    def __init__(self, units: Any, selection: Selection, targets: list[int]) -> None:
+        self.selection, self.targets = selection, targets
+        self.kinds, self.dates = _wanted_kinds(selection.observables), _date_range(selection.dates)
+        self.wavelengths = {
+            keyword(unit.header, "INSNAME"): _column(unit, "EFF_WAVE")[:, 0]
+            for unit in units[1:]
+            if unit.name == "OI_WAVELENGTH" and len(unit.data)
+        }
+        if not self.wavelengths:
+            raise UnfringeError("it has no OI_WAVELENGTH table; export it again")
+        self.parts: dict[str, list[Observable]] = {}
+        self.dropped: Counter[str] = Counter()
+        self.notes: list[str] = []
+        self.records = 0
+        self.declared_absolute = True
+        self.guessed_differential = False
+
+    def _instrument(self, table: Any) -> str:
+        name = keyword(table.header, "INSNAME")
+        alike = [known for known in self.wavelengths if known.casefold() == name.casefold()]
+        if name in self.wavelengths or alike or (not name and len(self.wavelengths) == 1):
+            return name if name in self.wavelengths else (alike or list(self.wavelengths))[0]
+        raise UnfringeError(
+            f"its {table.name} table names INSNAME '{name}', but the OI_WAVELENGTH tables are "
+            f"{', '.join(map(repr, self.wavelengths))}; mend the keyword or export it again"
+        )
+
+    def _meaning(self, table: Any, kind: str, values: Array, good: Array) -> str | None:
+        """What an OI_VIS column really holds; None if it cannot be imaged."""
+        declared = keyword(table.header, "PHITYP" if kind == "visphi" else "AMPTYP").lower()
+        guessed = kind == "visphi" and not declared and not self.selection.phase_referenced
+        if declared == "differential" or (guessed and _looks_differential(values, good)):
+            verdict = (
+                "is differential" if declared else "looks differential (see --phase-referenced)"
+            )
+            self.notes.append(f"{kind.upper()} {verdict}, so it is not used.")
+            self.guessed_differential |= guessed
+            return None
+        if kind == "visphi":
+            self.declared_absolute &= not guessed
+        elif declared == "correlated flux" or (
+            not declared and np.quantile(values[good], 0.8) > 1.3
+        ):
+            return "corrflux"
+        return kind
+
+    def add(self, table: Any) -> None:
+        """Take the wanted cells of one data table."""
+        instrument = self._instrument(table)
+        if (self.selection.instrument or "").casefold() not in instrument.casefold():
+            return
+        wavelengths, count = self.wavelengths[instrument], len(table.data)
+        legs = ("1", "2") if table.name == "OI_T3" else ("",)
+        u, v = (np.hstack([_column(table, f"{axis}{leg}COORD") for leg in legs]) for axis in "UV")
+        if len(legs) > 1:
+            u, v = (np.hstack([axis, -axis.sum(axis=1, keepdims=True)]) for axis in (u, v))
+        time = _column(table, "MJD", 0)[:, 0]
+        stations = np.broadcast_to(_column(table, "STA_INDEX", 0), (count, len(legs) + 1)).astype(
+            int
+        )
+        rows = ~((time < self.dates[0]) | (time > self.dates[1]))
+        rows &= np.isin(_column(table, "TARGET_ID", self.targets[0])[:, 0], self.targets)
+        chosen = rows[:, None] & in_range(wavelengths, self.selection.wavelengths)
+        placed = (
+            np.isfinite(u + v).all(axis=1)[:, None] & (wavelengths > 0) & np.isfinite(wavelengths)
+        )
+        flagged = _column(table, "FLAG", 0) != 0
+        for kind, names in COLUMNS[table.name].items():
+            if kind not in self.kinds:
+                continue
+            optional = np.nan if kind in ("t3amp", "visamp", "visphi") else None
+            values, sigma = (_column(table, name, optional) for name in names)
+            if np.isnan(values).all():
+                continue
+            if values.shape[1] != len(wavelengths):
+                raise UnfringeError(
+                    f"its {table.name} table has {values.shape[1]} channels, but OI_WAVELENGTH "
+                    f"'{instrument}' has {len(wavelengths)}; export it again"
+                )
+            good = chosen & ~flagged & placed & np.isfinite(values + sigma) & (sigma > 0)
+            if kind.endswith("amp") and not values[good].any():  # zeros stand in for "not measured"
+                continue
+            self.dropped["flagged"] += int((chosen & flagged).sum())
+            self.dropped["not finite or without error"] += int((chosen & ~flagged & ~good).sum())
+            meaning = (
+                self._meaning(table, kind, values, good)
+                if table.name == "OI_VIS" and good.any()
+                else kind
+            )
+            if meaning is None:
+                continue
+            row, channel = np.nonzero(good)
+            wave = wavelengths[channel]
+            value, error = self._with_floor(
+                kind, values[good], np.broadcast_to(sigma, good.shape)[good]
+            )
+            one = Observable(
+                u[row] / wave[:, None],
+                v[row] / wave[:, None],
+                wave,
+                value,
+                error,
+                time[row],
+                stations[row],
+                self.records + row,
+                np.full(len(row), instrument, object),
+            )
+            self.parts.setdefault(meaning, []).append(one)
+        self.records += count
+
+    def _with_floor(self, kind: str, value: Array, sigma: Array) -> tuple[Array, Array]:
+        if kind in PHASES:
+            return np.radians(value), np.radians(np.maximum(sigma, self.selection.phase_floor or 0))
+        return value, np.maximum(sigma, (self.selection.amplitude_floor or 0) * np.abs(value))
+
+
+def _target(units: Any, tables: list[Any], wanted: str | None) -> tuple[list[int], Observation]:
+    listed = next((unit for unit in units[1:] if unit.name == "OI_TARGET"), None)
+    if listed is None or not len(listed.data):
+        raise UnfringeError("it has no OI_TARGET table; export it again")
+    numbers = _column(listed, "TARGET_ID")[:, 0].astype(int).tolist()
+    names = dict(zip(numbers, (str(name).strip() for name in listed.data["TARGET"]), strict=True))
+    used = sorted(
+        {int(n) for table in tables for n in _column(table, "TARGET_ID", numbers[0]).flat}
+    )
+    only = names[numbers[0]] if len(numbers) == 1 and len(used) == 1 else "unnamed"
+    targets = pick_target({number: names.get(number, only) for number in used}, wanted)
+    row = numbers.index(targets[0]) if targets[0] in numbers else 0
+    ra, dec = (
+        float(np.radians(_column(listed, name, np.nan)[row, 0])) for name in ("RAEP0", "DECEP0")
+    )
+    centre = (ra, dec) if np.isfinite(ra) and abs(dec) <= np.pi / 2 else None
+    return targets, Observation(target=names.get(targets[0], only), centre=centre)
+
+
+def read_oifits(path: PathLike, selection: Selection) -> OpticalData:
+    """Read the selected measurements of one target. The result may be empty."""
+    with open_fits(path, "OIFITS") as units:
+        for unit in units[1:]:
+            unit.name = unit.name.strip().upper()
+        tables = [unit for unit in units[1:] if unit.name in COLUMNS and len(unit.data)]
+        if not tables:
+            raise UnfringeError(
+                "it has no OI_VIS, OI_VIS2 or OI_T3 table with data; export it again"
+            )
+        targets, observation = _target(units, tables, selection.target)
+        reader = _Reader(units, selection, targets)
+        for table in tables:
+            reader.add(table)
+        notes = [*reader.notes, *(_UNUSED[unit.name] for unit in units[1:] if unit.name in _UNUSED)]
+    if reader.guessed_differential and not reader.declared_absolute:
+        reader.parts.pop("visphi", None)  # one pipeline wrote them all
+    observables = {kind: join_observables(parts) for kind, parts in reader.parts.items()}
+    # Closure phases are kept by those who have no better, so undeclared phases beside them are suspect.
+    referenced = reader.declared_absolute or not any(table.name == "OI_T3" for table in tables)
+    instruments = dict.fromkeys(
+        str(name) for one in observables.values() for name in set(one.instrument)
+    )
+    observation = replace(
+        observation,
+        files=(str(path),),
+        instrument=", ".join(sorted(instruments or reader.wavelengths)),
+        dropped=dict(+reader.dropped),
+        notes=tuple(dict.fromkeys(notes)),
+    )
+    return OpticalData(observables, referenced and "visphi" in observables, observation)

@@ -1,0 +1,181 @@
+"""Writing OIFITS 1 and 2."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from astropy.io import fits
+
+from unfringe.io.fitsfile import header_text
+from unfringe.io.oifits import COLUMNS
+from unfringe.model.errors import UnfringeError
+from unfringe.model.observation import Observation
+from unfringe.model.optical import PHASES, Observable, OpticalData, join_observables
+from unfringe.model.types import Array
+
+_ARRAY = "ARRAY"
+_TARGET_EXTRAS = [
+    ("RA_ERR", "D", "deg"), ("DEC_ERR", "D", "deg"), ("SYSVEL", "D", "m/s"), ("VELTYP", "8A", None),
+    ("VELDEF", "8A", None), ("PMRA", "D", "deg/yr"), ("PMDEC", "D", "deg/yr"),
+    ("PMRA_ERR", "D", "deg/yr"), ("PMDEC_ERR", "D", "deg/yr"), ("PARALLAX", "E", "deg"),
+    ("PARA_ERR", "E", "deg"), ("SPECTYP", "16A", None),
+]  # fmt: skip
+
+
+def _table(
+    name: str, version: int, columns: list[tuple[str, str, str | None, Any]], **keywords: Any
+) -> Any:
+    made = [
+        fits.Column(label, form, unit, array=np.asarray(values))
+        for label, form, unit, values in columns
+    ]
+    table = fits.BinTableHDU.from_columns(made, name=name)
+    table.header.update({"OI_REVN": version, **keywords})
+    return table
+
+
+def _date(time: Array) -> str:
+    return str(np.datetime64("1858-11-17") + int(np.clip(np.nan_to_num(time.min()), 0, 99_999)))
+
+
+def _target_table(observation: Observation, version: int) -> Any:
+    name, (ra, dec) = (
+        header_text(observation.target or "sky"),
+        np.degrees(observation.centre or (0, 0)),
+    )
+    words = {"VELTYP": "LSR", "VELDEF": "OPTICAL", "SPECTYP": "UNKNOWN"}
+    columns: list[tuple[str, str, str | None, Any]] = [
+        ("TARGET_ID", "I", None, [1]),
+        ("TARGET", f"{max(len(name), 16)}A", None, [name]),
+        ("RAEP0", "D", "deg", [ra]),
+        ("DECEP0", "D", "deg", [dec]),
+        ("EQUINOX", "E", "yr", [2000.0]),
+    ]
+    return _table(
+        "OI_TARGET", version, columns + [(*one, [words.get(one[0], 0)]) for one in _TARGET_EXTRAS]
+    )
+
+
+def _array_table(stations: Array, version: int) -> Any:
+    """The stations by number alone: their positions play no part in imaging."""
+    names, zeros = [f"S{number}" for number in stations], np.zeros(len(stations))
+    columns: list[tuple[str, str, str | None, Any]] = [
+        ("TEL_NAME", "16A", None, names),
+        ("STA_NAME", "16A", None, names),
+        ("STA_INDEX", "I", None, stations),
+        ("DIAMETER", "E", "m", zeros + 1),
+        ("STAXYZ", "3D", "m", np.zeros((len(stations), 3))),
+    ]
+    if version > 1:
+        columns += [
+            ("FOV", "D", "arcsec", zeros * np.nan),
+            ("FOVTYPE", "6A", None, ["FWHM"] * len(stations)),
+        ]
+    return _table(
+        "OI_ARRAY",
+        version,
+        columns,
+        ARRNAME=_ARRAY,
+        FRAME="GEOCENTRIC",
+        ARRAYX=0.0,
+        ARRAYY=0.0,
+        ARRAYZ=0.0,
+    )
+
+
+def _data_table(
+    name: str,
+    parts: dict[str, Observable],
+    wavelengths: Array,
+    first_station: int,
+    version: int,
+    **keywords: str,
+) -> Any:
+    every = join_observables(list(parts.values()))
+    records, first = np.unique(every.record, return_index=True)
+    rows, shape = every.take(first), (len(records), len(wavelengths))
+    columns: list[tuple[str, str, str | None, Any]] = [
+        ("TARGET_ID", "I", None, np.ones(len(rows))),
+        ("TIME", "D", "s", np.zeros(len(rows))),
+        ("MJD", "D", "day", rows.time),
+        ("INT_TIME", "D", "s", np.ones(len(rows))),
+    ]
+    flagged = np.ones(shape, bool)
+    for kind, labels in COLUMNS[name].items():
+        cells = np.full((2, *shape), np.nan)
+        if (one := parts.get(kind)) is not None:
+            where = (
+                np.searchsorted(records, one.record),
+                np.searchsorted(wavelengths, one.wavelength),
+            )
+            cells[:, *where], flagged[where] = (one.value, one.sigma), False
+        unit, cells = ("deg", np.degrees(cells)) if kind in PHASES else (None, cells)
+        columns += [
+            (label, f"{shape[1]}D", unit, cell) for label, cell in zip(labels, cells, strict=True)
+        ]
+    for index, leg in enumerate(("1", "2") if name == "OI_T3" else ("",)):
+        for axis, values in (("U", rows.u), ("V", rows.v)):
+            columns.append((f"{axis}{leg}COORD", "D", "m", values[:, index] * rows.wavelength))
+    columns.append(("STA_INDEX", f"{rows.stations.shape[1]}I", None, rows.stations + first_station))
+    columns.append(("FLAG", f"{shape[1]}L", None, flagged))
+    return _table(
+        name, version, columns, ARRNAME=_ARRAY, **{"DATE-OBS": _date(rows.time)}, **keywords
+    )
+
+
+def _instrument_tables(
+    data: OpticalData, instrument: str, label: str, first_station: int, version: int
+) -> list[Any]:
+    mine = {
+        k: o.take(o.instrument == instrument)
+        for k, o in data.observables.items()
+        if instrument in o.instrument
+    }
+    wavelengths = OpticalData(mine).wavelengths
+    band = np.gradient(wavelengths) if len(wavelengths) > 1 else wavelengths / 100
+    columns: list[Any] = [("EFF_WAVE", "E", "m", wavelengths), ("EFF_BAND", "E", "m", band)]
+    tables = [_table("OI_WAVELENGTH", version, columns, INSNAME=label)]
+    meaning = {"AMPTYP": "correlated flux" if "corrflux" in mine else "absolute"}
+    meaning |= {"PHITYP": "absolute"} if data.phase_referenced else {}
+    if "corrflux" in mine:
+        mine["visamp"] = mine.pop("corrflux")
+    for name, kinds in COLUMNS.items():
+        if parts := {kind: mine[kind] for kind in kinds if kind in mine}:
+            extra = meaning if name == "OI_VIS" else {}
+            tables.append(
+                _data_table(
+                    name, parts, wavelengths, first_station, version, INSNAME=label, **extra
+                )
+            )
+    return tables
+
+
+def write_oifits(data: OpticalData, path: Path, version: int = 2) -> None:
+    """Write one target, with one set of tables for each instrument."""
+    if version not in (1, 2):
+        raise UnfringeError(f"there is no OIFITS version {version}; use 1 or 2")
+    parts = data.observables.values()
+    stations = np.unique(np.concatenate([one.stations.ravel() for one in parts]))
+    first_station = max(1 - int(stations.min()), 0)  # OIFITS 2 counts from one
+    primary = fits.PrimaryHDU()
+    if version > 1:
+        date = _date(np.concatenate([one.time for one in parts]))
+        primary.header.update(
+            CONTENT="OIFITS2", ORIGIN="unfringe", DATE=str(np.datetime64("today")), TELESCOP=_ARRAY
+        )
+        primary.header.update(
+            {"DATE-OBS": date, "INSTRUME": "MULTI", "OBSERVER": "unfringe", "INSMODE": "MULTI"}
+        )
+        primary.header["OBJECT"] = header_text(data.observation.target or "sky")
+    units = [
+        primary,
+        _target_table(data.observation, version),
+        _array_table(stations + first_station, version),
+    ]
+    for instrument in sorted({name for one in parts for name in set(one.instrument)}):
+        units += _instrument_tables(
+            data, instrument, header_text(instrument), first_station, version
+        )
+    for index, unit in enumerate(units[1:], 1):
+        unit.ver = sum(other.name == unit.name for other in units[: index + 1])
+    fits.HDUList(units).writeto(path, checksum=True)

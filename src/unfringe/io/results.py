@@ -1,0 +1,180 @@
+"""A `Result` as one FITS file, and back; and its catalogue as a table of its own."""
+
+import json
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from astropy.io import fits
+
+from unfringe.io.files import PathLike
+from unfringe.io.fitsfile import header_text, open_fits
+from unfringe.io.images import channel_table, coordinates
+from unfringe.model.errors import UnfringeError
+from unfringe.model.grid import Grid, Window
+from unfringe.model.observation import Observation
+from unfringe.model.result import Beam, Choice, Result, Table
+from unfringe.model.types import Array
+from unfringe.model.version import __version__
+
+VERSION = 1
+_PLAIN = ("method", "seconds", "converged", "chi2", "unit", "settings", "command")
+_PER_BEAM = ("dirty", "residual", "restored")
+_NO_UNIT = ("psf", "significance", "primary_beam")
+_FORMS = {"f": "D", "c": "M", "i": "K"}
+
+
+def _column_units(result: Result) -> dict[str, str]:
+    flux = result.unit.removesuffix("/pixel")
+    units = dict.fromkeys(("east", "north", "east_error", "north_error"), "mas")
+    return (
+        units
+        | {"ra": "deg", "dec": "deg"}
+        | dict.fromkeys(("flux", "flux_error", "spectrum", "spectrum_error"), flux)
+    )
+
+
+def _table(name: str, columns: Table, units: dict[str, str]) -> Any:
+    made = [
+        fits.Column(label, f"{int(np.prod(values.shape[1:]))}{_FORMS[values.dtype.kind]}", units.get(label) or None,
+                    dim=f"({values.shape[1]})" if values.ndim > 1 else None, array=values)
+        for label, values in columns.items()
+    ]  # fmt: skip
+    return fits.BinTableHDU.from_columns(made, name=name)
+
+
+def _native(array: Array) -> Array:
+    return np.array(array, array.dtype.newbyteorder("="))
+
+
+def _columns(unit: Any) -> Table:
+    return {name: _native(unit.data[name]) for name in unit.columns.names}
+
+
+def _record(result: Result) -> Any:
+    """All that is not an array, as JSON: exact, where header cards allow only short ASCII."""
+    grid = result.grid
+    record = {name: getattr(result, name) for name in (*_PLAIN, "choices", "warnings", "beam")}
+    record["grid"] = (
+        asdict(grid) if isinstance(grid, Grid) else {"axes": [a.tolist() for a in grid.axes]}
+    )
+    record |= {
+        "observation": asdict(result.observation),
+        "maps": list(result.maps),
+        "fits": list(result.fits),
+    }
+    return fits.ImageHDU(np.frombuffer(json.dumps(record).encode(), np.uint8), name="UNFRINGE")
+
+
+def _describe(header: Any, result: Result) -> None:
+    header["ORIGIN"] = f"unfringe {__version__}"
+    header["UFFORMAT"] = VERSION, "version of the layout of this file"
+    header["OBJECT"] = header_text(result.observation.target)
+    header["TELESCOP"] = header_text(result.observation.instrument)
+    header["METHOD"], header["CONVERGD"] = result.method, result.converged
+    for name, value in result.chi2.items():
+        if np.isfinite(value):
+            header[f"X{name.upper()}"[:8]] = value, f"chi2 per datum of {name}"
+    lines = [
+        result.command,
+        *(f"{c.name}: {c.value} ({c.reason})" for c in result.choices),
+        *result.warnings,
+    ]
+    for line in filter(None, lines):
+        header.add_history(header_text(line, 2000))
+
+
+def write_result(result: Result, path: Path) -> None:
+    """Write the image as the primary unit, and all else as extensions."""
+    cube = isinstance(result.grid, Grid) and result.image.ndim == 3
+    world = coordinates(result.grid, result.observation, result.wavelengths if cube else None)
+
+    def header(name: str) -> Any:
+        made = world.copy()
+        if result.unit and name not in _NO_UNIT:
+            made["BUNIT"] = (
+                result.unit.replace("pixel", "beam") if name in _PER_BEAM else result.unit
+            )
+        if result.beam and name in _PER_BEAM:
+            made["BMAJ"], made["BMIN"], made["BPA"] = np.degrees(result.beam)
+        return made
+
+    units = [fits.PrimaryHDU(result.image.real, header("image"))]
+    _describe(units[0].header, result)
+    units += [
+        fits.ImageHDU(one, header(name), name=name.upper()) for name, one in result.maps.items()
+    ]
+    extras = {"IMAGINARY": result.image, "SAMPLES_IMAGINARY": result.samples}
+    units += [
+        fits.ImageHDU(a.imag, name=n)
+        for n, a in extras.items()
+        if a is not None and np.iscomplexobj(a)
+    ]
+    if result.samples is not None:
+        units.append(fits.ImageHDU(result.samples.real, name="SAMPLES"))
+    if result.wavelengths is not None:
+        units.append(channel_table(result.wavelengths))
+    if result.catalogue is not None:
+        units.append(_table("CATALOGUE", result.catalogue, _column_units(result)))
+    units += [_table(f"FIT_{name.upper()}", table, {}) for name, table in result.fits.items()]
+    units += [_table("CONVERGENCE", {"chi2": result.history}, {}), _record(result)]
+    fits.HDUList(units).writeto(path)
+
+
+def read_result(path: PathLike) -> Result:
+    """Read back a result that `write` saved."""
+    with open_fits(path, "an unfringe result") as units:
+        if "UNFRINGE" not in units:
+            raise UnfringeError(
+                "it is not a result of unfringe; give a file that 'unfringe image' wrote"
+            )
+        if units[0].header["UFFORMAT"] > VERSION:
+            raise UnfringeError("it is from a newer unfringe; upgrade to read it")
+        record = json.loads(units["UNFRINGE"].data.tobytes())
+
+        def whole(real: str, imaginary: str) -> Array:
+            array = _native(units[real].data)
+            return array + 1j * _native(units[imaginary].data) if imaginary in units else array
+
+        grid, seen = record["grid"], record["observation"]
+        seen |= {
+            name: tuple(seen[name])
+            for name in ("files", "centre", "notes")
+            if seen[name] is not None
+        }
+        seen["antennas"] = tuple(map(tuple, seen["antennas"]))
+        return Result(
+            image=whole("PRIMARY", "IMAGINARY"),
+            grid=Window(tuple(map(np.array, grid["axes"])))
+            if "axes" in grid
+            else Grid(tuple(grid["shape"]), grid["pixel"]),
+            wavelengths=_columns(units["CHANNELS"])["wavelength"] if "CHANNELS" in units else None,
+            beam=record["beam"] and Beam(*record["beam"]),
+            maps={name: _native(units[name.upper()].data) for name in record["maps"]},
+            catalogue=_columns(units["CATALOGUE"]) if "CATALOGUE" in units else None,
+            fits={name: _columns(units[f"FIT_{name.upper()}"]) for name in record["fits"]},
+            history=_columns(units["CONVERGENCE"])["chi2"],
+            samples=whole("SAMPLES", "SAMPLES_IMAGINARY") if "SAMPLES" in units else None,
+            choices=tuple(Choice(*choice) for choice in record["choices"]),
+            warnings=tuple(record["warnings"]),
+            observation=Observation(**seen),
+            **{name: record[name] for name in _PLAIN},
+        )
+
+
+def write_catalogue(result: Result, path: Path) -> None:
+    """Write the catalogue as ECSV."""
+    from astropy.table import Table as AstropyTable
+
+    if result.catalogue is None:
+        raise UnfringeError(f"the method '{result.method}' makes no catalogue; use 'sources'")
+    units = {
+        name: unit
+        for name, unit in _column_units(result).items()
+        if unit and name in result.catalogue
+    }
+    meta: dict[str, Any] = {"unfringe_catalogue": VERSION, "target": result.observation.target}
+    if result.wavelengths is not None:
+        meta["wavelengths_m"] = result.wavelengths.tolist()
+    AstropyTable(result.catalogue, units=units, meta=meta).write(path, format="ascii.ecsv")

@@ -1,0 +1,1 @@
+"""Synthetic skies, coverages and noise."""
