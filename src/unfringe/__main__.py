@@ -1,0 +1,6 @@
+"""`python -m unfringe`."""
+
+from unfringe.cli.main import main
+
+if __name__ == "__main__":
+    main()

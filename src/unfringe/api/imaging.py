@@ -1,0 +1,159 @@
+"""`image`: choose a method, run it, and dress its result."""
+
+import os
+import re
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from threading import Event
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+from unfringe.api.files import as_sky
+from unfringe.cluster import connect
+from unfringe.io.checkpoint import CheckpointFile
+from unfringe.io.files import PathLike
+from unfringe.io.formats import Data
+from unfringe.methods.table import COMMON_OPTIONS, METHODS, RECIPES, default_method
+from unfringe.methods.uncertainty import uncertainty_maps
+from unfringe.model.array import ArrayData
+from unfringe.model.errors import UnfringeError
+from unfringe.model.grid import Grid
+from unfringe.model.job import Job, Progress
+from unfringe.model.optical import OpticalData
+from unfringe.model.result import Result
+from unfringe.model.settings import Settings, flag, given
+from unfringe.model.units import to_radians
+from unfringe.model.visibilities import Visibilities, VisibilityStream, in_memory
+
+_IMAGE_OPTIONS = ("primary_beam", "start", "prior_image")
+_KINDS = {
+    Visibilities: "radio visibilities",
+    VisibilityStream: "radio visibilities",
+    OpticalData: "optical data",
+    ArrayData: "array data",
+}
+
+
+def _shape(size: Any) -> tuple[int, int]:
+    text = (
+        f"{size[1]}x{size[0]}" if isinstance(size, tuple | list) and len(size) == 2 else str(size)
+    )
+    found = re.fullmatch(r"\s*(\d{1,9})\s*(?:[x×,]\s*(\d{1,9}))?\s*", text.lower())
+    if not found or min(int(found[1]), int(found[2] or found[1])) < 4:
+        raise UnfringeError(
+            f"cannot use --size {size}; give 4 or more pixels, as in 256 or 320x200"
+        )
+    return int(found[2] or found[1]), int(found[1])
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _job(options: dict[str, Any]) -> Job:
+    """Convert the options to their inner form; the settings keep them as text."""
+    options = {name: value for name, value in options.items() if value is not None}
+    images = {name: as_sky(options[name]) for name in _IMAGE_OPTIONS if name in options}
+    shape = _shape(options["size"]) if "size" in options else None
+    pixel = Grid((1, 1), to_radians(options["pixel"])).pixel if "pixel" in options else None
+    options |= {name: sky.name for name, sky in images.items()}
+    options |= {name: str(options[name]) for name in ("pixel", "rho") if name in options}
+    options |= {name: value.item() for name, value in options.items() if hasattr(value, "item")}
+    if shape:
+        options["size"] = str(shape[0]) if shape[0] == shape[1] else f"{shape[1]}x{shape[0]}"
+    settings = Settings(**options)
+    return Job(settings, shape, pixel, images, settings.threads or _cores())
+
+
+def _choose_method(data: Data, job: Job) -> str:
+    asked, options = job.settings.method, set(given(job.settings))
+    name, reason = (asked.lower(), "as asked") if asked else default_method(data, options)
+    kind = Visibilities if isinstance(data, VisibilityStream) else type(data)
+    if name not in METHODS or kind not in METHODS[name].runners:
+        fitting = ", ".join(other for other, method in METHODS.items() if kind in method.runners)
+        problem = (
+            f"the method '{name}' does not take"
+            if name in METHODS
+            else f"there is no method '{name}' for"
+        )
+        raise UnfringeError(
+            f"{data.observation.name}: {problem} {_KINDS[kind]}; use --method with one of {fitting}"
+        )
+    if idle := sorted(options - METHODS[name].options - COMMON_OPTIONS):
+        raise UnfringeError(f"the method '{name}' does not use {flag(idle[0])}; leave it out")
+    job.choose("method", name, reason)
+    return name
+
+
+def image(
+    data: Data,
+    *,
+    method: str | None = None,
+    size: int | tuple[int, int] | str | None = None,
+    pixel: Any = None,
+    seed: int = 0,
+    progress: Callable[[Progress], None] | None = None,
+    stop: Event | None = None,
+    workers: int | None = None,
+    scheduler: Any = None,
+    checkpoint: PathLike | None = None,
+    checkpoint_interval: float = 60.0,
+    resume: bool = False,
+    **options: Any,
+) -> Result:
+    """Make an image. Whatever is left out is chosen from the data and listed in `Result.choices`.
+
+    Args:
+        data: From `read` or `simulate`, or a `Visibilities` or `ArrayData` made of plain arrays.
+        size: Pixels on a side, or (rows, columns).
+        pixel: An angle, as text ("0.5mas") or an Astropy quantity.
+        progress: Called often with the `stage`, the part `done` and `chi2`.
+        stop: Set it from another thread to end early with the best image so far.
+        workers: Start a local Dask cluster of this many processes.
+        scheduler: Or use the cluster at this address, or behind this `distributed.Client`.
+        checkpoint: Where the tuned radio solver saves its state, every `checkpoint_interval`
+            seconds and when stopped. The caller removes the file.
+        resume: Go on from that checkpoint, if it exists.
+        options: The other options of the command, such as `uncertainty` and `prior`. Those that
+            name a FITS image also take an array or a `Sky`.
+
+    Raises:
+        UnfringeError: If the data or the options cannot be used; the message says why.
+    """
+    began = time.perf_counter()
+    if type(data) not in _KINDS:
+        raise UnfringeError(
+            "give data from unfringe.read(path), or unfringe.Visibilities(u, v, values, sigma)"
+        )
+    job = _job({"method": method, "size": size, "pixel": pixel, "seed": seed, **options})
+    job.progress, job.stop = progress, stop
+    name = _choose_method(data, job)
+    if resume and not (checkpoint and name in RECIPES and job.settings.solver != "paper"):
+        raise UnfringeError(
+            "only the tuned radio solver, given a checkpoint, can resume; leave out --resume"
+        )
+    job.checkpoint = CheckpointFile(checkpoint, resume, checkpoint_interval) if checkpoint else None
+    if isinstance(data, Visibilities | VisibilityStream) and name not in RECIPES:
+        data = in_memory(data)
+    # Idle BLAS threads spin, and would starve the threads of the FFTs and the wavelets.
+    with connect(workers, scheduler) as job.cluster, threadpool_limits(1):
+        result = METHODS[name].runners[type(data)](data, job)
+    if job.stopped:
+        job.warn("The run was stopped early; this is the best image so far.")
+    elif not result.converged:
+        job.warn(
+            "The solver reached its iteration limit before it settled; raise --iterations to go on."
+        )
+    maps = {} if result.samples is None else uncertainty_maps(result.image, result.samples)
+    return replace(
+        result,
+        method=name,
+        seconds=time.perf_counter() - began,
+        converged=bool(result.converged) and not job.stopped,
+        maps=result.maps | maps,
+        choices=tuple(job.choices),
+        warnings=tuple(job.warnings),
+        settings=given(job.settings),
+    )

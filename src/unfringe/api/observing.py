@@ -1,0 +1,192 @@
+"""From a sky to data: `simulate` and `predict`."""
+
+import os
+import re
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from unfringe.api.files import SkyLike, as_sky, read
+from unfringe.io.arrayfile import read_array
+from unfringe.io.files import PathLike
+from unfringe.io.formats import Data, format_of
+from unfringe.io.ms import list_blocks
+from unfringe.io.ms_writer import write_model
+from unfringe.io.table import read_coverage
+from unfringe.model.array import ArrayData
+from unfringe.model.errors import UnfringeError
+from unfringe.model.observation import Observation, separation
+from unfringe.model.optical import OpticalData
+from unfringe.model.result import Result
+from unfringe.model.settings import Selection
+from unfringe.model.sky import Sky
+from unfringe.model.types import Array
+from unfringe.model.units import ARCSEC, LIGHT_SPEED, format_angle, to_metres
+from unfringe.model.visibilities import Visibilities, VisibilityStream, in_memory
+from unfringe.simulation import coverages
+from unfringe.simulation.observe import (
+    observe_array,
+    observe_optical,
+    observe_radio,
+    sky_visibilities,
+)
+
+
+def _tracks(
+    antennas: Array, sky: Sky, hours: float, steps: int, frequency: Any, channels: int | None
+) -> Visibilities:
+    if not (0 < hours <= 24 and steps >= 1 and (channels is None or channels >= 1)):
+        raise UnfringeError("give --hours up to 24, and --steps and --channels of one or more")
+    if frequency is None and channels is None and sky.wavelengths is not None:
+        frequencies = np.sort(LIGHT_SPEED / sky.wavelengths)
+    else:
+        longest = np.linalg.norm(antennas[:, None] - antennas, axis=-1).max()
+        top = to_metres(frequency) if frequency else 2.5 * longest * (sky.pixel or ARCSEC)
+        count = channels or (len(sky.image) if sky.image.ndim == 3 else 1)
+        frequencies = LIGHT_SPEED / top * np.linspace(1, 0.8, count)[::-1]
+    return coverages.tracks(
+        antennas, frequencies, hours, steps, sky.centre or coverages.DEFAULT_CENTRE
+    )
+
+
+def _coverage(
+    source: Any, sky: Sky, generator: np.random.Generator, selection: dict[str, Any]
+) -> Data | Array:
+    """The data whose sampling is to be copied, or the positions of antennas."""
+    if not isinstance(source, str | os.PathLike):
+        return source
+    if found := re.fullmatch(r"random(?::([1-9]\d*(?:e\d)?))?", str(source)):
+        count = int(float(found[1] or 0.4 * np.prod(sky.image.shape[-2:])))
+        return coverages.variable_density(count, sky.pixel or ARCSEC, generator)
+    if source == "vla":
+        return coverages.y_array()
+    if source == "linear":
+        return coverages.linear_array(sky.image.shape[-2:])
+    kind = format_of(source)
+    if kind == "table":
+        return read_coverage(source, sky.pixel or ARCSEC)
+    return (
+        read_array(source, geometry_only=True)
+        if kind == "array"
+        else read(source, stream=False, **selection)
+    )
+
+
+def simulate(
+    sky: SkyLike,
+    coverage: Any = "random",
+    *,
+    isnr: float | None = None,
+    seed: int = 0,
+    pixel: Any = None,
+    hours: float = 8.0,
+    steps: int = 100,
+    frequency: Any = None,
+    channels: int | None = None,
+    target: str | None = None,
+) -> Visibilities | OpticalData | ArrayData:
+    """Observe a sky. The pixel size that was used is in the result's `observation.notes`.
+
+    Args:
+        sky: A FITS file, an array or a `Sky`: an image or a cube of flux per pixel.
+        coverage: A data set or a file whose sampling is copied; a table of antennas (east, north,
+            up in metres); "vla"; "random" or "random:COUNT"; or "linear" for a sensor array.
+        isnr: Input signal-to-noise ratio in dB; infinity for no noise. By default the error bars
+            of the coverage set the noise, or 30 dB if it has none.
+        pixel: The sky's pixel size. By default that of its header; failing that, a quarter of the
+            finest fringe of a real coverage, or one arcsecond.
+        hours, steps: For antennas, the length of the track and the number of samples along it.
+        frequency, channels: For antennas, the top frequency (by default, what suits the pixels)
+            and the number of channels, which reach down to 80% of it.
+        target: The target whose sampling to copy, if the coverage has several.
+    """
+    if seed < 0 or (isnr is not None and not isnr > -200):
+        raise UnfringeError("give a --seed of zero or more, and an --isnr above -200 dB")
+    sky, generator = as_sky(sky, pixel), np.random.default_rng(seed)
+    if not sky.image.any():
+        raise UnfringeError(f"{sky.name}: it is zero everywhere; give a sky with some flux")
+    plan = _coverage(coverage, sky, generator, {"target": target})
+    if isinstance(plan, ArrayData):
+        return replace(observe_array(sky, plan, isnr, generator), observation=Observation())
+    if isinstance(plan, np.ndarray):
+        sky = replace(sky, pixel=sky.pixel or ARCSEC)
+        plan = _tracks(plan, sky, hours, steps, frequency, channels)
+    plan = plan if isinstance(plan, OpticalData) else in_memory(plan)
+    u, v = plan.baselines if isinstance(plan, OpticalData) else (plan.u, plan.v)
+    longest = float(np.hypot(u, v).max())
+    made_for_arcsec = 0.3 < longest * ARCSEC < 0.75 and not isinstance(plan, OpticalData)
+    sky = replace(
+        sky,
+        pixel=sky.pixel
+        or (ARCSEC if made_for_arcsec or not longest else float(f"{0.25 / longest:.3g}")),
+    )
+    assert sky.pixel is not None
+    note = f"Simulated from {sky.image.shape[-1]} × {sky.image.shape[-2]} pixels of {format_angle(sky.pixel)}."
+    seen = replace(
+        plan.observation,
+        files=(),
+        dropped={},
+        notes=(note,),
+        centre=plan.observation.centre or sky.centre,
+    )
+    if isinstance(plan, OpticalData):
+        return observe_optical(sky, replace(plan, observation=seen), isnr, generator)
+    return observe_radio(sky, replace(plan, observation=seen), isnr, generator, os.cpu_count() or 1)
+
+
+def _apparent(source: SkyLike, observation: Observation) -> Sky:
+    """The model as the array sees it. It must be centred where the data are."""
+    sky = as_sky(source)
+    if sky.pixel is None:
+        raise UnfringeError(
+            f"{sky.name}: it has no pixel size; add CDELT1 and CDELT2 to its header"
+        )
+    if (
+        sky.centre
+        and observation.centre
+        and (apart := separation(sky.centre, observation.centre)) > 0.01 * sky.pixel
+    ):
+        raise UnfringeError(
+            f"{sky.name}: its centre is {format_angle(apart)} from the phase centre of "
+            f"{observation.name}; give a model of that field"
+        )
+    beam = source.maps.get("primary_beam") if isinstance(source, Result) else None
+    return sky if beam is None else replace(sky, image=sky.image * beam)
+
+
+def predict(
+    model: SkyLike,
+    data: PathLike | Visibilities | VisibilityStream,
+    *,
+    column: str = "MODEL_DATA",
+    target: str | None = None,
+    overwrite: bool = False,
+) -> Visibilities | None:
+    """Model visibilities for self-calibration.
+
+    Given the path of a Measurement Set, this writes `column` into it and returns None; nothing
+    else in unfringe changes an input. Given other radio data, it returns a copy with the model's
+    values. The primary beam of a `Result` is applied.
+    """
+    threads = os.cpu_count() or 1
+    if isinstance(data, str | os.PathLike) and format_of(data) == "Measurement Set":
+        blocks, _, observation = list_blocks(data, Selection(target=target))
+        sky = _apparent(model, observation)
+        write_model(
+            data,
+            blocks,
+            lambda where: sky_visibilities(sky, where, threads),
+            column.upper(),
+            overwrite,
+        )
+        return None
+    found = read(data, target=target) if isinstance(data, str | os.PathLike) else data
+    if not isinstance(found, Visibilities | VisibilityStream):
+        raise UnfringeError(
+            f"{found.observation.name}: predict takes radio data; use 'simulate --isnr inf' for these"
+        )
+    where = in_memory(found)
+    return replace(
+        where, values=sky_visibilities(_apparent(model, where.observation), where, threads)
+    )

@@ -1,0 +1,119 @@
+"""`unfringe image`."""
+
+import shlex
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated, Any
+
+from cyclopts import Parameter
+
+from unfringe.cli.options import EVERYTHING, Output, Selecting, protect_inputs
+from unfringe.cli.terminal import graceful_stop, print_result, progress_bar, say
+from unfringe.model.errors import UnfringeError
+from unfringe.model.settings import Settings, flag, given
+
+_AUTOMATIC = Settings()
+
+
+def _command(files: list[Path], output: Path, options: dict[str, Any]) -> str:
+    words = ["unfringe", "image", *map(str, files), "-o", str(output)]
+    for name, value in options.items():
+        if isinstance(value, bool):
+            words.append(flag(name if value else f"no_{name}"))
+        else:
+            words += (
+                [f"{flag(name)}={value}"]
+                if str(value).startswith("-")
+                else [flag(name), str(value)]
+            )
+    return shlex.join(words)
+
+
+def _made_by(path: Path, command: str) -> bool:
+    from unfringe.io.results import read_result
+
+    with suppress(UnfringeError):
+        return read_result(path).command == command
+    return False
+
+
+def image(
+    files: list[Path],
+    /,
+    *,
+    output: Output = None,
+    json: bool = False,
+    overwrite: bool = False,
+    report: Annotated[bool, Parameter(negative="--no-report")] = True,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    resume: bool = False,
+    checkpoint_interval: float = 60.0,
+    settings: Annotated[Settings, Parameter(name="*", group="Imaging", negative=None)] = _AUTOMATIC,
+    selection: Selecting = EVERYTHING,
+) -> int:
+    """Make an image from one data set. Only the files are needed.
+
+    Args:
+        files: Visibility tables, UVFITS, Measurement Sets, OIFITS, or an array file.
+        output: The FITS file to write, by default NAME.image.fits here. The picture, the report
+            and any catalogue go beside it.
+        json: Print the outcome as one JSON object.
+        overwrite: Replace existing outputs.
+        report: Draw the picture and the HTML report.
+        workers: Start a local Dask cluster of this many processes.
+        scheduler: Join the Dask cluster at this address.
+        resume: Go on from the checkpoint of an interrupted radio run.
+        checkpoint_interval: Seconds between checkpoints.
+    """
+    from unfringe.api import files as reading, imaging
+    from unfringe.io.checkpoint import CheckpointFile
+    from unfringe.io.files import check_writable
+    from unfringe.report.products import product_paths, write_products
+
+    output = output or Path(f"{files[0].resolve().stem}.image.fits")
+    if output.suffix.lower() not in (".fits", ".fit", ".fts"):
+        raise UnfringeError(f"{output}: the image is a FITS file; end its name in .fits")
+    command = _command(files, output, given(settings) | given(selection))
+    checkpoint = CheckpointFile(output.with_suffix(".checkpoint.npz"))
+    if (saved := checkpoint.files()) and not (resume or overwrite):
+        raise UnfringeError(
+            f"{saved[0]}: an earlier run was interrupted; pass --resume to go on, or --overwrite to start afresh"
+        )
+    overwrite = overwrite or (
+        resume and (bool(saved) or not output.exists() or _made_by(output, command))
+    )
+    paths = [
+        path
+        for name, path in product_paths(output).items()
+        if report or name in ("image", "catalogue")
+    ]
+    images = [
+        Path(name) for name in (settings.primary_beam, settings.start, settings.prior_image) if name
+    ]
+    protect_inputs(paths, files + images)
+    for path in paths:
+        check_writable(path, overwrite)
+    data = reading.read(files, stream=True, **given(selection))
+    with graceful_stop() as stop:
+        with progress_bar() as progress:
+            result = imaging.image(
+                data,
+                progress=progress,
+                stop=stop,
+                workers=workers,
+                scheduler=scheduler,
+                checkpoint=checkpoint.path,
+                checkpoint_interval=checkpoint_interval,
+                resume=resume,
+                **given(settings),
+            )
+        interrupted, result = stop.is_set(), replace(result, command=command)
+        written = write_products(result, output, overwrite, report)
+    print_result(result, written, json)
+    if interrupted and checkpoint.files():
+        say("To go on, repeat the command with --resume.", error=True)
+    for path in [] if interrupted else checkpoint.files():
+        path.unlink()
+    return 130 if interrupted else 0

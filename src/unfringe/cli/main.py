@@ -1,0 +1,54 @@
+"""The `unfringe` command."""
+
+import sys
+
+from cyclopts import App, CycloptsError, Parameter
+
+from unfringe.cli import compare, demo, flux, image, info, predict, reproduce, simulate
+from unfringe.model.errors import UnfringeError
+from unfringe.model.version import __version__
+
+app = App(
+    name="unfringe",
+    help="Images from radio and optical interferometers and sensor arrays. Try 'unfringe demo'.",
+    version=__version__,
+    default_parameter=Parameter(negative=()),
+    help_format="plaintext",
+    result_action="return_value",
+)
+for order, command in enumerate(
+    (
+        demo.demo,
+        info.info,
+        image.image,
+        flux.flux,
+        simulate.simulate,
+        compare.compare,
+        predict.predict,
+        reproduce.reproduce,
+    )
+):
+    app.command(command, sort_key=order)
+
+
+def run(arguments: list[str]) -> int:
+    """Run one command; returns the exit status."""
+    try:
+        return app(arguments, exit_on_error=False, print_error=False) or 0
+    except CycloptsError as error:
+        message, status = f"{error} See 'unfringe --help'.", 2
+    except UnfringeError as error:
+        message, status = str(error), 1
+    except MemoryError:
+        message, status = "out of memory; lower --size, or select less data", 1
+    except KeyboardInterrupt:
+        message, status = "interrupted", 130
+    print("unfringe: " + "".join(c if c.isprintable() else " " for c in message), file=sys.stderr)
+    return status
+
+
+def main() -> None:
+    """The entry point."""
+    for stream in (sys.stdout, sys.stderr):  # χ² and µas must not break a legacy terminal
+        stream.reconfigure(errors="replace")  # type: ignore[union-attr]
+    sys.exit(run(sys.argv[1:]))

@@ -1,0 +1,114 @@
+"""What the commands show while they work and when they end."""
+
+import json
+import math
+import signal
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from threading import Event
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from unfringe.model.job import Progress
+    from unfringe.model.result import Result
+
+
+def say(text: str, error: bool = False) -> None:
+    """Print a line. Control characters from a file never reach the terminal."""
+    print(
+        "".join(c if c.isprintable() else "?" for c in text),
+        file=sys.stderr if error else sys.stdout,
+    )
+
+
+def _finite(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def print_json(facts: dict[str, Any]) -> None:
+    """Print one strict JSON object."""
+    print(json.dumps(_finite(facts)))
+
+
+@contextmanager
+def progress_bar() -> Iterator[Callable[["Progress"], None]]:
+    """A callback that draws a bar on a terminal, and otherwise names each stage, on stderr."""
+    if not sys.stderr.isatty():
+        seen: set[str] = set()
+
+        def name_stage(progress: "Progress") -> None:
+            if progress.stage not in seen:
+                seen.add(progress.stage)
+                say(f"{progress.stage}...", error=True)
+
+        yield name_stage
+        return
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress as Bar, TextColumn, TimeElapsedColumn
+
+    columns = (
+        TextColumn("{task.description:<20}"),
+        BarColumn(),
+        TextColumn("{task.fields[chi2]}"),
+        TimeElapsedColumn(),
+    )
+    with Bar(*columns, console=Console(stderr=True), transient=True, refresh_per_second=4) as bar:
+        task = bar.add_task("starting", total=1.001, chi2="")
+
+        def draw(progress: "Progress") -> None:
+            chi2 = "" if progress.chi2 is None else f"χ² {progress.chi2:.4g}"
+            bar.update(task, description=progress.stage, completed=progress.done, chi2=chi2)
+
+        yield draw
+
+
+@contextmanager
+def graceful_stop() -> Iterator[Event]:
+    """An event that Ctrl-C, or a batch system's SIGTERM, sets. A second signal ends the run."""
+    stop = Event()
+
+    def handle(number: int, frame: Any) -> None:
+        if stop.is_set():
+            raise KeyboardInterrupt
+        stop.set()
+        say("Stopping with the best image so far; Ctrl-C again abandons it.", error=True)
+
+    before = {number: signal.signal(number, handle) for number in (signal.SIGINT, signal.SIGTERM)}
+    try:
+        yield stop
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)
+
+
+def print_result(result: "Result", paths: dict[str, Path], as_json: bool) -> None:
+    """The choices, the warnings, the fit and the files. With JSON the prose goes to stderr."""
+    seen = result.observation
+    for choice in result.choices:
+        say(f"  {choice.name + ':':<17}{choice.value} ({choice.reason})", as_json)
+    if seen.dropped:
+        say(
+            f"  {'left out:':<17}" + ", ".join(f"{n} {why}" for why, n in seen.dropped.items()),
+            as_json,
+        )
+    for note in seen.notes:
+        say(f"  {'note:':<17}{note}", as_json)
+    for warning in result.warnings:
+        say(f"Warning: {warning}", error=True)
+    say(f"{result!r}; {result.seconds:.3g} s", as_json)
+    say("Wrote " + ", ".join(map(str, paths.values())), as_json)
+    if as_json:
+        facts = {
+            name: getattr(result, name)
+            for name in ("method", "seconds", "converged", "chi2", "warnings")
+        }
+        facts |= {"shape": result.image.shape, "pixel_rad": getattr(result.grid, "pixel", None)}
+        facts |= {
+            "choices": [choice._asdict() for choice in result.choices],
+            "dropped": seen.dropped,
+        }
+        print_json(facts | {"files": {name: str(path) for name, path in paths.items()}})

@@ -1,0 +1,159 @@
+"""Images of the sky or of a window, with their axes."""
+
+import io
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import LogNorm, Normalize, PowerNorm
+from matplotlib.figure import Figure
+from matplotlib.image import imsave
+from matplotlib.patches import Ellipse
+from matplotlib.ticker import ScalarFormatter
+
+from unfringe.model.grid import Grid
+from unfringe.model.result import Result
+from unfringe.model.types import Array
+from unfringe.model.units import angle_unit
+
+COLOURS = "inferno"
+#: Size of a picture in inches, and where its image lies: left, bottom, width, height.
+SIZE, BOX = (6.6, 5.6), (0.115, 0.1, 0.7, 0.825)
+_MOST_PIXELS = 1024
+
+
+def figure_bytes(figure: Figure, **options: Any) -> bytes:
+    """The figure as a PNG."""
+    file = io.BytesIO()
+    figure.savefig(file, format="png", dpi=110, pil_kwargs={"compress_level": 3}, **options)
+    return file.getvalue()
+
+
+def reduced(image: Array, most: int = _MOST_PIXELS) -> Array:
+    """At most `most` pixels on a side, keeping the brightest of each block so no star is lost."""
+    step = -(-max(image.shape) // most)
+    for axis in (0, 1) if step > 1 else ():
+        image = np.maximum.reduceat(image, np.arange(0, image.shape[axis], step), axis)
+    return image
+
+
+def stretch(name: str, image: Array) -> Normalize:
+    """A colour scale: "linear", "log" (three decades) or "root"."""
+    peak = float(image.max()) if image.max() > 0 else 1.0
+    if name == "log":
+        return LogNorm(peak / 1e3, peak, clip=True)
+    return (
+        PowerNorm(0.5, 0, peak, clip=True)
+        if name == "root"
+        else Normalize(min(float(image.min()), 0), peak)
+    )
+
+
+def raster(image: Array, norm: Normalize, most: int) -> bytes:
+    """The pixels alone as a PNG, north up."""
+    file = io.BytesIO()
+    colours = colormaps[COLOURS](norm(np.maximum(reduced(image, most), norm.vmin or 0)), bytes=True)
+    imsave(file, colours, origin="lower", pil_kwargs={"compress_level": 3})
+    return file.getvalue()
+
+
+def _extent(result: Result) -> tuple[tuple[float, float, float, float], str, str]:
+    """Left, right, bottom and top edges, and the names of the axes."""
+    grid = result.grid
+    if isinstance(grid, Grid):
+        name, unit = angle_unit(grid.field / 3)
+        across, up, labels = (
+            grid.east / unit,
+            grid.north / unit,
+            (f"East ({name})", f"North ({name})"),
+        )
+    else:
+        across, up, labels = grid.axes[0], grid.axes[1], ("x", "y")
+    x, y = ((axis[1] - axis[0]) / 2 if len(axis) > 1 else 0.5 for axis in (across, up))
+    return (across[0] - x, across[-1] + x, up[0] - y, up[-1] + y), *labels
+
+
+def draw_map(
+    axes: Axes, result: Result, image: Array | None, norm: Normalize, colours: str = COLOURS
+) -> None:
+    """Sky axes, and on them the image if one is given."""
+    extent, across, up = _extent(result)
+    if image is not None:
+        shown = np.maximum(reduced(image), norm.vmin or 0)
+        axes.imshow(shown, colours, norm, origin="lower", extent=extent, interpolation="auto")
+    axes.set(xlim=extent[:2], ylim=extent[2:], xlabel=across, ylabel=up, aspect="equal")
+
+
+def _scale_and_beam(axes: Axes, result: Result) -> None:
+    if not isinstance(result.grid, Grid):
+        return
+    (left, right, bottom, top), _, _ = _extent(result)
+    name, unit = angle_unit(result.grid.field / 3)
+    width, height = left - right, top - bottom
+    decade = 10 ** np.floor(np.log10(width / 5))
+    length = decade * max(step for step in (1, 2, 5) if step * decade <= width / 5 * 1.001)
+    start, level = right + 0.05 * width, bottom + 0.05 * height
+    axes.plot([start, start + length], [level, level], color="white", linewidth=2)
+    axes.text(
+        start + length / 2, level + 0.015 * height, f"{length:g} {name}", color="white", ha="center"
+    )
+    if result.beam:
+        major, minor = result.beam.major / unit, result.beam.minor / unit
+        margin = min(0.03 * width + major / 2, 0.3 * height)
+        angle = 90 - np.degrees(result.beam.angle)
+        axes.add_patch(
+            Ellipse(
+                (left - margin, bottom + margin),
+                major,
+                minor,
+                angle=angle,
+                fill=False,
+                color="white",
+            )
+        )
+
+
+def picture(result: Result, norm: Normalize, pixels: bool = True) -> tuple[Figure, Axes]:
+    """The image with axes, scale bar, beam and colour bar; or all that around an empty frame."""
+    figure = Figure(SIZE)
+    axes = figure.add_axes(BOX)
+    draw_map(axes, result, result.plane if pixels else None, norm)
+    _scale_and_beam(axes, result)
+    unit = result.unit or ("flux per pixel" if isinstance(result.grid, Grid) else "reflectivity")
+    figure.colorbar(
+        ScalarMappable(norm, COLOURS), figure.add_axes((0.835, BOX[1], 0.028, BOX[3])), label=unit
+    )
+    if pixels:
+        target = "".join(
+            c if c.isprintable() and ord(c) < 0x500 else "?" for c in result.observation.target[:50]
+        )
+        axes.set_title(" · ".join(filter(None, (target, result.method))), parse_math=False)
+    axes.apply_aspect()
+    return figure, axes
+
+
+def maps_figure(result: Result) -> Figure | None:
+    """The further maps of a result, side by side; a cube's are averaged over its channels."""
+    names = [name for name in result.maps if name not in ("psf", "primary_beam")]
+    if not names:
+        return None
+    rows = -(-len(names) // 3)
+    figure = Figure((12, 3.5 * rows))
+    figure.subplots_adjust(0.06, 0.14 / rows, 0.95, 1 - 0.09 / rows, 0.45, 0.35)
+    for index, name in enumerate(names):
+        image, axes = result.maps[name], figure.add_subplot(rows, 3, index + 1)
+        image = image if image.ndim == 2 else image.mean(axis=0)
+        limit = float(np.abs(image).max()) or 1.0
+        norm = {
+            "residual": Normalize(-limit, limit),
+            "significance": Normalize(0, 10),
+            "dirty": stretch("linear", image),
+        }.get(name) or stretch("root", image)
+        draw_map(axes, result, image, norm, "RdBu_r" if name == "residual" else COLOURS)
+        ticks = ScalarFormatter()
+        ticks.set_powerlimits((-1, 3))
+        figure.colorbar(axes.images[0], ax=axes, fraction=0.046, format=ticks)
+        axes.set_title(name.capitalize())
+    return figure

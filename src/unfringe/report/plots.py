@@ -1,0 +1,113 @@
+"""Plots of the data, the fit and the spectra."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from unfringe.model.grid import Grid
+from unfringe.model.optical import PHASES
+from unfringe.model.result import Result, Table
+
+_NAMES = {
+    "vis": "Amplitude",
+    "vis2": "V²",
+    "t3phi": "Closure phase (°)",
+    "t3amp": "Triple amplitude",
+    "visamp": "Amplitude",
+    "visphi": "Phase (°)",
+    "corrflux": "Correlated flux",
+    "logcamp": "Log closure amplitude",
+}
+_DATA, _MODEL = "#6b7a8f", "#d9480f"
+_MOST_SPECTRA = 12
+
+
+def _dots(axes: Axes, x: object, y: object, colour: str, label: str | None = None) -> None:
+    size = 2 if np.size(x) > 600 else 4  # type: ignore[arg-type]
+    axes.plot(x, y, ".", color=colour, markersize=size, markeredgewidth=0, label=label)  # type: ignore[arg-type]
+
+
+def _baseline_unit(result: Result) -> tuple[float, str]:
+    longest = max(np.hypot(table["u"], table["v"]).max() for table in result.fits.values())
+    power = int(np.clip(np.log10(max(longest, 1)) // 3, 0, 3))
+    return 1e3**power, ("", "k", "M", "G")[power] + "λ"
+
+
+def _fit_row(
+    left: Axes, right: Axes, kind: str, table: Table, abscissa: object, label: str
+) -> None:
+    data, model = table["data"], table["model"]
+    residual = (data - model) / table["sigma"]
+    shown = np.degrees if kind in PHASES else np.abs if np.iscomplexobj(data) else np.asarray
+    _dots(left, abscissa, shown(data), _DATA, "data")
+    _dots(left, abscissa, shown(model), _MODEL, "model")
+    for part in (residual.real, residual.imag) if np.iscomplexobj(residual) else (residual,):
+        _dots(right, abscissa, part, _DATA)
+    right.axhspan(-3, 3, color="#2f9e44", alpha=0.12, linewidth=0)
+    left.set(xlabel=label, ylabel=_NAMES[kind])
+    right.set(xlabel=label, ylabel="(data − model) / σ")
+    left.legend(markerscale=3, loc="upper right")
+
+
+def fit_figure(result: Result) -> Figure:
+    """Coverage and convergence, then data against model and residuals for each observable."""
+    rows = 1 + len(result.fits)
+    figure = Figure((12, 3.1 * rows))
+    figure.subplots_adjust(0.07, 0.17 / rows, 0.98, 1 - 0.1 / rows, 0.2, 0.3)
+    axes = figure.subplots(rows, 2)
+    coverage, convergence = axes[0]
+    on_sky, (unit, name) = isinstance(result.grid, Grid), _baseline_unit(result)
+    for (left, right), (kind, table) in zip(axes[1:], result.fits.items(), strict=True):
+        if on_sky:
+            u, v = table["u"] / unit, table["v"] / unit
+            _dots(coverage, np.append(u, -u), np.append(v, -v), _DATA)
+            _fit_row(left, right, kind, table, np.hypot(u, v), f"Longest baseline ({name})")
+        else:
+            _dots(coverage, table["u"], table["v"], _DATA)
+            _fit_row(left, right, kind, table, table["u"], "Receiver")
+    if on_sky:
+        coverage.set(title="Coverage", xlabel=f"u ({name})", ylabel=f"v ({name})")
+        coverage.set_aspect("equal", "datalim")
+        coverage.invert_xaxis()
+    else:
+        coverage.set(
+            title="Coverage", xlabel="Receiver", ylabel="Shot (wavelength and illumination)"
+        )
+    steps = np.arange(1, len(result.history) + 1)
+    convergence.semilogy(
+        steps, np.maximum(result.history, 1e-30), ".-" if len(steps) < 40 else "-", color=_MODEL
+    )
+    convergence.axhline(1, color=_DATA, linestyle=":")
+    convergence.set(title="Convergence", xlabel="Step", ylabel="χ² per datum")
+    return figure
+
+
+def spectra_figure(result: Result) -> Figure | None:
+    """The spectra of the brightest sources with their errors; None if there are no spectra."""
+    table, waves = result.catalogue, result.wavelengths
+    if table is None or waves is None or len(waves) < 2 or not len(table["flux"]):
+        return None
+    count, (unit, name) = (
+        min(len(table["flux"]), _MOST_SPECTRA),
+        (1e-6, "µm") if waves.max() < 1e-4 else (1.0, "m"),
+    )
+    rows = -(-count // 4)
+    figure = Figure((12, 2.2 * rows + 0.4))
+    figure.subplots_adjust(0.07, 0.24 / rows, 0.98, 1 - 0.13 / rows, 0.28, 0.45)
+    for index in range(count):
+        axes, flux, error = (
+            figure.add_subplot(rows, 4, index + 1),
+            table["spectrum"][index],
+            table["spectrum_error"][index],
+        )
+        axes.fill_between(
+            waves / unit, flux - error, flux + error, color=_MODEL, alpha=0.25, linewidth=0
+        )
+        axes.plot(waves / unit, flux, color=_MODEL, linewidth=1)
+        axes.locator_params(nbins=4)
+        axes.set_title(
+            f"{index + 1}: {table['east'][index]:+.4g}, {table['north'][index]:+.4g} mas", size=10
+        )
+    figure.supxlabel(f"Wavelength ({name})", size=10)
+    figure.supylabel(result.unit.removesuffix("/pixel") or "Flux", size=10)
+    return figure
