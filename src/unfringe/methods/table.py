@@ -53,7 +53,7 @@ def _method(target: str, kinds: tuple[type, ...], options: str, *papers: str) ->
 
 
 RECIPES = {
-    "sara": Recipe(SPARSITY_AVERAGING, reweightings=9, least_softening=1),
+    "sara": Recipe(SPARSITY_AVERAGING, reweightings=6, least_softening=1, allows_points=True),
     "bpsa": Recipe(SPARSITY_AVERAGING),
     "bp": Recipe((DIRAC,)),
     "rwbp": Recipe((DIRAC,), reweightings=3, least_softening=16),
@@ -81,7 +81,7 @@ METHODS = {
             dict.fromkeys(
                 (Visibilities, VisibilityStream), partial(_run, "radio.imaging:image_radio", recipe)
             ),
-            _RADIO,
+            _RADIO | {"points"} if recipe.allows_points else _RADIO,
             ("carrillo",),
         )
         for name, recipe in RECIPES.items()

@@ -58,6 +58,7 @@ class Settings:
         tolerance: Relative change at which a solve stops. Smaller is slower and more exact.
         solver: The tuned algorithm, or the paper's own (radio methods, sources, gelma).
         positivity: Keep the image at or above zero (radio methods, gelma).
+        points: Fit point sources beside the wavelets (sara). By default, if the data show some.
         noise_bound: Fit to exactly this χ² per datum, trusting the error bars (radio methods).
         weighting: Density weights of the visibilities (radio methods).
         robust: Briggs's parameter, from -2 (nearly uniform) to 2 (nearly natural).
@@ -86,6 +87,7 @@ class Settings:
     tolerance: float | None = None
     solver: Literal["tuned", "paper"] | None = None
     positivity: bool | None = None
+    points: bool | None = None
     noise_bound: float | None = None
     weighting: Literal["natural", "uniform", "briggs"] | None = None
     robust: float | None = None

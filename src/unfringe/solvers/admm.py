@@ -5,22 +5,48 @@ from collections.abc import Sequence
 import numpy as np
 
 from unfringe.model.types import Array, Map
-from unfringe.operators.compiled import dot, kernel
-from unfringe.operators.toeplitz import circulant_solve
+from unfringe.operators.circulant import Preconditioner
+from unfringe.operators.compiled import kernel, on_parts
 from unfringe.priors.splits import Split
 
 OVER_RELAXATION = 1.7
+#: The x-step ends at this many conjugate gradients, or when one gains less than this part.
+_MOST_STEPS, _SMALL_GAIN = 4, 0.15
 
 
 @kernel
-def _add_scaled(target: Array, scale: float, other: Array) -> None:
+def _products(first: Array, second: Array, third: Array, fourth: Array) -> Array:
+    """The inner products of `first` with each of the others, in one pass."""
+    a = b = c = 0.0
+    for i in range(first.size):
+        one = float(first[i])
+        a += one * second[i]
+        b += one * third[i]
+        c += one * fourth[i]
+    return np.array([a, b, c])
+
+
+@kernel
+def _combine(target: Array, other: Array, keep: float, add: float) -> None:
     for i in range(target.size):
-        target[i] += scale * other[i]
+        target[i] = keep * target[i] + add * other[i]
 
 
-def add_scaled(target: Array, scale: float, other: Array) -> None:
-    """target += scale·other, with no temporary array."""
-    _add_scaled(target.ravel(), target.dtype.type(scale), other.ravel())
+@kernel
+def _advance(
+    x: Array,
+    descent: Array,
+    residual: Array,
+    direction: Array,
+    pushed: Array,
+    length: float,
+    weight: float,
+    diagonal: float,
+) -> None:
+    for i in range(x.size):
+        x[i] += length * direction[i]
+        descent[i] -= length * pushed[i]
+        residual[i] -= length * (weight * pushed[i] + diagonal * direction[i])
 
 
 class Admm:
@@ -32,15 +58,22 @@ class Admm:
 
     Args:
         normal: The product with A.
-        circulant: Eigenvalues of a circulant close to A, for the preconditioner.
         start: The first x; its type sets the working precision.
     """
 
     def __init__(
-        self, normal: Map, circulant: Array, splits: Sequence[Split], start: Array, threads: int = 1
+        self,
+        normal: Map,
+        preconditioner: Preconditioner,
+        splits: Sequence[Split],
+        start: Array,
+        threads: int = 1,
     ) -> None:
-        self.normal, self.splits, self.threads = normal, splits, threads
-        self._circulant = circulant.astype(start.dtype)
+        self.normal, self.preconditioner, self.splits = normal, preconditioner, splits
+        self.threads = threads
+        self._diagonal = sum(split.diagonal for split in splits)
+        self._grams = [split.gram for split in splits if split.gram]
+        self._spectrum = sum(split.spectrum for split in splits) + self._diagonal + 1e-6
         self.x = start
         self.descent = np.zeros_like(start)
         self.misfit = 0.0
@@ -48,43 +81,54 @@ class Admm:
 
     def anchor(self, descent: Array, misfit: float) -> None:
         """Take the exact b − Ax and q(x) at the current x."""
-        self.descent, self.misfit = descent.astype(self.x.dtype), misfit
+        self.descent, self.misfit = descent.astype(self.x.dtype, order="C"), misfit
 
-    def step(self, prior_weight: float, threshold: float, cg_steps: int = 2) -> None:
+    def _each(self, function: Map, arrays: Sequence[Array], *numbers: float) -> list[Array]:
+        return on_parts(function, arrays, [self.x.dtype.type(n) for n in numbers], self.threads)
+
+    def step(self, prior_weight: float, threshold: float) -> None:
         """One iteration for this μ and this γ (the inverse of ADMM's penalty ρ)."""
-        data_weight = threshold / prior_weight
-        residual = self.descent * data_weight
-        for split in self.splits:
-            old = self.threshold or threshold
-            residual += split.reflect(self.x, OVER_RELAXATION, old, threshold)
-            residual -= split.gram(self.x)
+        data_weight, old = threshold / prior_weight, self.threshold or threshold
+        residual, *others = (
+            s.reflect(self.x, OVER_RELAXATION, old, threshold) for s in self.splits
+        )
+        terms = [(1.0, one) for one in others] + [(-1.0, gram(self.x)) for gram in self._grams]
+        for factor, term in [*terms, (-self._diagonal, self.x), (data_weight, self.descent)]:
+            self._each(_combine, (residual, term), 1, factor)
         self.threshold = threshold
-        self._conjugate_gradients(residual, data_weight, cg_steps)
+        self.preconditioner.prepare(data_weight, self._spectrum)
+        self._conjugate_gradients(residual, data_weight)
 
-    def _conjugate_gradients(self, residual: Array, data_weight: float, steps: int) -> None:
+    def _conjugate_gradients(self, residual: Array, data_weight: float) -> None:
         """A few steps on (Σ LᵀL + λA) x = Σ Lᵀ(z − u) + λb, from the current x."""
-        eigenvalues = data_weight * self._circulant
-        eigenvalues += sum(split.spectrum() for split in self.splits) + 1e-6
-        direction, last = residual, 0.0
-        for step in range(steps):
-            scaled = circulant_solve(residual, eigenvalues, self.threads)
-            energy = dot(residual, scaled)
+        direction, last, gained = residual, 0.0, 0.0
+        for step in range(_MOST_STEPS):
+            scaled = self.preconditioner(residual)
+            energy = float(sum(self._each(_products, (scaled, residual, scaled, scaled)))[0])  # type: ignore[index]
             if energy <= 0:
                 return
             if step:
-                add_scaled(scaled, energy / last, direction)
+                self._each(_combine, (scaled, direction), 1, energy / last)
             direction, last = scaled, energy
-            pushed = self.normal(direction)
-            grams = [split.gram(direction) for split in self.splits]
-            curvature = dot(direction, pushed)
-            length = energy / (data_weight * curvature + sum(dot(direction, g) for g in grams))
-            self.misfit += length * (length * curvature - 2 * dot(direction, self.descent))
-            add_scaled(self.x, length, direction)
-            add_scaled(self.descent, -length, pushed)
-            if step + 1 < steps:
-                add_scaled(residual, -length * data_weight, pushed)
-                for gram in grams:
-                    add_scaled(residual, -length, gram)
+            pushed, grams = self.normal(direction), [gram(direction) for gram in self._grams]
+            curvature, slope, size = np.sum(
+                self._each(_products, (direction, pushed, self.descent, direction)), axis=0
+            ).tolist()
+            stiffness = self._diagonal * size + sum(float(np.vdot(direction, g)) for g in grams)
+            length = energy / (data_weight * curvature + stiffness)
+            self.misfit += length * (length * curvature - 2 * slope)
+            self._each(
+                _advance,
+                (self.x, self.descent, residual, direction, pushed),
+                length,
+                data_weight,
+                self._diagonal,
+            )
+            for gram in grams:
+                self._each(_combine, (residual, gram), 1, -length)
+            gained += length * energy
+            if step and length * energy < _SMALL_GAIN * gained:
+                return
 
     def arrays(self) -> dict[str, Array]:
         """Every array of the state, by name. Writing into them restores a saved state."""

@@ -138,8 +138,8 @@ def _image_cube(
 
 def image_radio(recipe: Recipe, data: Visibilities | VisibilityStream, job: Job) -> Result:
     """Image calibrated complex visibilities under the recipe's prior."""
-    if job.settings.solver == "paper" and job.settings.uncertainty:
-        raise UnfringeError("--uncertainty needs the tuned solver; leave out --solver paper")
+    if job.settings.solver == "paper" and (job.settings.uncertainty or job.settings.points):
+        raise UnfringeError("--uncertainty and --points need the tuned solver; leave out --solver")
     stream = as_stream(data)
     summary = survey(stream, job)
     grid = radio_grid(summary, job)

@@ -110,8 +110,7 @@ class PaperSolver:
             if round_:
                 noise = self.problem.pixel_noise(self.bound / self.problem.sums.expected)
                 self.weights = self.recipe.weights(self.analysis.forward, self.image, round_, noise)
-            before = self.image
             converged = self._solve_weighted(round_)
-            if self.job.stopped or self.recipe.finished(round_ + 1, self.image, before):
+            if self.job.stopped:
                 break
         return Fit(self.image, converged, np.array(self.history), self.variance, self.bound)

@@ -72,10 +72,12 @@ class Imager:
     accuracy: float
     threads: int
 
-    def gridder(self, data: Visibilities) -> Gridder:
-        """Φ for these visibilities."""
+    def gridder(self, data: Visibilities, slack: float = 1.0) -> Gridder:
+        """Φ for these visibilities, with `slack` times the usual error."""
         w = data.w if self.w_term else None
-        return Gridder(self.weights.grid, data.u, data.v, w, self.accuracy, self.threads)
+        return Gridder(
+            self.weights.grid, data.u, data.v, w, min(self.accuracy * slack, 1e-3), self.threads
+        )
 
     def density(self, batch: Chunk) -> tuple[Array]:
         """Natural weight in each Fourier cell."""
@@ -99,11 +101,18 @@ class Imager:
     def residual(self, image: Array, batch: Chunk) -> tuple[Array, float, float]:
         """Re Φ†W(y − Φx), the weighted misfit, and χ² with natural weights."""
         data = batch()
-        gridder, natural = self.gridder(data), data.weight
+        natural = data.weight
         weight = natural * self.weights.of(data)
-        residual = data.values - gridder.forward(image)
-        squares = np.abs(residual) ** 2
-        return gridder.adjoint(weight * residual), float(weight @ squares), float(natural @ squares)
+        residual = data.values - self.gridder(data).forward(image)
+        squares = residual.real**2 + residual.imag**2
+        misfit = float(weight @ squares)
+        # The gridder's error is relative, and the residuals are far smaller than the data.
+        slack = max(float(weight @ np.abs(data.values) ** 2) / (misfit or 1), 1) ** 0.5
+        return (
+            self.gridder(data, slack).adjoint(weight * residual),
+            misfit,
+            float(natural @ squares),
+        )
 
     def normal(self, image: Array, batch: Chunk) -> tuple[Array]:
         """Re Φ†WΦx."""

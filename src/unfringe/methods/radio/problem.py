@@ -63,9 +63,9 @@ class RadioProblem:
         # Rounding in the gridder must stay below the noise, in the image and in χ².
         variance = NoiseGauge(survey, grid, False, 1).variance()
         power = survey.power / (variance if variance <= 1 else 1)
-        accuracy = min(0.1 / np.sqrt(power), 2e-3 * survey.count / power)
-        accuracy = 1e-5 if accuracy >= 1e-5 else max(accuracy / 10, 1e-12)
         self.exact = not self._needs_w_term(power)
+        accuracy = min(0.5 / np.sqrt(power), 1e-2 * survey.count / power if self.exact else 1, 1e-4)
+        accuracy = accuracy if accuracy >= 1e-5 else max(accuracy / 10, 1e-12)
         self.batches = batches(stream.chunks, survey.counts, grid, keep=job.cluster is None)
         imager = partial(
             Imager, w_term=not self.exact, accuracy=accuracy, threads=job.for_task().threads
@@ -132,7 +132,7 @@ class RadioProblem:
         """The dirty image of the residuals and q(x), in float64; or χ² in place of q."""
         seen = self.seen(image.astype(float))
         # Below this misfit, cancellation leaves too little of the image-domain formula.
-        least = 30 * self.imager.accuracy * self.sums.power
+        least = 10 * self.imager.accuracy * self.sums.power
         if self.exact and not (natural and self.imager.weights.factors is not None):
             residual = self.sums.dirty - self.total_weight * self.toeplitz.forward(seen)
             misfit = self.sums.power - float(np.vdot(seen, residual + self.sums.dirty))

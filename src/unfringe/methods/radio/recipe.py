@@ -18,19 +18,21 @@ class Recipe:
 
     Attributes:
         bases: The wavelet bases (0 is Dirac), or None for total variation.
-        reweightings: The most times that the weights are renewed.
+        reweightings: How often the weights are renewed.
         least_softening: The floor of δ in units of the noise of a
             coefficient. It is higher for a prior that extended emission suits less, which
             would otherwise break that emission into specks.
+        allows_points: Whether the tuned solver may fit point sources beside this prior.
     """
 
     bases: tuple[int, ...] | None
     reweightings: int = 0
     least_softening: float = 0.0
+    allows_points: bool = False
 
     @property
     def rounds(self) -> int:
-        """The most weighted problems to solve."""
+        """The number of weighted problems to solve."""
         return 1 + self.reweightings
 
     @property
@@ -48,21 +50,14 @@ class Recipe:
         return WaveletFrame(shape, self.bases, threads=threads) if self.bases else Gradient()
 
     def weights(self, analysis: Map, image: Array, round_: int, pixel_noise: float) -> Array:
-        """W for a round from 1 on. δ starts at the coefficients' rms and falls to the floor."""
+        """W for a round from 1 on. δ starts at three times the coefficients' rms, and halves."""
         if self.bases == (DIRAC,):
             # Single pixels are finer than the data resolve: weights taken from them would feed
             # on their own errors. The local mean is well determined.
             image = gaussian_filter(image, 2.5)
         sizes = magnitude(analysis(image), self.group_axis)
-        spread = (dot(sizes, sizes) / sizes.size) ** 0.5 / 3 ** (round_ - 1)
+        spread = (dot(sizes, sizes) / sizes.size) ** 0.5 * 3 / 2 ** (round_ - 1)
         return reweighting(sizes, max(spread, self.least_softening * self.scale * pixel_noise))
-
-    def finished(self, rounds: int, image: Array, before: Array) -> bool:
-        """Whether to stop after this many rounds, the last of which began at `before`."""
-        change = image - before
-        return rounds == self.rounds or (
-            rounds > 3 and dot(change, change) < 1e-5 * dot(image, image)
-        )
 
 
 class Fit(NamedTuple):
