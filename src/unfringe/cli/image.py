@@ -67,7 +67,8 @@ def image(
         resume: Go on from the checkpoint of an interrupted radio run.
         checkpoint_interval: Seconds between checkpoints.
     """
-    from unfringe.api import files as reading, imaging
+    from unfringe.api import files as reading
+    from unfringe.api import imaging
     from unfringe.io.checkpoint import CheckpointFile
     from unfringe.io.files import check_writable
     from unfringe.report.products import product_paths, write_products

@@ -48,7 +48,8 @@ def progress_bar() -> Iterator[Callable[["Progress"], None]]:
         yield name_stage
         return
     from rich.console import Console
-    from rich.progress import BarColumn, Progress as Bar, TextColumn, TimeElapsedColumn
+    from rich.progress import BarColumn, TextColumn, TimeElapsedColumn
+    from rich.progress import Progress as Bar
 
     columns = (
         TextColumn("{task.description:<20}"),

@@ -27,10 +27,12 @@ class Triples:
     along: Array
     across: Array
 
-    def predict(self, values: Array) -> Array:
-        """The triple products of one image's visibilities."""
-        legs = values[..., self.index]
-        return (legs.real + 1j * self.sign * legs.imag).prod(axis=-1)
+    def take(self, rows: slice) -> "Triples":
+        """Some of the measurements, with only the points that they use."""
+        used, index = np.unique(self.index[rows], return_inverse=True)
+        points = Points(*(axis[used] for axis in self.points))
+        columns = (column[rows] for column in (self.sign, self.value, self.along, self.across))
+        return Triples(points, index.reshape(-1, 3), *columns)
 
 
 class TrilinearMisfit:

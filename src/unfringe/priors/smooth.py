@@ -11,7 +11,6 @@ from unfringe.operators.gradient import Gradient
 from unfringe.operators.wavelets import SPARSITY_AVERAGING, WaveletFrame
 from unfringe.priors.shrinkage import magnitude
 
-
 #: Weight of the pull to the centre, which also keeps sparse data from growing ghost copies.
 _PULL = 400.0
 

@@ -16,6 +16,7 @@ from unfringe.operators.fourier import Gridder
 
 #: Up to this many visibilities stay in memory between passes.
 _KEPT = 12_000_000
+_LEAST_BATCH = 1_000_000
 
 
 def _load(chunks: Sequence[Chunk]) -> Visibilities:
@@ -29,7 +30,7 @@ def batches(chunks: Sequence[Chunk], counts: Sequence[int], grid: Grid, keep: bo
     The batches depend on the data and the grid alone, so a cluster does the same arithmetic as
     one process.
     """
-    enough = min(max(1e6, 2.5 * grid.shape[0] * grid.shape[1]), 1.1e7)
+    enough = min(max(_LEAST_BATCH, 2.5 * grid.shape[0] * grid.shape[1]), 1.1e7)
     groups: list[list[Chunk]] = []
     held = enough
     for chunk, count in zip(chunks, counts, strict=True):

@@ -1,0 +1,78 @@
+"""Point sources on the field of Thiébaut et al. (2013)."""
+
+import resource
+import time
+
+import numpy as np
+from common import main, timed
+
+import unfringe
+from unfringe.methods.sources.sparse import (
+    SparseProblem,
+    noise_weight,
+    paper_solver,
+    solve_by_working_sets,
+)
+from unfringe.methods.sources.spectra import Spectra
+from unfringe.model.job import Job
+from unfringe.reproduce.thiebaut import Cluster, cluster
+
+
+def catalogues() -> None:
+    """Ten fields with stars on the grid, and ten with stars between pixels."""
+    for on_grid in (True, False):
+        counts, seconds, worst, places, spectra = [], [], [], [], []
+        for seed in range(10):
+            field = cluster(seed, on_grid=on_grid)
+            result = unfringe.image(field.data, method="sources", size=128, pixel="0.5mas")
+            table, (north, west) = result.catalogue, (field.places - 64) * 0.5
+            offsets = np.array([table["east"][:, None] + west, table["north"][:, None] - north])
+            rows = np.hypot(*offsets).argmin(axis=0)
+            offsets = offsets[:, rows, np.arange(50)]
+            found = int((np.hypot(*offsets) < 0.25).sum())
+            counts.append((found, len(table["flux"]) - found))
+            seconds.append(result.seconds)
+            worst.append(np.hypot(*offsets)[rows < 25].max() / 0.5)
+            places.append(offsets / [table["east_error"][rows], table["north_error"][rows]])
+            spectra.append(
+                (table["spectrum"][rows] - field.spectra.T) / table["spectrum_error"][rows]
+            )
+        print(f"on grid {on_grid}: (found, false) {counts}; median {np.median(seconds):.1f} s; brighter half within {max(worst):.4f} pixel; "
+              f"1σ covers {np.mean(np.abs(places) < 1):.1%} of positions and {np.mean(np.abs(spectra) < 1):.1%} of fluxes", flush=True)  # fmt: skip
+    print(f"peak memory {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.2f} GB")
+
+
+def problem_of(field: Cluster) -> SparseProblem:
+    """The joint problem at the automatic weight."""
+    spectra = Spectra.of(field.data)
+    return SparseProblem(spectra, field.grid, noise_weight(spectra, field.grid, joint=True))
+
+
+def speed() -> None:
+    """The paper's ADMM to its own stopping rule, beside working sets."""
+    problem = problem_of(cluster(0))
+    (cube, _, _), ours = timed(lambda: solve_by_working_sets(problem, None, Job()), 2)
+    began, solver = time.perf_counter(), paper_solver(problem, "alt")
+    steps = next(step for step in range(1, 5000) if solver.step() <= 1e-3)
+    theirs = time.perf_counter() - began
+    print(f"working sets {ours:.2f} s, objective {problem.objective(cube):.1f}; ADMM {theirs:.0f} s, {steps} iterations "
+          f"({solver.trials} with retries), objective {problem.objective(solver.state.x):.1f}; ratio {theirs / ours:.0f}")  # fmt: skip
+
+
+def penalty() -> None:
+    """Iterations, retries included, under each rule for ρ, on the small field."""
+    problem = problem_of(cluster(0, full=False))
+    unit = float(np.mean(problem.spectra.noise**2))
+    for rule in ("alt", "eta", "balance", *(unit * factor for factor in (0.03, 0.1, 0.3, 1))):
+        solver = paper_solver(problem, rule)
+        while solver.step() > 1e-3 and solver.trials < 600:
+            pass
+        print(
+            rule if isinstance(rule, str) else f"ρ = {rule / unit:.2g} Σw",
+            solver.trials,
+            flush=True,
+        )
+
+
+if __name__ == "__main__":
+    main(catalogues=catalogues, speed=speed, penalty=penalty)

@@ -1,0 +1,71 @@
+"""unfringe beside WSClean's multi-scale CLEAN, on the same Measurement Sets and cores."""
+
+import json
+import os
+
+import numpy as np
+from astropy.io import fits
+from common import OUT, UNFRINGE, command, main
+
+import unfringe
+from unfringe.api.scoring import snr_db
+from unfringe.model.result import Beam
+from unfringe.model.units import ARCSEC
+from unfringe.operators.beam import restore
+from unfringe.simulation import coverages, skies
+
+
+def race(size: int, arm: float, steps: int, channels: int, isnr: float) -> None:
+    """A galaxy with point sources, seen for 8 hours at 1.4 to 1.75 GHz by a VLA-like array."""
+    pixel = 6000 / arm  # arcseconds: about three across the finest fringe
+    generator = np.random.default_rng(1)
+    truth = 1e-3 * skies.galaxy(size, generator, stars=0)
+    rows, columns = generator.integers(size // 12, size - size // 12, (2, size // 16))
+    truth[rows, columns] += 1e-3 * 10 ** generator.uniform(-0.5, 1, size // 16)
+    data = OUT / f"race{size}.ms"
+    if not data.exists():
+        frequencies = np.linspace(1.4e9, 1.75e9, channels)
+        plan = coverages.tracks(
+            coverages.y_array(arm), frequencies, 8, steps, coverages.DEFAULT_CENTRE
+        )
+        unfringe.write(
+            unfringe.simulate(unfringe.Sky(truth, pixel * ARCSEC), plan, isnr=isnr), data
+        )
+    grid = unfringe.Grid((size, size), pixel * ARCSEC)
+    print(f"{size}², {351 * steps * channels:.3g} visibilities, input SNR {isnr} dB")
+
+    ours = [*UNFRINGE, "image", data, "-o", OUT / f"race{size}.fits", "--size", size]
+    run = command(*ours, "--pixel", f"{pixel}arcsec", "--overwrite", "--json")
+    result = unfringe.read_result(OUT / f"race{size}.fits")
+    print(f"  unfringe: {run.seconds:.1f} s with its report ({json.loads(run.output)['seconds']:.1f} s imaging, "
+          f"{len(result.history)} iterations), {run.gigabytes:.2f} GB, {snr_db(result.image, truth):.1f} dB")  # fmt: skip
+
+    for weighting in ("natural", "briggs 0"):
+        name = OUT / f"clean{size}{weighting[0]}"
+        options = (
+            f"-j {os.cpu_count()} -size {size} {size} -scale {pixel}asec -weight {weighting} -use-wgridder "
+            "-multiscale -niter 1000000 -mgain 0.8 -auto-mask 3 -auto-threshold 0.5 -nmiter 20 "
+            "-no-update-model-required -quiet"
+        )
+        clean = command(
+            "env", "OPENBLAS_NUM_THREADS=1", "wsclean", *options.split(), "-name", name, data
+        )
+        model = fits.getdata(f"{name}-model.fits").squeeze().astype(float)
+        theirs, header = fits.getdata(f"{name}-image.fits", header=True)
+        beam = Beam(*np.radians([header["BMAJ"], header["BMIN"], header["BPA"]]))
+        blurred = restore(truth, grid, beam)
+        scores = [
+            snr_db(image, blurred)
+            for image in (
+                restore(model, grid, beam),
+                theirs.squeeze(),
+                restore(result.image, grid, beam),
+            )
+        ]
+        print(f"  WSClean, {weighting}: {clean.seconds:.1f} s (ours / theirs {run.seconds / clean.seconds:.2f}), "
+              f"{clean.gigabytes:.2f} GB, {snr_db(model, truth):.1f} dB; in its beam: its model {scores[0]:.1f} dB, "
+              f"its restored image {scores[1]:.1f} dB, ours {scores[2]:.1f} dB", flush=True)  # fmt: skip
+
+
+if __name__ == "__main__":
+    main(small=lambda: race(512, 2000, 356, 8, 20), large=lambda: race(2048, 8000, 1781, 16, 20))

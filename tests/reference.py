@@ -1,0 +1,66 @@
+"""Slow, plain formulas that share no code with the package, and small data made from them."""
+
+import shutil
+
+import numpy as np
+import pytest
+
+import unfringe
+
+ARCSEC = np.radians(1 / 3600)
+MAS = ARCSEC / 1000
+LIGHT = 299_792_458.0
+
+
+def needs(program):
+    return pytest.mark.skipif(not shutil.which(program), reason=f"{program} is not installed")
+
+
+def offsets(shape, pixel):
+    """East and north of every pixel: east left, north up, centre at size // 2."""
+    rows, columns = np.indices(shape)
+    return -(columns - shape[1] // 2) * pixel, (rows - shape[0] // 2) * pixel
+
+
+def fourier_matrix(shape, pixel, u, v, w=None):
+    east, north = (axis.ravel() for axis in offsets(shape, pixel))
+    turns = np.outer(u, east) + np.outer(v, north)
+    if w is not None:
+        turns += np.outer(w, np.sqrt(1 - east**2 - north**2) - 1)
+    return np.exp(-2j * np.pi * turns)
+
+
+def direct_sum(image, pixel, u, v, w=None):
+    return fourier_matrix(image.shape, pixel, np.ravel(u), np.ravel(v), w) @ image.ravel()
+
+
+def snr(image, truth):
+    return 20 * np.log10(np.linalg.norm(truth) / np.linalg.norm(image - truth))
+
+
+def blobs(shape=(32, 32)):
+    """A smooth sky with no symmetry."""
+    east, north = offsets(shape, 1 / min(shape))
+    return sum(
+        height * np.exp(-((east - x) ** 2 + (north - y) ** 2) / (2 * width**2))
+        for height, x, y, width in (
+            (1, 0.15, 0.1, 0.05),
+            (0.6, -0.1, -0.15, 0.09),
+            (0.4, -0.2, 0.2, 0.04),
+        )
+    )
+
+
+def radio_data(sky, count=1500, isnr=35, seed=0, pixel=ARCSEC, depth=0):
+    """Visibilities with unequal error bars; `depth` is the scatter of w, relative to u."""
+    rng = np.random.default_rng(seed)
+    u, v = rng.normal(0, 0.14 / pixel, (2, count)).clip(-0.49 / pixel, 0.49 / pixel)
+    w = rng.normal(0, depth * 0.14 / pixel, count) if depth else None
+    clean = direct_sum(sky, pixel, u, v, w)
+    sigma = np.abs(clean).std() * 10 ** (-isnr / 20) * rng.uniform(0.6, 1.4, count)
+    noise = sigma * (rng.normal(size=count) + 1j * rng.normal(size=count))
+    return unfringe.Visibilities(u, v, clean + noise, sigma, w)
+
+
+def choice(result, name):
+    return next(one.value for one in result.choices if one.name == name)

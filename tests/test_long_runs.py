@@ -1,0 +1,193 @@
+"""Workers, checkpoints, signals and a full disk."""
+
+import errno
+import os
+import signal
+import socket
+import subprocess
+import sys
+import threading
+import time
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+from distributed import Client, LocalCluster
+from reference import blobs, choice, radio_data
+
+import unfringe
+from unfringe.simulation.scenes import optical_scene
+
+GRID = {"size": 32, "pixel": "1arcsec"}
+WORDS = [
+    "image",
+    "a.csv",
+    "-o",
+    "out.fits",
+    "--size",
+    "128",
+    "--pixel",
+    "1arcsec",
+    "--no-report",
+    "--checkpoint-interval",
+    "0",
+]
+
+
+def cube_data():
+    return replace(radio_data(blobs(), 3000), frequency=1e9 * (1 + np.arange(3000) % 3))
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+    }
+    with LocalCluster(**options) as cluster, Client(cluster) as connected:
+        yield connected
+
+
+def test_workers_give_the_same_image_when_one_is_killed(client, tmp_path, monkeypatch):
+    monkeypatch.setattr("unfringe.io.uvfits.CHUNK_SIZE", 200)
+    monkeypatch.setattr("unfringe.methods.radio.passes._LEAST_BATCH", 200)
+    unfringe.write(radio_data(blobs(), 8000, pixel=0.01, depth=0.3), tmp_path / "a.uvfits")
+    data, options = (
+        unfringe.read(tmp_path / "a.uvfits", stream=True),
+        {"size": 32, "pixel": "0.01rad", "weighting": "briggs", "threads": 1},
+    )
+    victims = list(client.run(os.getpid).values())[:1]
+
+    def kill_once(progress):
+        if progress.stage == "gridding" and victims:
+            os.kill(victims.pop(), signal.SIGKILL)
+
+    spread = unfringe.image(data, scheduler=client.scheduler.address, progress=kill_once, **options)
+    assert not victims
+    np.testing.assert_allclose(spread.image, unfringe.image(data, **options).image, atol=1e-9)
+
+
+def test_channels_and_starts_spread_over_workers(client, rng):
+    for data, options in (
+        (cube_data(), {"cube": True, **GRID}),
+        (optical_scene(rng)[1], {"size": 32, "starts": 5}),
+    ):
+        here, there = (
+            unfringe.image(data, threads=1, scheduler=where, **options).image
+            for where in (None, client)
+        )
+        np.testing.assert_allclose(there, here, atol=1e-9 * here.max())
+
+
+def test_the_command_starts_its_own_workers(cli):
+    unfringe.write(radio_data(blobs()), "a.uvfits")
+    common = ["--size", 32, "--pixel", "1arcsec", "--json", "--no-report", "--overwrite"]
+    assert cli("image", "a.uvfits", "--workers", 2, *common)["chi2"] == pytest.approx(
+        cli("image", "a.uvfits", *common)["chi2"]
+    )
+
+
+def test_an_unreachable_scheduler_is_named(cli):
+    unfringe.write(radio_data(blobs()), "a.csv")
+    with socket.socket() as closed:  # our own port, on which nothing listens
+        closed.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{closed.getsockname()[1]}"
+        assert f"{address}: no Dask scheduler answers" in cli.fails(
+            "image", "a.csv", "--scheduler", address
+        )
+
+
+def test_dask_is_needed_only_for_workers(cli, monkeypatch):
+    unfringe.write(radio_data(blobs()), "a.csv")
+    monkeypatch.setitem(sys.modules, "distributed", None)
+    assert "dask[distributed]" in cli.fails("image", "a.csv", "--workers", 2)
+    cli("image", "a.csv", "--size", 32, "--no-report")
+
+
+def stopped_after(blocks, data, **options):
+    stop, seen = threading.Event(), []
+
+    def watch(progress):
+        seen.append(progress.stage in ("imaging", "channels"))
+        if sum(seen) >= blocks:
+            stop.set()
+
+    return unfringe.image(data, stop=stop, progress=watch, **options)
+
+
+@pytest.mark.parametrize("blocks", [1, 4, 13])
+@pytest.mark.parametrize(
+    "options", [GRID, {**GRID, "points": True}, {"size": 32, "pixel": "0.01rad", "method": "rwtv"}]
+)
+def test_a_stopped_run_resumes_to_the_same_bits(tmp_path, blocks, options):
+    data = (
+        radio_data(blobs(), pixel=0.01, depth=0.3) if "method" in options else radio_data(blobs())
+    )
+    options = options | {"checkpoint": tmp_path / "state.npz"}
+    blocks = min(blocks, 7) if "method" in options else blocks
+    part = stopped_after(blocks, data, **options)
+    assert not part.converged and part.image.any() and "stopped early" in part.warnings[-1]
+    resumed = unfringe.image(data, resume=True, **options)
+    assert choice(resumed, "start") == f"iteration {5 * blocks}"
+    np.testing.assert_array_equal(resumed.image, unfringe.image(data, **options).image)
+
+
+def test_a_cube_resumes_past_its_finished_channels(tmp_path):
+    options = {"cube": True, "checkpoint": tmp_path / "state.npz", **GRID}
+    assert len(stopped_after(2, cube_data(), **options).image) == 2
+    resumed = unfringe.image(cube_data(), resume=True, **options)
+    assert choice(resumed, "start")
+    np.testing.assert_array_equal(
+        resumed.image, unfringe.image(cube_data(), cube=True, **GRID).image
+    )
+
+
+@pytest.mark.parametrize(
+    ("seed", "change"),
+    [(1, {}), (0, {"method": "bpsa"}), (0, {"size": 34}), (0, {"positivity": False})],
+)
+def test_a_checkpoint_of_other_data_or_settings_is_refused(tmp_path, seed, change):
+    options = {"checkpoint": tmp_path / "state.npz", **GRID}
+    stopped_after(2, radio_data(blobs()), **options)
+    with pytest.raises(unfringe.UnfringeError, match="other data or settings"):
+        unfringe.image(radio_data(blobs(), seed=seed), resume=True, **options | change)
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])
+def test_a_signalled_command_resumes_to_the_same_image(cli, number):
+    unfringe.write(unfringe.simulate(blobs((128, 128)), "random"), "a.csv")
+    with subprocess.Popen(
+        [sys.executable, "-m", "unfringe", *WORDS],
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.DEVNULL,
+    ) as process:
+        while process.poll() is None and not Path("out.checkpoint.npz").exists():
+            time.sleep(0.002)
+        process.send_signal(number)
+    assert process.returncode == (130 if number == signal.SIGINT else -9)
+    assert Path("out.fits").exists() == (number == signal.SIGINT)
+    assert "--resume" in cli.fails(*WORDS)
+    cli(*WORDS, "--resume")
+    assert not Path("out.checkpoint.npz").exists()
+    whole = unfringe.image(unfringe.read("a.csv"), size=128, pixel="1arcsec")
+    np.testing.assert_array_equal(unfringe.read_result("out.fits").image, whole.image)
+
+
+@pytest.mark.parametrize("fails_at", [0, 2])
+def test_a_full_disk_leaves_earlier_outputs_whole(cli, monkeypatch, fails_at):
+    unfringe.write(radio_data(blobs()), "a.csv")
+    cli("image", "a.csv", "-o", "out.fits", "--size", 32)
+    before, calls = {path: path.read_bytes() for path in Path().iterdir()}, iter(range(99))
+
+    def sync(descriptor):  # where a file system that delays its writes reports that it is full
+        if next(calls) == fails_at:
+            raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(os, "fsync", sync)
+    assert "No space left" in cli.fails(
+        "image", "a.csv", "-o", "out.fits", "--size", 40, "--overwrite"
+    )
+    assert {path: path.read_bytes() for path in Path().iterdir()} == before
