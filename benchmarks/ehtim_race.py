@@ -43,10 +43,17 @@ def theirs(goal: float) -> list[tuple[float, list[float], float]]:
     )
     for boost in (1, 1, 2, 2, 5, 5, 10, 10):
         imager = ehtim.imager.Imager(
-            data, start, prior_im=prior, flux=0.6, ttype="direct", maxit=100, norm_reg=True, systematic_noise=0.2,
+            data,
+            start,
+            prior_im=prior,
+            flux=0.6,
+            ttype="direct",
+            maxit=100,
+            norm_reg=True,
+            systematic_noise=0.2,
             data_term={"amp": 0.2 * boost, "cphase": boost, "logcamp": boost},
             reg_term={"simple": 10, "tv": 1, "tv2": 1, "flux": 100},
-        )  # fmt: skip
+        )
         imager.make_image_I(show_updates=False)
         image, paused = imager.out_last(), time.perf_counter()
         log.append(
@@ -82,7 +89,8 @@ def race() -> None:
         log = theirs(float(np.mean(goal)))
     print(f"unfringe: {ours:.2f} s, χ² {goal}, ring {measure_ring(result.image, 3)[0]:.1f} µas")
     print(
-        f"eht-imaging {ehtim.__version__} (seconds, χ², ring) by round: {log}; ratio {log[-1][0] / ours:.1f}"
+        f"eht-imaging {ehtim.__version__} (seconds, χ², ring) by round: {log}; ratio "
+        f"{log[-1][0] / ours:.1f}"
     )
 
 

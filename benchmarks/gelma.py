@@ -49,8 +49,12 @@ def race(name: str, matrix: Array, x: Array) -> None:
             unfringe.basis_pursuit(matrix, data, polish=False, iterations=count).x
         ),
     }
-    print(f"{name}: ours {seconds * 1e3:.1f} ms (error {np.linalg.norm(ours.x - x) / np.linalg.norm(x):.0e}); "
-          + "; ".join(f"{peer} {soonest(solve, x)}" for peer, solve in peers.items()), flush=True)  # fmt: skip
+    print(
+        f"{name}: ours {seconds * 1e3:.1f} ms (error "
+        f"{np.linalg.norm(ours.x - x) / np.linalg.norm(x):.0e}); "
+        + "; ".join(f"{peer} {soonest(solve, x)}" for peer, solve in peers.items()),
+        flush=True,
+    )
 
 
 if __name__ == "__main__":

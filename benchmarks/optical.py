@@ -46,7 +46,10 @@ def binary(result: Result) -> str:
     offset = np.average(place[faint], weights=image[faint]) - np.average(
         place[near], weights=image[near]
     )
-    return f"{abs(offset):.3f} mas at {np.degrees(np.angle(offset)):.1f}°, ratio {image[near].sum() / image[faint].sum():.1f}"
+    return (
+        f"{abs(offset):.3f} mas at {np.degrees(np.angle(offset)):.1f}°, ratio "
+        f"{image[near].sum() / image[faint].sum():.1f}"
+    )
 
 
 def real() -> None:
@@ -89,7 +92,8 @@ def scaling() -> None:
         tracemalloc.start()
         unfringe.image(data, size=64, pixel="0.2mas", iterations=3, starts=2)
         print(
-            f"{len(data)} data: {seconds:.1f} s, {tracemalloc.get_traced_memory()[1] / 1e6:.0f} MB of arrays"
+            f"{len(data)} data: {seconds:.1f} s, "
+            f"{tracemalloc.get_traced_memory()[1] / 1e6:.0f} MB of arrays"
         )
         tracemalloc.stop()
 

@@ -81,8 +81,12 @@ def speed() -> None:
             return False
 
         reached, ours = timed(until_equal, 3)
-        print(f"SDMM, CG to {reduction:g}: {theirs:.1f} s, {len(fit.history)} iterations, {goal + 0.1:.2f} dB; tuned "
-              f"reached it: {reached}, in {ours:.2f} s ({theirs / ours:.0f} times sooner; whole run {theirs / whole:.0f})")  # fmt: skip
+        print(
+            f"SDMM, CG to {reduction:g}: {theirs:.1f} s, {len(fit.history)} iterations, "
+            f"{goal + 0.1:.2f} dB; tuned "
+            f"reached it: {reached}, in {ours:.2f} s ({theirs / ours:.0f} times sooner; whole "
+            f"run {theirs / whole:.0f})"
+        )
 
 
 def per_iteration(data: Visibilities, size: int, threads: int) -> float:
@@ -99,7 +103,8 @@ def scaling() -> None:
     sky = galaxy(256, np.random.default_rng(0), stars=0)
     for count in ("1e4", "1e5", "1e6", "1e7"):
         print(
-            f"256², {count} visibilities: {per_iteration(unfringe.simulate(sky, f'random:{count}'), 256, 2):.1f} ms"
+            f"256², {count} visibilities: "
+            f"{per_iteration(unfringe.simulate(sky, f'random:{count}'), 256, 2):.1f} ms"
         )
     data = unfringe.simulate(sky, "random:1e5")
     one, two = (per_iteration(data, 1024, threads) for threads in (1, 2))
@@ -120,8 +125,11 @@ def dynamic_range() -> None:
         replace(clean, values=clean.values + noise, sigma=sigma), size=256, pixel="1arcsec"
     )
     restored, residual = result.maps["restored"], result.maps["residual"]
-    print(f"{result!r}, {result.seconds:.1f} s; peak / residual rms {restored.max() / residual.std():.3g}, residual / noise "
-          f"{residual.std() / 1e-6:.2f}; the 10 µJy source reads {restored[220, 30] * 1e6:.1f} µJy")  # fmt: skip
+    print(
+        f"{result!r}, {result.seconds:.1f} s; peak / residual rms "
+        f"{restored.max() / residual.std():.3g}, residual / noise "
+        f"{residual.std() / 1e-6:.2f}; the 10 µJy source reads {restored[220, 30] * 1e6:.1f} µJy"
+    )
 
 
 def real() -> None:
@@ -134,7 +142,8 @@ def real() -> None:
         result = unfringe.read_result(out)
         ring = measure_ring(result.image, result.grid.pixel / MAS * 1e3) if "M87" in name else ""
         print(
-            f"{name}: {result!r}; {result.seconds:.1f} s ({run.seconds:.1f} s in all) {ring} {json.loads(run.output)['warnings']}"
+            f"{name}: {result!r}; {result.seconds:.1f} s ({run.seconds:.1f} s in all) {ring} "
+            f"{json.loads(run.output)['warnings']}"
         )
 
 

@@ -37,8 +37,13 @@ def catalogues() -> None:
             spectra.append(
                 (table["spectrum"][rows] - field.spectra.T) / table["spectrum_error"][rows]
             )
-        print(f"on grid {on_grid}: (found, false) {counts}; median {np.median(seconds):.1f} s; brighter half within {max(worst):.4f} pixel; "
-              f"1σ covers {np.mean(np.abs(places) < 1):.1%} of positions and {np.mean(np.abs(spectra) < 1):.1%} of fluxes", flush=True)  # fmt: skip
+        print(
+            f"on grid {on_grid}: (found, false) {counts}; median {np.median(seconds):.1f} s; "
+            f"brighter half within {max(worst):.4f} pixel; "
+            f"1σ covers {np.mean(np.abs(places) < 1):.1%} of positions and "
+            f"{np.mean(np.abs(spectra) < 1):.1%} of fluxes",
+            flush=True,
+        )
     print(f"peak memory {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.2f} GB")
 
 
@@ -55,8 +60,12 @@ def speed() -> None:
     began, solver = time.perf_counter(), paper_solver(problem, "alt")
     steps = next(step for step in range(1, 5000) if solver.step() <= 1e-3)
     theirs = time.perf_counter() - began
-    print(f"working sets {ours:.2f} s, objective {problem.objective(cube):.1f}; ADMM {theirs:.0f} s, {steps} iterations "
-          f"({solver.trials} with retries), objective {problem.objective(solver.state.x):.1f}; ratio {theirs / ours:.0f}")  # fmt: skip
+    print(
+        f"working sets {ours:.2f} s, objective {problem.objective(cube):.1f}; ADMM "
+        f"{theirs:.0f} s, {steps} iterations "
+        f"({solver.trials} with retries), objective {problem.objective(solver.state.x):.1f}; "
+        f"ratio {theirs / ours:.0f}"
+    )
 
 
 def penalty() -> None:

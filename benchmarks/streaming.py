@@ -48,7 +48,8 @@ def stream() -> None:
         )
         w_term = next(one["value"] for one in facts["choices"] if one["name"] == "w-term")
         print(
-            f"{count}e7: {run.seconds:.0f} s, {iterations} iterations, {run.gigabytes:.2f} GB, χ² {facts['chi2']['vis']:.4f}, w-term {w_term}",
+            f"{count}e7: {run.seconds:.0f} s, {iterations} iterations, {run.gigabytes:.2f} "
+            f"GB, χ² {facts['chi2']['vis']:.4f}, w-term {w_term}",
             flush=True,
         )
 

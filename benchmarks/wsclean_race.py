@@ -37,13 +37,18 @@ def race(size: int, arm: float, steps: int, channels: int, isnr: float) -> None:
     ours = [*UNFRINGE, "image", data, "-o", OUT / f"race{size}.fits", "--size", size]
     run = command(*ours, "--pixel", f"{pixel}arcsec", "--overwrite", "--json")
     result = unfringe.read_result(OUT / f"race{size}.fits")
-    print(f"  unfringe: {run.seconds:.1f} s with its report ({json.loads(run.output)['seconds']:.1f} s imaging, "
-          f"{len(result.history)} iterations), {run.gigabytes:.2f} GB, {snr_db(result.image, truth):.1f} dB")  # fmt: skip
+    print(
+        f"  unfringe: {run.seconds:.1f} s with its report "
+        f"({json.loads(run.output)['seconds']:.1f} s imaging, "
+        f"{len(result.history)} iterations), {run.gigabytes:.2f} GB, "
+        f"{snr_db(result.image, truth):.1f} dB"
+    )
 
-    for weighting in ("natural", "briggs 0"):
+    for weighting in ("briggs 0", "natural") if size < 1000 else ("briggs 0",):
         name = OUT / f"clean{size}{weighting[0]}"
         options = (
-            f"-j {os.cpu_count()} -size {size} {size} -scale {pixel}asec -weight {weighting} -use-wgridder "
+            f"-j {os.cpu_count()} -size {size} {size} -scale {pixel}asec -weight {weighting} "
+            "-use-wgridder "
             "-multiscale -niter 1000000 -mgain 0.8 -auto-mask 3 -auto-threshold 0.5 -nmiter 20 "
             "-no-update-model-required -quiet"
         )
@@ -62,10 +67,16 @@ def race(size: int, arm: float, steps: int, channels: int, isnr: float) -> None:
                 restore(result.image, grid, beam),
             )
         ]
-        print(f"  WSClean, {weighting}: {clean.seconds:.1f} s (ours / theirs {run.seconds / clean.seconds:.2f}), "
-              f"{clean.gigabytes:.2f} GB, {snr_db(model, truth):.1f} dB; in its beam: its model {scores[0]:.1f} dB, "
-              f"its restored image {scores[1]:.1f} dB, ours {scores[2]:.1f} dB", flush=True)  # fmt: skip
+        print(
+            f"  WSClean, {weighting}: {clean.seconds:.1f} s (ours / theirs "
+            f"{run.seconds / clean.seconds:.2f}), "
+            f"{clean.gigabytes:.2f} GB, {snr_db(model, truth):.1f} dB; in its beam: its model "
+            f"{scores[0]:.1f} dB, "
+            f"its restored image {scores[1]:.1f} dB, ours {scores[2]:.1f} dB",
+            flush=True,
+        )
 
 
 if __name__ == "__main__":
+    command(*UNFRINGE, "demo", "-o", OUT / "demo", "--overwrite")  # compiles the kernels
     main(small=lambda: race(512, 2000, 356, 8, 20), large=lambda: race(2048, 8000, 1781, 16, 20))

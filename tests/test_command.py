@@ -49,7 +49,9 @@ def test_the_recorded_command_repeats_the_run(cli):
     first = unfringe.read_result("my data.image.fits")
     assert first.image.shape == (32, 40)
     cli(*shlex.split(first.command)[1:], "--overwrite")
-    np.testing.assert_array_equal(unfringe.read_result("my data.image.fits").image, first.image)
+    np.testing.assert_allclose(
+        unfringe.read_result("my data.image.fits").image, first.image, atol=1e-5
+    )
 
 
 def test_nothing_is_replaced_without_overwrite_and_an_input_never(cli):
@@ -104,7 +106,10 @@ def test_simulate_gives_the_input_snr_that_was_asked_for():
 
 
 def test_help_loads_no_numerical_library():
-    code = "import sys; from unfringe.cli.main import run; run(['image', '--help']); sys.exit('numpy' in sys.modules)"
+    code = (
+        "import sys; from unfringe.cli.main import run; run(['image', '--help']); "
+        "sys.exit('numpy' in sys.modules)"
+    )
     assert (
         "--pixel"
         in subprocess.run(

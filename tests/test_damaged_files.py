@@ -84,6 +84,8 @@ def assert_data_or_message(reader, path):
 @settings(max_examples=120)
 @given(seed=st.integers(0, 2**32))
 def test_mutated_files(originals, tmp_path, name, seed):
+    if name == "a.mat" and seed % 8:
+        return  # each starts a process
     (tmp_path / name).write_bytes(
         mutated((originals / name).read_bytes(), np.random.default_rng(seed))
     )

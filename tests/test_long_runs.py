@@ -35,6 +35,11 @@ WORDS = [
 ]
 
 
+def assert_same(image, other):
+    """To rounding: threads add the visibilities onto the grid in any order."""
+    np.testing.assert_allclose(image, other, atol=1e-5 * other.max())
+
+
 def cube_data():
     return replace(radio_data(blobs(), 3000), frequency=1e9 * (1 + np.arange(3000) % 3))
 
@@ -122,7 +127,7 @@ def stopped_after(blocks, data, **options):
 @pytest.mark.parametrize(
     "options", [GRID, {**GRID, "points": True}, {"size": 32, "pixel": "0.01rad", "method": "rwtv"}]
 )
-def test_a_stopped_run_resumes_to_the_same_bits(tmp_path, blocks, options):
+def test_a_stopped_run_resumes_to_the_same_image(tmp_path, blocks, options):
     data = (
         radio_data(blobs(), pixel=0.01, depth=0.3) if "method" in options else radio_data(blobs())
     )
@@ -132,7 +137,7 @@ def test_a_stopped_run_resumes_to_the_same_bits(tmp_path, blocks, options):
     assert not part.converged and part.image.any() and "stopped early" in part.warnings[-1]
     resumed = unfringe.image(data, resume=True, **options)
     assert choice(resumed, "start") == f"iteration {5 * blocks}"
-    np.testing.assert_array_equal(resumed.image, unfringe.image(data, **options).image)
+    assert_same(resumed.image, unfringe.image(data, **options).image)
 
 
 def test_a_cube_resumes_past_its_finished_channels(tmp_path):
@@ -140,9 +145,7 @@ def test_a_cube_resumes_past_its_finished_channels(tmp_path):
     assert len(stopped_after(2, cube_data(), **options).image) == 2
     resumed = unfringe.image(cube_data(), resume=True, **options)
     assert choice(resumed, "start")
-    np.testing.assert_array_equal(
-        resumed.image, unfringe.image(cube_data(), cube=True, **GRID).image
-    )
+    assert_same(resumed.image, unfringe.image(cube_data(), cube=True, **GRID).image)
 
 
 @pytest.mark.parametrize(
@@ -173,7 +176,7 @@ def test_a_signalled_command_resumes_to_the_same_image(cli, number):
     cli(*WORDS, "--resume")
     assert not Path("out.checkpoint.npz").exists()
     whole = unfringe.image(unfringe.read("a.csv"), size=128, pixel="1arcsec")
-    np.testing.assert_array_equal(unfringe.read_result("out.fits").image, whole.image)
+    assert_same(unfringe.read_result("out.fits").image, whole.image)
 
 
 @pytest.mark.parametrize("fails_at", [0, 2])

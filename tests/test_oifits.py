@@ -10,10 +10,16 @@ import unfringe
 
 
 def table(name, keywords, **columns):
-    made = fits.BinTableHDU(np.rec.fromarrays(
-        [np.asarray(values) for values in columns.values()],
-        dtype=[(key, np.asarray(values).dtype, np.shape(values)[1:]) for key, values in columns.items()],
-    ), name=name)  # fmt: skip
+    made = fits.BinTableHDU(
+        np.rec.fromarrays(
+            [np.asarray(values) for values in columns.values()],
+            dtype=[
+                (key, np.asarray(values).dtype, np.shape(values)[1:])
+                for key, values in columns.items()
+            ],
+        ),
+        name=name,
+    )
     made.header.update(keywords)
     return made
 
@@ -24,17 +30,65 @@ def units(**visibility_keywords):
     wide, single = {"INSNAME": "WIDE"}, {"INSNAME": "SINGLE"}
     pair = {"UCOORD": [10.0, 20.0], "VCOORD": [30.0, 40.0], "STA_INDEX": [[1, 2], [1, 3]]}
     ones = np.ones((2, 3))
-    return fits.HDUList([
-        fits.PrimaryHDU(),
-        table("OI_TARGET", {}, TARGET_ID=[1, 2], TARGET=[b"Alpha Ori", b"Cal"], RAEP0=[88.8, 10.0], DECEP0=[7.4, 5.0]),
-        table("OI_WAVELENGTH", wide, EFF_WAVE=[1e-6, 2e-6, 4e-6]),
-        table("OI_WAVELENGTH", single, EFF_WAVE=[5e-6]),
-        table("OI_VIS2", wide, **two, **pair, VIS2DATA=[[0.5, -0.01, 0.3]] * 2, VIS2ERR=[[0.01, 0.02, 0]] * 2, FLAG=ones == 0),
-        table("OI_VIS2", single, **two, **pair, VIS2DATA=[0.7, 0.8], VIS2ERR=[0.1, 0.1], FLAG=[False, True]),
-        table("OI_T3", wide, **two, U1COORD=[10.0, 1], V1COORD=[30.0, 1], U2COORD=[5.0, 1], V2COORD=[-8.0, 1], STA_INDEX=[[1, 2, 3]] * 2,
-              T3PHI=90 * ones, T3PHIERR=2 * ones, T3AMP=np.nan * ones, T3AMPERR=np.nan * ones, FLAG=[[False, True, False]] * 2),
-        table("OI_VIS", wide | visibility_keywords, **two, **pair, VISAMP=ones / 2, VISAMPERR=ones / 10, VISPHI=30 * ones, VISPHIERR=ones, FLAG=ones == 0),
-    ])  # fmt: skip
+    return fits.HDUList(
+        [
+            fits.PrimaryHDU(),
+            table(
+                "OI_TARGET",
+                {},
+                TARGET_ID=[1, 2],
+                TARGET=[b"Alpha Ori", b"Cal"],
+                RAEP0=[88.8, 10.0],
+                DECEP0=[7.4, 5.0],
+            ),
+            table("OI_WAVELENGTH", wide, EFF_WAVE=[1e-6, 2e-6, 4e-6]),
+            table("OI_WAVELENGTH", single, EFF_WAVE=[5e-6]),
+            table(
+                "OI_VIS2",
+                wide,
+                **two,
+                **pair,
+                VIS2DATA=[[0.5, -0.01, 0.3]] * 2,
+                VIS2ERR=[[0.01, 0.02, 0]] * 2,
+                FLAG=ones == 0,
+            ),
+            table(
+                "OI_VIS2",
+                single,
+                **two,
+                **pair,
+                VIS2DATA=[0.7, 0.8],
+                VIS2ERR=[0.1, 0.1],
+                FLAG=[False, True],
+            ),
+            table(
+                "OI_T3",
+                wide,
+                **two,
+                U1COORD=[10.0, 1],
+                V1COORD=[30.0, 1],
+                U2COORD=[5.0, 1],
+                V2COORD=[-8.0, 1],
+                STA_INDEX=[[1, 2, 3]] * 2,
+                T3PHI=90 * ones,
+                T3PHIERR=2 * ones,
+                T3AMP=np.nan * ones,
+                T3AMPERR=np.nan * ones,
+                FLAG=[[False, True, False]] * 2,
+            ),
+            table(
+                "OI_VIS",
+                wide | visibility_keywords,
+                **two,
+                **pair,
+                VISAMP=ones / 2,
+                VISAMPERR=ones / 10,
+                VISPHI=30 * ones,
+                VISPHIERR=ones,
+                FLAG=ones == 0,
+            ),
+        ]
+    )
 
 
 @pytest.fixture

@@ -37,7 +37,7 @@ def read(
     """Read one data set from one or more files, whose format is told from their content.
 
     Args:
-        paths: Visibility tables, UVFITS files and Measurement Sets; or OIFITS files; or one array file.
+        paths: Tables, UVFITS files and Measurement Sets; or OIFITS files; or one array file.
         stream: Leave radio data on disk, to be read in chunks. By default, when they are large.
         selection: The selection options of the command, such as `target` and `wavelengths`.
 

@@ -122,7 +122,10 @@ def simulate(
         or (ARCSEC if made_for_arcsec or not longest else float(f"{0.25 / longest:.3g}")),
     )
     assert sky.pixel is not None
-    note = f"Simulated from {sky.image.shape[-1]} × {sky.image.shape[-2]} pixels of {format_angle(sky.pixel)}."
+    note = (
+        f"Simulated from {sky.image.shape[-1]} × {sky.image.shape[-2]} pixels of "
+        f"{format_angle(sky.pixel)}."
+    )
     seen = replace(
         plan.observation,
         files=(),
@@ -184,7 +187,8 @@ def predict(
     found = read(data, target=target) if isinstance(data, str | os.PathLike) else data
     if not isinstance(found, Visibilities | VisibilityStream):
         raise UnfringeError(
-            f"{found.observation.name}: predict takes radio data; use 'simulate --isnr inf' for these"
+            f"{found.observation.name}: predict takes radio data; use 'simulate --isnr inf' "
+            "for these"
         )
     where = in_memory(found)
     return replace(

@@ -25,13 +25,15 @@ def _on_one_grid(image: Sky, truth: Sky) -> tuple[Array, Array]:
     elif ours.shape[-2:] != true.shape[-2:]:
         lacking = image if truth.pixel else truth
         raise UnfringeError(
-            f"{lacking.name}: the images differ in size, and this one gives no pixel size; pass the "
+            f"{lacking.name}: the images differ in size, and this one gives no pixel size; "
+            "pass the "
             "truth's with --pixel"
         )
     if ours.shape != true.shape:
         if ours.ndim == true.ndim:
             raise UnfringeError(
-                f"{image.name}: it has {len(ours)} channels and the truth {len(true)}; make them equal"
+                f"{image.name}: it has {len(ours)} channels and the truth {len(true)}; make "
+                "them equal"
             )
         ours, true = (one.mean(axis=0) if one.ndim == 3 else one for one in (ours, true))
     return ours, true

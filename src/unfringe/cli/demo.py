@@ -74,6 +74,7 @@ def demo(
     print_result(result, paths, json)
     score = compare(result, sky, align=kind == "optical")
     say(
-        f"Against the truth: {score['snr_db']:.1f} dB, correlation {score['correlation']:.4f}. Open {paths['report']}",
+        f"Against the truth: {score['snr_db']:.1f} dB, correlation "
+        f"{score['correlation']:.4f}. Open {paths['report']}",
         json,
     )

@@ -80,7 +80,8 @@ def image(
     checkpoint = CheckpointFile(output.with_suffix(".checkpoint.npz"))
     if (saved := checkpoint.files()) and not (resume or overwrite):
         raise UnfringeError(
-            f"{saved[0]}: an earlier run was interrupted; pass --resume to go on, or --overwrite to start afresh"
+            f"{saved[0]}: an earlier run was interrupted; pass --resume to go on, or "
+            "--overwrite to start afresh"
         )
     overwrite = overwrite or (
         resume and (bool(saved) or not output.exists() or _made_by(output, command))

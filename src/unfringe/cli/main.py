@@ -16,19 +16,8 @@ app = App(
     help_format="plaintext",
     result_action="return_value",
 )
-for order, command in enumerate(
-    (
-        demo.demo,
-        info.info,
-        image.image,
-        flux.flux,
-        simulate.simulate,
-        compare.compare,
-        predict.predict,
-        reproduce.reproduce,
-    )
-):
-    app.command(command, sort_key=order)
+for order, module in enumerate((demo, info, image, flux, simulate, compare, predict, reproduce)):
+    app.command(getattr(module, module.__name__.rpartition(".")[2]), sort_key=order)
 
 
 def run(arguments: list[str]) -> int:

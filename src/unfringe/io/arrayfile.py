@@ -1,11 +1,15 @@
 """Sensor-array measurements as NPZ or MAT files. Nothing is ever unpickled."""
 
+import io
+import subprocess
+import sys
 import zipfile
 from pathlib import Path
 
 import numpy as np
 
-from unfringe.io.files import LARGEST_UNPACKED, PathLike, read_bytes, reading
+from unfringe.io.files import PathLike, read_bytes, reading
+from unfringe.io.mat import REFUSED
 from unfringe.model.array import ArrayData
 from unfringe.model.errors import UnfringeError
 from unfringe.model.grid import Window
@@ -37,7 +41,8 @@ def read_npz(path: PathLike, names: tuple[str, ...] | None = None) -> dict[str, 
                 shape, _, dtype = header(file)
                 if dtype.hasobject:
                     raise UnfringeError(
-                        f"'{name}' holds pickled objects, which are never loaded; save plain numbers"
+                        f"'{name}' holds pickled objects, which are never loaded; save plain "
+                        "numbers"
                     )
                 if np.prod(shape, dtype=float) * dtype.itemsize > member.file_size:
                     raise ValueError(f"'{name}' is shorter than its shape {shape}")
@@ -47,20 +52,14 @@ def read_npz(path: PathLike, names: tuple[str, ...] | None = None) -> dict[str, 
 
 
 def _read_mat(path: PathLike) -> dict[str, Array]:
-    import scipy.io
-
     if b"MATLAB 7.3" in read_bytes(path, 16):
         raise UnfringeError("MAT version 7.3 is not read; save it with the option -v7")
-    for name, shape, kind in scipy.io.whosmat(path):
-        if name in _NAMES and (
-            kind in ("cell", "struct", "object", "sparse", "char")
-            or np.prod(shape, dtype=float) * 16 > LARGEST_UNPACKED
-        ):
-            raise UnfringeError(
-                f"'{name}' is a {kind} of shape {shape}; save a full array of numbers under 1 GB"
-            )
-    found = scipy.io.loadmat(path, variable_names=_NAMES)
-    return {name: found[name] for name in _NAMES if name in found}
+    line = [sys.executable, "-m", "unfringe.io.mat", str(Path(path).resolve()), *_NAMES]
+    done = subprocess.run(line, capture_output=True, check=False)
+    if done.returncode:
+        said = done.stderr.decode(errors="replace").strip().splitlines() or ["its parser failed"]
+        raise (UnfringeError if done.returncode == REFUSED else ValueError)(said[-1])
+    return dict(np.load(io.BytesIO(done.stdout), allow_pickle=False))
 
 
 def read_array(path: PathLike, geometry_only: bool = False) -> ArrayData:

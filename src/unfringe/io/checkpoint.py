@@ -15,7 +15,7 @@ VERSION = 1
 
 
 class CheckpointFile:
-    """Saves every `interval` seconds, or less often if saving would take over a tenth of the time."""
+    """Saves every `interval` seconds, or so that saving takes at most a tenth of the time."""
 
     def __init__(self, path: PathLike, resume: bool = False, interval: float = 60.0) -> None:
         self.path, self.resume, self.interval = Path(path), resume, interval

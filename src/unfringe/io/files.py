@@ -89,6 +89,13 @@ def _remove(path: Path) -> None:
         path.unlink(missing_ok=True)
 
 
+def flush(path: Path) -> None:
+    """Force a file onto the disk, which is where some file systems first say that they are full."""
+    if path.is_file():
+        with path.open("rb+") as file:
+            os.fsync(file.fileno())
+
+
 @contextmanager
 def atomically(path: PathLike, overwrite: bool) -> Iterator[Path]:
     """A scratch path beside `path`, which takes its place only if the block ends well."""
@@ -98,9 +105,7 @@ def atomically(path: PathLike, overwrite: bool) -> Iterator[Path]:
     old = scratch.with_suffix(".old")
     try:
         yield scratch
-        if scratch.is_file():
-            with scratch.open("rb+") as file:
-                os.fsync(file.fileno())
+        flush(scratch)
         if path.exists() and (path.is_dir() or scratch.is_dir()):  # cannot be replaced in one step
             path.rename(old)
         scratch.replace(path)

@@ -89,10 +89,3 @@ def header_text(text: str, most: int = 68) -> str:
         c if " " <= c <= "~" else "?" for c in plain if not unicodedata.combining(c)
     )
     return printable[: most - printable[:most].count("'")]
-
-
-def add_frame(header: Any, frame: str) -> None:
-    """Name the celestial frame."""
-    header["RADESYS"] = frame
-    if frame != "ICRS":
-        header["EQUINOX"] = 1950.0 if frame == "FK4" else 2000.0

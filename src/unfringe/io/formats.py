@@ -159,7 +159,8 @@ def read_files(paths: Sequence[PathLike], selection: Selection) -> Data:
     ]
     if len(streams) < len(parts):
         raise UnfringeError(
-            f"{', '.join(map(str, paths))}: these kinds of data cannot be merged; image them separately"
+            f"{', '.join(map(str, paths))}: these kinds of data cannot be merged; image them "
+            "separately"
         )
     observations = [stream.observation for stream in streams]
     require_one_centre(observations, tolerance=1e-5 * ARCSEC)

@@ -8,7 +8,7 @@ from astropy import units
 from astropy.io import fits
 
 from unfringe.io.files import PathLike
-from unfringe.io.fitsfile import add_frame, keyword, open_fits
+from unfringe.io.fitsfile import keyword, open_fits
 from unfringe.model.errors import UnfringeError
 from unfringe.model.grid import Grid, Window
 from unfringe.model.observation import Observation
@@ -128,7 +128,9 @@ def coordinates(grid: Grid | Window, observation: Observation, wavelengths: Arra
         ]
         if wavelengths is not None:
             axes.append((*_spectral_axis(wavelengths), 1))
-        add_frame(header, observation.frame)
+        header["RADESYS"] = observation.frame
+        if observation.frame != "ICRS":
+            header["EQUINOX"] = 1950.0 if observation.frame == "FK4" else 2000.0
         header["LONPOLE"] = 180.0
     for number, (name, unit, value, step, pixel) in enumerate(axes, 1):
         header[f"CTYPE{number}"], header[f"CUNIT{number}"] = name, unit

@@ -96,7 +96,8 @@ def write_ms(data: Visibilities, path: Path) -> None:
     weight = np.repeat(rows.weight[..., None] / 2, 2, axis=-1)
     mean, seconds = weight.mean(axis=1), rows.time * 86400
     _fill(path, "", count, UVW=rows.uvw, DATA=np.repeat(rows.values[..., None], 2, axis=-1),
-          WEIGHT_SPECTRUM=weight, FLAG=weight <= 0, WEIGHT=mean, SIGMA=np.where(mean > 0, mean, 1) ** -0.5,
+          WEIGHT_SPECTRUM=weight, FLAG=weight <= 0, WEIGHT=mean,
+          SIGMA=np.where(mean > 0, mean, 1) ** -0.5,
           ANTENNA1=rows.stations[:, 0].astype("i4"), ANTENNA2=rows.stations[:, 1].astype("i4"),
           TIME=seconds, TIME_CENTROID=seconds, INTERVAL=np.full(count, 10.0),
           EXPOSURE=np.full(count, 10.0), STATE_ID=np.full(count, -1, "i4"))  # fmt: skip

@@ -144,6 +144,8 @@ class _Reader:
         placed = (
             np.isfinite(u + v).all(axis=1)[:, None] & (wavelengths > 0) & np.isfinite(wavelengths)
         )
+        # Channels that share a wavelength get records of their own.
+        repeat = np.array([(wavelengths[:k] == wave).sum() for k, wave in enumerate(wavelengths)])
         flagged = _column(table, "FLAG", 0) != 0
         for kind, names in COLUMNS[table.name].items():
             if kind not in self.kinds:
@@ -182,11 +184,11 @@ class _Reader:
                 error,
                 time[row],
                 stations[row],
-                self.records + row,
+                self.records + row + count * repeat[channel],
                 np.full(len(row), instrument, object),
             )
             self.parts.setdefault(meaning, []).append(one)
-        self.records += count
+        self.records += count * (1 + int(repeat.max()))
 
     def _with_floor(self, kind: str, value: Array, sigma: Array) -> tuple[Array, Array]:
         if kind in PHASES:
@@ -231,7 +233,7 @@ def read_oifits(path: PathLike, selection: Selection) -> OpticalData:
     if reader.guessed_differential and not reader.declared_absolute:
         reader.parts.pop("visphi", None)  # one pipeline wrote them all
     observables = {kind: join_observables(parts) for kind, parts in reader.parts.items()}
-    # Closure phases are kept by those who have no better, so undeclared phases beside them are suspect.
+    # Closure phases are for those who have no better, so undeclared phases beside them are suspect.
     referenced = reader.declared_absolute or not any(table.name == "OI_T3" for table in tables)
     instruments = dict.fromkeys(
         str(name) for one in observables.values() for name in set(one.instrument)

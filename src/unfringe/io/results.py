@@ -37,10 +37,15 @@ def _column_units(result: Result) -> dict[str, str]:
 
 def _table(name: str, columns: Table, units: dict[str, str]) -> Any:
     made = [
-        fits.Column(label, f"{int(np.prod(values.shape[1:]))}{_FORMS[values.dtype.kind]}", units.get(label) or None,
-                    dim=f"({values.shape[1]})" if values.ndim > 1 else None, array=values)
+        fits.Column(
+            label,
+            f"{int(np.prod(values.shape[1:]))}{_FORMS[values.dtype.kind]}",
+            units.get(label) or None,
+            dim=f"({values.shape[1]})" if values.ndim > 1 else None,
+            array=values,
+        )
         for label, values in columns.items()
-    ]  # fmt: skip
+    ]
     return fits.BinTableHDU.from_columns(made, name=name)
 
 

@@ -102,7 +102,9 @@ def parallel_hands(correlations: Sequence[str]) -> list[int]:
 
 def stokes_i(values: Array, weight: Array) -> tuple[Array, Array]:
     """The mean of the parallel hands (last axis) and its weight; one hand will do if it must."""
-    total, variance, count = np.zeros_like(values[..., 0]), 0.0, 0
+    total = np.zeros_like(values[..., 0])
+    variance: Array | float = 0.0
+    count: Array | int = 0
     spoiled: Array | bool = False
     for hand in range(values.shape[-1]):
         one, its_weight = values[..., hand], weight[..., hand]

@@ -114,7 +114,8 @@ def _parse(
                 row[index] = _number(cells[index], decimal_comma)
             except ValueError:
                 raise UnfringeError(
-                    f"line {number}: '{cells[index][:30]}' is not a number; mend or delete that line"
+                    f"line {number}: '{cells[index][:30]}' is not a number; mend or delete "
+                    "that line"
                 ) from None
     return numbers
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
-from unfringe.io.fitsfile import add_frame, header_text
+from unfringe.io.fitsfile import header_text
 from unfringe.io.rows import Rows, antenna_positions, to_rows
 from unfringe.io.uvfits import MJD_ZERO
 from unfringe.model.errors import UnfringeError
@@ -113,7 +113,6 @@ def write_uvfits(data: Visibilities, path: Path) -> None:
     )
     header.update({"DATE-OBS": _date(day), "BUNIT": "Jy", "OBSRA": ra, "OBSDEC": dec})
     header["EPOCH"] = 1950.0 if observation.frame == "FK4" else 2000.0
-    add_frame(header, observation.frame)
     tables = (
         _antenna_table(rows, observation, len(offsets)),
         _frequency_table(offsets, width, cells.shape[4]),

@@ -107,7 +107,7 @@ def image_scatterers(data: ArrayData, job: Job) -> Result:
 
 
 def image_kirchhoff(data: ArrayData, job: Job) -> Result:
-    """Kirchhoff migration: the echoes sent back, |A*b|, scaled so that a lone scatterer is right."""
+    """Kirchhoff migration: |A*b|, scaled so that a lone scatterer comes out right."""
     born, values = _operator(data, job), data.values.ravel()
     sigma = data.sigma or np.sqrt(estimate_noise(Linear(born), values) / 2)
     job.warn(

@@ -58,7 +58,8 @@ class Pursuit:
         )
         if not (converged or self.job.stopped):
             self.job.warn(
-                "GeLMA did not reach the noise: the scene is not sparse on this grid, or the noise is above what is stated."
+                "GeLMA did not reach the noise: the scene is not sparse on this grid, or the "
+                "noise is above what is stated."
             )
         history.append(float(np.linalg.norm(self.data - self.operator.forward(x))) ** 2 / unit)
         return x, converged, np.array(history)

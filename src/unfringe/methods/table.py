@@ -17,13 +17,31 @@ from unfringe.operators.wavelets import DIRAC, SPARSITY_AVERAGING
 Runner = Callable[[Any, Job], Result]
 
 PAPERS = {
-    "carrillo": "Carrillo, McEwen & Wiaux 2014, PURIFY: a new approach to radio-interferometric imaging, MNRAS 439, 3591",
-    "birdi": "Birdi, Repetti & Wiaux 2017, A regularized tri-linear approach for optical interferometric imaging, MNRAS 468, 1142",
-    "auria": "Auría, Carrillo, Thiran & Wiaux 2014, Tensor optimization for optical-interferometric imaging, MNRAS 437, 2083",
-    "thiebaut": "Thiébaut, Soulez & Denis 2013, Exploiting spatial sparsity for multiwavelength imaging in optical interferometry, JOSA A 30, 160",
-    "moscoso": "Moscoso, Novikov, Papanicolaou & Ryzhik 2012, A differential equations approach to l1-minimization with applications to array imaging, Inverse Problems 28, 105001",
+    "carrillo": (
+        "Carrillo, McEwen & Wiaux 2014, PURIFY: a new approach to radio-interferometric imaging, "
+        "MNRAS 439, 3591"
+    ),
+    "birdi": (
+        "Birdi, Repetti & Wiaux 2017, A regularized tri-linear approach for optical "
+        "interferometric imaging, MNRAS 468, 1142"
+    ),
+    "auria": (
+        "Auría, Carrillo, Thiran & Wiaux 2014, Tensor optimization for optical-interferometric "
+        "imaging, MNRAS 437, 2083"
+    ),
+    "thiebaut": (
+        "Thiébaut, Soulez & Denis 2013, Exploiting spatial sparsity for multiwavelength imaging "
+        "in optical interferometry, JOSA A 30, 160"
+    ),
+    "moscoso": (
+        "Moscoso, Novikov, Papanicolaou & Ryzhik 2012, A differential equations approach to "
+        "l1-minimization with applications to array imaging, Inverse Problems 28, 105001"
+    ),
 }
-SPARCO_PAPER = "Kluska et al. 2014, SPARCO: a semi-parametric approach for image reconstruction of chromatic objects, A&A 564, A80"
+SPARCO_PAPER = (
+    "Kluska et al. 2014, SPARCO: a semi-parametric approach for image reconstruction of "
+    "chromatic objects, A&A 564, A80"
+)
 #: Options that every method takes.
 COMMON_OPTIONS = frozenset({"method", "size", "pixel", "seed", "threads"})
 

@@ -67,8 +67,8 @@ def join_observables(parts: Sequence[Observable]) -> Observable:
 
 def matching_rows(one: Observable, other: Observable) -> tuple[Array, Array]:
     """Indices of the amplitudes and phases that were measured together."""
-    keys = [part.record + 1j * part.wavelength for part in (one, other)]
-    _, first, second = np.intersect1d(*keys, return_indices=True)
+    mine, theirs = (part.record + 1j * part.wavelength for part in (one, other))
+    _, first, second = np.intersect1d(mine, theirs, return_indices=True)
     return first, second
 
 

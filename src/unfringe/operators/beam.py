@@ -18,10 +18,11 @@ def _from_precision(precision: Array) -> Beam:
     return Beam(float(widths[0]), float(widths[1]), float(np.arctan2(*vectors[:, 0]) % np.pi))
 
 
-def beam_of_baselines(u: Array, v: Array) -> Beam:
+def beam_of_baselines(u: Array, v: Array, weight: Array | None = None) -> Beam:
     """The Gaussian with the curvature of the point-spread function of these baselines."""
     baselines = np.stack([u, v])
-    return _from_precision(4 * np.pi**2 * baselines @ baselines.T / len(u))
+    weight = np.ones(len(u)) if weight is None else weight
+    return _from_precision(4 * np.pi**2 * (baselines * weight) @ baselines.T / weight.sum())
 
 
 def fit_beam(psf: Array, pixel: float) -> Beam | None:

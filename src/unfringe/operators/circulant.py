@@ -2,6 +2,7 @@
 
 import ducc0
 import numpy as np
+from numpy.typing import DTypeLike
 
 from unfringe.model.types import Array
 from unfringe.operators.compiled import in_threads
@@ -43,7 +44,7 @@ class Preconditioner:
     """
 
     def __init__(
-        self, chan: Array, sharp: Array, shape: tuple[int, int], dtype: type, threads: int = 1
+        self, chan: Array, sharp: Array, shape: tuple[int, int], dtype: DTypeLike, threads: int = 1
     ) -> None:
         self._chan, self._sharp = chan.astype(dtype), sharp.astype(dtype)
         self._taper, self._threads = edge_taper(shape).astype(dtype), threads

@@ -28,7 +28,7 @@ class Linear:
     def forward(self, x: Array) -> Array:
         """Ax."""
         if self._operator is None:
-            return self.matrix @ x  # type: ignore[operator]
+            return self.matrix @ x
         return stacked(self._operator.matvec(x)) if self._stack else self._operator.matvec(x)
 
     def adjoint(self, values: Array) -> Array:

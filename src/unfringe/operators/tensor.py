@@ -27,7 +27,7 @@ class TensorFourier:
             np.exp(-2j * np.pi * np.outer(np.arange(n), np.arange(n) - n // 2) / n) for n in shape
         )
         self._waves = np.kron(down, across).astype(np.complex64)
-        members = {}
+        members: dict[tuple[int, ...], tuple[int, int]] = {}
         for entry, pair in enumerate(zip(flat, mirror, strict=True)):
             for sign, triple in zip((1, -1), pair, strict=True):
                 for order in permutations(triple):

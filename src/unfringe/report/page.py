@@ -69,9 +69,15 @@ def _viewer(result: Result) -> dict[str, str]:
         views[name] = {"frame": _uri(figure_bytes(figure, transparent=True)), "planes": rasters}
     left, bottom, width, height = 100 * np.array(axes.get_position().bounds)
     sharp = "image-rendering: pixelated;" if max(planes[0].shape) <= 320 else ""
-    slider = f'<label>Plane <input type="range" id="channel" min="0" max="{len(planes) - 1}" value="0"></label><output id="label"></output>'
+    slider = (
+        f'<label>Plane <input type="range" id="channel" min="0" max="{len(planes) - 1}" value="0">'
+        '</label><output id="label"></output>'
+    )
     return {
-        "box": f"left: {left:.3f}%; bottom: {bottom:.3f}%; width: {width:.3f}%; height: {height:.3f}%; {sharp}",
+        "box": (
+            f"left: {left:.3f}%; bottom: {bottom:.3f}%; width: {width:.3f}%; height: "
+            f"{height:.3f}%; {sharp}"
+        ),
         "pixels": views["linear"]["planes"][0],
         "frame": views["linear"]["frame"],
         "slider": slider if len(planes) > 1 else "",
@@ -81,17 +87,24 @@ def _viewer(result: Result) -> dict[str, str]:
 
 def _trust(result: Result) -> str:
     beam = result.beam and (
-        f"The beam (the ellipse) is {format_angle(result.beam.major)} by {format_angle(result.beam.minor)}. "
+        f"The beam (the ellipse) is {format_angle(result.beam.major)} by "
+        f"{format_angle(result.beam.minor)}. "
         "Detail finer than that comes in part from the prior. "
     )
     if result.samples is None:
-        return f"<p>{beam or ''}To see which features survive the noise, run again with <code>--uncertainty 20</code>.</p>"
+        return (
+            f"<p>{beam or ''}To see which features survive the noise, run again with "
+            "<code>--uncertainty 20</code>.</p>"
+        )
     flux, error = (float(np.mean(np.abs(one))) for one in result.flux())  # type: ignore[arg-type]
     total = f"The total flux is {flux:.5g} ± {error:.2g}. " if error > 1e-6 * flux else ""
     return (
-        f"<p>{beam or ''}The deviation map is the scatter of {len(result.samples)} solves with fresh noise added, "
-        f"and the significance map is the image divided by it. {total}These errors leave out the bias "
-        "of the prior, calibration errors, and anything that no measurement sees, so they are lower limits.</p>"
+        f"<p>{beam or ''}The deviation map is the scatter of {len(result.samples)} solves "
+        "with fresh noise added, "
+        f"and the significance map is the image divided by it. {total}These errors leave out "
+        "the bias "
+        "of the prior, calibration errors, and anything that no measurement sees, so they "
+        "are lower limits.</p>"
     )
 
 
@@ -112,7 +125,8 @@ def _catalogue(result: Result) -> str:
     )
     units = " Offsets are in mas." if "east" in columns else ""
     return (
-        f"<p>{count} found, brightest first.{units}</p>{_figure(spectra_figure(result), 'Spectra of the brightest sources')}"
+        f"<p>{count} found, brightest "
+        f"first.{units}</p>{_figure(spectra_figure(result), 'Spectra of the brightest sources')}"
         f'<div class="wide">{_table(["", *columns], rows)}</div>'
     )
 
@@ -142,16 +156,18 @@ def _citations(result: Result) -> str:
 def render(result: Result) -> str:
     """The report as HTML."""
     options = "".join(f", {name}={value!r}" for name, value in result.settings.items())
+    command = result.command or f"unfringe.image(data{options})"
     sections = {
         "How far to trust it": _trust(result) + _figure(maps_figure(result), "Further maps"),
         "Sources": _catalogue(result),
-        "Coverage, convergence and fit": "<p>Residuals of a good fit lie in the green band, with no pattern. Large data sets are thinned.</p>"
+        "Coverage, convergence and fit": "<p>Residuals of a good fit lie in the green band, with "
+        "no pattern. Large data sets are thinned.</p>"
         + _figure(
             fit_figure(result), "Coverage, convergence, and data against model with residuals"
         ),
         "Choices": _table(("What", "Value", "Why"), result.choices),
         "Data": _data(result),
-        "To repeat this run": f"<pre>{escape(result.command or f'unfringe.image(data{options})')}</pre>",
+        "To repeat this run": f"<pre>{escape(command)}</pre>",
         "Please cite": _citations(result),
     }
     return Template(files("unfringe.report").joinpath("page.html").read_text("utf-8")).substitute(

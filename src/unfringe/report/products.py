@@ -1,9 +1,11 @@
 """The set of files that one run leaves: all of them are written, or none is."""
 
+from collections.abc import Callable
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 
-from unfringe.io.files import atomically
+from unfringe.io.files import atomically, flush
 from unfringe.io.results import write_catalogue, write_result
 from unfringe.model.result import Result
 
@@ -34,13 +36,15 @@ def write_products(
     paths, written = product_paths(image), {}
     with ExitStack() as stack:
 
-        def scratch(name: str) -> Path:
+        def write(name: str, writer: Callable[[Path], object]) -> None:
             written[name] = paths[name]
-            return stack.enter_context(atomically(paths[name], overwrite))
+            scratch = stack.enter_context(atomically(paths[name], overwrite))
+            writer(scratch)
+            flush(scratch)  # before the first of them takes its place
 
-        write_result(result, scratch("image"))
+        write("image", partial(write_result, result))
         if result.catalogue is not None:
-            write_catalogue(result, scratch("catalogue"))
+            write("catalogue", partial(write_catalogue, result))
         for name, content in _drawings(result).items() if report else ():
-            scratch(name).write_bytes(content)
+            write(name, partial(Path.write_bytes, data=content))
     return written

@@ -65,7 +65,8 @@ def _table(
     experiment: Experiment,
 ) -> Table:
     """`forms` lists the forms of NM for the first few trials, as NM is slow."""
-    rows, every = [], []
+    rows: list[list[object]] = []
+    every = []
     for ratio in _RATIOS:
         experiment.report(title, len(rows) / len(_RATIOS))
         runs = [
@@ -95,7 +96,7 @@ def _table(
 
 def run(experiment: Experiment) -> list[Table]:
     """Figs. 2 and 3, and in the full form Fig. 4. "symmetrised" is `trilinear` with no prior."""
-    both = [("sum", "unfold")] * (5 if experiment.full else 1)
+    both: list[tuple[str, ...]] = [("sum", "unfold")] * (5 if experiment.full else 1)
     tables = [_table("8 spikes", None, 8, len(both), both, [_PAPER], experiment)]
     if not experiment.full:
         return tables

@@ -67,7 +67,8 @@ def run(experiment: Experiment) -> list[Table]:
         truth = lopsided_ring(_SIDE)
         notes.append(missing("LkHa_ref-img.fits", "basp-group/Optical-Interferometry-Trilinear"))
     truth = unit_flux(regrid(Sky(truth), Grid((_SIDE, _SIDE), 1.0)))
-    trials, starts, rows = range(5 if experiment.full else 1), 15 if experiment.full else 3, []
+    rows: list[list[object]] = []
+    trials, starts = range(5 if experiment.full else 1), 15 if experiment.full else 3
     cases = [(0.018, 0.2, "3 to 4"), (0.05, 0.1, "2 to 3"), (0.2, 0.3, "2 to 3")]
     for spectra, bispectra, published in cases if experiment.full else cases[1:2]:
         experiment.report("sparsity", len(rows) / len(cases))

@@ -26,7 +26,8 @@ _PUBLISHED = {
 def _table(
     title: str, name: str, sky: Sky, coverage: Any, notes: list[str], experiment: Experiment
 ) -> Table:
-    seeds, rows = range(5 if experiment.full else 1), []
+    rows: list[list[object]] = []
+    seeds = range(5 if experiment.full else 1)
     sets = [simulate(sky, coverage, isnr=30, seed=seed) for seed in seeds]
     for method, published in zip(_METHODS, _PUBLISHED[name], strict=True):
         experiment.report(title, len(rows) / len(_METHODS))

@@ -28,10 +28,8 @@ def system(scene: int) -> tuple[Array, Array]:
 
 
 def _exact(experiment: Experiment) -> Table:
-    rows, scenes = (
-        [],
-        [system(scene) for scene in range(len(SCENES))][0 if experiment.full else -1 :],
-    )
+    rows: list[list[object]] = []
+    scenes = [system(scene) for scene in range(len(SCENES))][0 if experiment.full else -1 :]
 
     def error(**options: object) -> float:
         found = [basis_pursuit(matrix, matrix @ x, real=True, **options).x for matrix, x in scenes]  # type: ignore[arg-type]
@@ -64,7 +62,8 @@ def _exact(experiment: Experiment) -> Table:
 
 
 def _noisy(experiment: Experiment) -> Table:
-    (matrix, x), rows, trials = system(2), [], range(20 if experiment.full else 2)
+    rows: list[list[object]] = []
+    (matrix, x), trials = system(2), range(20 if experiment.full else 2)
     clean, true = matrix @ x, set(np.flatnonzero(x))
     for noise, published in _PAPER.items():
         experiment.report("noise", len(rows) / 3)

@@ -1,7 +1,7 @@
 """Thiébaut, Soulez & Denis (2013): three priors on a cluster of stars."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -62,7 +62,7 @@ def _trial(field: Cluster, prior: str) -> list[float]:
     faintest = truth.mean(axis=0)[true].min()
     # As in the paper, the support is cut at a flux between the false sources and the true.
     support = np.argsort(-flux.ravel())[: min(int((flux > faintest / 4).sum()), spectra.u.shape[1])]
-    errors = [
+    errors: list[Any] = [
         np.linalg.norm(one - truth) / np.linalg.norm(truth)
         for one in (cube, debias(spectra, field.grid, support))
     ]
@@ -72,7 +72,7 @@ def _trial(field: Cluster, prior: str) -> list[float]:
 def run(experiment: Experiment) -> list[Table]:
     """Figs. 1 to 4 as numbers."""
     fields = [cluster(seed, experiment.full) for seed in range(10 if experiment.full else 1)]
-    rows = []
+    rows: list[list[object]] = []
     for prior in PRIORS:
         experiment.report(f"{prior} prior", len(rows) / len(PRIORS))
         rows.append(

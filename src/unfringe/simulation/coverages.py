@@ -119,7 +119,7 @@ def optical_tracks(
         raise UnfringeError("closure phases need three or more telescopes; add some")
     local, angles = _equatorial(telescopes), _hour_angles(hours, steps)
     pairs = np.array(list(combinations(range(len(telescopes)), 2)))
-    observables = {}
+    observables: dict[str, Observable] = {}
     for kind, stations in (
         ("vis2", pairs),
         ("t3phi", np.insert(pairs[pairs[:, 0] > 0], 0, 0, axis=1)),

@@ -27,7 +27,8 @@ def _planes(sky: Sky, wavelengths: Array | None) -> Array:
         return np.abs(distinct[:, None] - sky.wavelengths).argmin(axis=1)[index]
     if len(distinct) != len(sky.image):
         raise UnfringeError(
-            f"{sky.name}: it has {len(sky.image)} planes and no spectral axis, and the coverage has "
+            f"{sky.name}: it has {len(sky.image)} planes and no spectral axis, and the "
+            "coverage has "
             f"{len(distinct)} wavelengths; add a WAVE or FREQ axis"
         )
     return index
@@ -133,7 +134,8 @@ def observe_array(
     """The echoes of this reflectivity; with no input SNR, at the coverage's sigma or else 30 dB."""
     if sky.image.shape != coverage.window.shape:
         raise UnfringeError(
-            f"{sky.name}: its shape is {sky.image.shape}, but the array's window is {coverage.window.shape}; make them equal"
+            f"{sky.name}: its shape is {sky.image.shape}, but the array's window is "
+            f"{coverage.window.shape}; make them equal"
         )
     born = Born(coverage)
     clean = born @ (sky.image.ravel() * born.gain)

@@ -1,6 +1,8 @@
 """Whole experiments, sky and data together: those of the demos."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -63,4 +65,9 @@ def array_scene(generator: np.random.Generator) -> tuple[Sky, ArrayData]:
     return sky, observe_array(sky, coverage, 20, generator)
 
 
-SCENES = {"radio": radio_scene, "optical": optical_scene, "stars": star_scene, "array": array_scene}
+SCENES: dict[str, Callable[[np.random.Generator], tuple[Sky, Any]]] = {
+    "radio": radio_scene,
+    "optical": optical_scene,
+    "stars": star_scene,
+    "array": array_scene,
+}

@@ -17,7 +17,9 @@ from unfringe.solvers.polish import Support, exchange, fit_support, grow, is_opt
 
 #: The most columns that polishing will gather, and rows that whitening will take on.
 _MOST_COLUMNS, _MOST_ROWS = 300, 2000
-_WHITEN_AFTER = 60
+#: The most columns that one attempt at polishing adds to those of x.
+_GROWTH = 40
+_WHITEN_AFTER, _MOST_ENTRIES = 60, 2e7
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,8 +77,12 @@ def estimate_noise(operator: Linear, data: Array) -> float:
 
 def _whitened(operator: Linear, data: Array) -> tuple[Linear, Array]:
     """The same constraint with orthonormal rows, on which GeLMA is far quicker."""
-    assert operator.matrix is not None
-    left, values, right = np.linalg.svd(operator.matrix, full_matrices=False)
+    matrix = operator.matrix
+    if matrix is None:
+        matrix = np.array(
+            [operator.adjoint(row).conj() for row in np.eye(len(data), dtype=data.dtype)]
+        )
+    left, values, right = np.linalg.svd(matrix, full_matrices=False)
     kept = values > 1e-9 * values[0]
     return Linear(right[kept]), data @ left[:, kept].conj() / values[kept]
 
@@ -97,29 +103,42 @@ class _Pursuit:
         self.operator, self.data, self.strength = operator, data, strength
         self.bound, self.tolerance, self.positive, self.tuned = bound, tolerance, positive, tuned
         self.solver = Gelma(operator, data, strength, positive)
-        self.exact = 1e-2 * tolerance * float(np.linalg.norm(data))
 
-    def _polished(self, first: bool) -> Support | None:
-        x, (rows, _), noisy = self.solver.x, self.operator.shape, self.bound > 0
-        operator, data = (
-            (self.operator, self.data) if noisy else (self.solver.operator, self.solver.data)
+    def _polished(self) -> Support | None:
+        """The answer, if the largest few of x, or else all of them, lead to it."""
+        x, rows = self.solver.x, self.operator.shape[0]
+        order = np.argsort(-np.abs(x))[
+            : min(np.count_nonzero(x), rows // 3 if self.bound else rows)
+        ]
+        most = _MOST_COLUMNS if self.bound or self.solver.operator.matrix is None else _MOST_ROWS
+        finish = self._noisy if self.bound else self._proved
+        seeds = [
+            order[:count] for count in sorted({min(len(order), 8), len(order)}) if count <= most
+        ]
+        return next(filter(None, map(finish, seeds)), None)
+
+    def _noisy(self, seed: Array) -> Support | None:
+        operator, data = self.operator, self.data
+        price = column_price(operator, self.bound**2 / len(data) / (1 + np.iscomplexobj(data)))
+        support = polish(
+            operator, data, seed, price, min(len(seed) + _GROWTH, len(data) // 2), self.positive
         )
-        seed = np.argsort(-np.abs(x))[: min(np.count_nonzero(x), rows // 3 if noisy else rows)]
-        if len(seed) > (_MOST_COLUMNS if noisy or operator.matrix is None else _MOST_ROWS):
-            return None
-        variance = self.bound**2 / rows / (1 + np.iscomplexobj(data))
-        exact = self.exact * np.linalg.norm(data) / np.linalg.norm(self.data)
-        price = column_price(operator, variance) if noisy else exact**2
-        most = min(len(seed) + (40 if first else 20), rows // 2 if noisy else rows)
-        support = polish(operator, data, seed, price, most, self.positive)
-        if noisy:
-            support = (
-                exchange(operator, data, support, price, self.positive)
-                if len(support.indices) <= 50
-                else support
-            )
-            return support if support.misfit <= self.bound**2 else None
-        fits = len(support.indices) and support.misfit <= (10 * exact) ** 2
+        if len(support.indices) <= _GROWTH:
+            support = exchange(operator, data, support, price, self.positive)
+        return support if support.misfit <= self.bound**2 else None
+
+    def _proved(self, seed: Array) -> Support | None:
+        operator, data = self.solver.operator, self.solver.data
+        exact = 0.1 * self.tolerance * float(np.linalg.norm(data))
+        support = polish(
+            operator,
+            data,
+            seed,
+            (exact / 10) ** 2,
+            min(len(seed) + _GROWTH, len(data)),
+            self.positive,
+        )
+        fits = len(support.indices) and support.misfit <= exact**2
         return (
             support
             if fits and is_optimal(operator, support, self.solver.dual, self.positive)
@@ -138,12 +157,14 @@ class _Pursuit:
             # The discrepancy principle: past the noise bound, GeLMA would only fit noise.
             finished = residual <= self.bound or bool(still)
             if self.tuned and (done == pause or finished):
-                if support := self._polished(first=done == 4):
+                if support := self._polished():
                     return support.dense(len(x)), done, True
                 pause *= 2 if done >= 16 else 4
             if finished or stop(done, residual):
                 return x, done, finished
-            whitens = self.tuned and not self.bound and self.operator.matrix is not None
+            whitens = (
+                self.tuned and not self.bound and np.prod(self.operator.shape) <= _MOST_ENTRIES
+            )
             if done == _WHITEN_AFTER and whitens and len(self.data) <= _MOST_ROWS:
                 self.solver = Gelma(
                     *_whitened(self.operator, self.data), min(self.strength, 0.3), self.positive
@@ -210,7 +231,8 @@ def basis_pursuit(
         or not noise_bound >= 0
     ):
         raise UnfringeError(
-            "give method gelma, ista or fista, a positive strength and a noise bound of zero or more"
+            "give method gelma, ista or fista, a positive strength and a noise bound of zero "
+            "or more"
         )
     if method == "gelma":
         x, done, converged = solve_system(

@@ -12,7 +12,7 @@ class ForwardBackward:
 
     Args:
         prox: Of step·g.
-        step: At most 1 / (the Lipschitz constant of ∇f). An array gives each part of a batch its own.
+        step: At most 1 / (the Lipschitz constant of ∇f). An array has one for each of a batch.
         accelerate: Add Nesterov's momentum (Beck & Teboulle 2009), dropped whenever it points
             uphill (O'Donoghue & Candès 2015).
     """

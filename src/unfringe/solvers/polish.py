@@ -111,12 +111,16 @@ def exchange(
     for _ in range(5):
         before = support
         for index in before.indices:
-            rest = fit_support(operator, data, support.indices[support.indices != index])
-            other = prune(operator, data, grow(operator, data, rest, positive), price, positive)
-            if other.misfit + price * len(other.indices) < support.misfit + price * (
-                len(support.indices) - 1e-6
-            ):
-                support = other
+            # Two columns that look alike may be standing in for the one between them.
+            likeness = np.abs(
+                operator.columns([index])[:, 0].conj() @ operator.columns(support.indices)
+            )
+            for gone in ([index], support.indices[np.argsort(-likeness)[:2]]):
+                rest = fit_support(operator, data, np.setdiff1d(support.indices, gone))
+                other = prune(operator, data, grow(operator, data, rest, positive), price, positive)
+                saved = price * (len(support.indices) - len(other.indices) - 1e-6)
+                if other.misfit < support.misfit + saved:
+                    support = other
         if support is before:
             break
     return support

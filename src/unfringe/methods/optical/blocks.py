@@ -147,7 +147,7 @@ class BlockSolver:
         return float((change / np.maximum(size, 1e-30)).max())
 
     def run(self, prior: Sparsity, schedule: Schedule, stop: Callable[[], bool] = bool) -> bool:
-        """Sweep until no image changes by more than the tolerance; returns whether that happened."""
+        """Sweep until no image changes by more than the tolerance; True if that happened."""
         for _ in range(schedule.sweeps):
             change = max([self._update(free, prior, schedule) for free in range(3)])
             self.history.append(float(self.misfit.value(self.values).min()))

@@ -171,7 +171,10 @@ def image_closure(data: OpticalData | Visibilities, job: Job) -> Result:
     if star:
         _describe_star(scene, found.x, job)
         maps["envelope"] = scene.image(found.x) * (1 - scene.star(found.x)[0])
-    remedy = "The errors may be too small (--amplitude-floor, --phase-floor), or the source may change with time (--dates) or wavelength (--cube, --star)."
+    remedy = (
+        "The errors may be too small (--amplitude-floor, --phase-floor), or the source may "
+        "change with time (--dates) or wavelength (--cube, --star)."
+    )
     warn_of_misfit(
         chi2, job, "The source may vary, or the errors may not close." if radio else remedy
     )

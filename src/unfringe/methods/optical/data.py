@@ -42,7 +42,8 @@ def _contradicted(triples: Observable, squares: Observable | None) -> bool:
 def trusted(data: OpticalData, job: Job) -> OpticalData:
     """The observables that can be fitted together. Raises if they cannot make an image."""
     parts = dict(data.observables)
-    if not data.phase_referenced and parts.pop("visphi", None):
+    if not data.phase_referenced and "visphi" in parts:
+        del parts["visphi"]
         job.choose(
             "VISPHI", "not used", "the file does not say it is absolute (see --phase-referenced)"
         )
@@ -62,12 +63,14 @@ def trusted(data: OpticalData, job: Job) -> OpticalData:
     lengths = np.concatenate([one.ravel() for one in metres])
     if not 1 < max(one.length.max() for one in parts.values()) < 1e15:
         raise UnfringeError(
-            f"{data.observation.name}: its baselines are all zero, or absurd; check UCOORD, VCOORD and EFF_WAVE"
+            f"{data.observation.name}: its baselines are all zero, or absurd; check UCOORD, "
+            "VCOORD and EFF_WAVE"
         )
     baselines = len(np.unique(np.rint(lengths / lengths.max() * 1e4)))
     if baselines < 15:
         job.warn(
-            f"There are only {baselines} different baselines: many images fit them, and this one mostly shows the prior. Fit a model instead, or add data."
+            f"There are only {baselines} different baselines: many images fit them, and this "
+            "one mostly shows the prior. Fit a model instead, or add data."
         )
     if "t3phi" not in parts and "visphi" not in parts:
         job.warn("There are no phases, so the image turned by 180° fits just as well.")

@@ -83,9 +83,10 @@ def _independent(loops: list[Loop], error: dict[tuple[int, int], float], phase: 
     column = {pair: index for index, pair in enumerate(error)}
     loops = [loop for loop in loops if all(tuple(sorted(leg)) in error for leg in loop)]
     loops.sort(key=lambda loop: sum(error[min(leg), max(leg)] ** 2 for leg in loop))
-    basis, kept = np.zeros((len(error), len(error))), []  # type: ignore[var-annotated]
+    basis: Array = np.zeros((len(error), len(error)))
+    kept: list[Loop] = []
     for loop in loops:
-        row = np.zeros(len(error))
+        row: Array = np.zeros(len(error))
         for position, (a, b) in enumerate(loop):
             row[column[min(a, b), max(a, b)]] = np.sign(b - a) if phase else 1 - 2 * (position > 1)
         row -= (basis[: len(kept)] @ row) @ basis[: len(kept)]
@@ -110,8 +111,8 @@ def _loops(error: dict[tuple[int, int], float]) -> tuple[list[Loop], list[Loop]]
     ]
     quadrangles: list[Loop] = []
     for a, b, c, d in sorted(four for four in fours if len(four) == 4):
-        quadrangles += combinations([((a, b), (c, d)), ((a, c), (b, d)), ((a, d), (b, c))], 2)  # type: ignore[arg-type]
-    quadrangles = [(*over, *under) for over, under in quadrangles]  # type: ignore[misc]
+        pairings = [((a, b), (c, d)), ((a, c), (b, d)), ((a, d), (b, c))]
+        quadrangles += [over + under for over, under in combinations(pairings, 2)]
     strong = {pair: one for pair, one in error.items() if one < 0.4}  # or the logarithm is biased
     return _independent(triangles, error, True), _independent(quadrangles, strong, False)
 
@@ -176,13 +177,15 @@ def closure_quantities(data: Visibilities, job: Job) -> OpticalData:
             ]
     if not legs[0]:
         raise UnfringeError(
-            f"{observation.name}: no three stations observe together, so there is no closure phase; use --method sara"
+            f"{observation.name}: no three stations observe together, so there is no closure "
+            "phase; use --method sara"
         )
     rows = np.arange(len(means))[:, None]
     gains = _gain_errors(means.stations, size)[means.stations]
     job.choose(
         "error floors",
-        f"{NON_CLOSING:.0%} on closure legs, {gains.min():.0%} to {gains.max():.0%} on station gains",
+        f"{NON_CLOSING:.0%} on closure legs, {gains.min():.0%} to {gains.max():.0%} on "
+        "station gains",
         "the gains' from their jitter",
     )
     gain_error = np.expm1(np.linalg.norm(gains, axis=1))

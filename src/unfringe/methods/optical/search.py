@@ -137,9 +137,9 @@ def _starts(scene: Scene, fits: list[QuickFit], job: Job) -> list[Candidate]:
     grid, generator = scene.grid, np.random.default_rng(job.settings.seed)
     own = user_image(job, "start", grid)
     count = job.settings.starts or (STARTS if own is None else 1)
-    images = [("your start", own), ("your prior image", scene.prior_image)]
-    images += [(f"the best {fit.name}", fit.draw(grid)) for fit in fits]
-    images = [(name, image) for name, image in images if image is not None][:count]
+    offered = [("your start", own), ("your prior image", scene.prior_image)]
+    offered += [(f"the best {fit.name}", fit.draw(grid)) for fit in fits]
+    images = [(name, image) for name, image in offered if image is not None][:count]
     extent = np.clip(min(fit.extent for fit in fits[:2]), 3 * scene.fringe, grid.field)
     while len(images) < count:
         size = min(extent * generator.uniform(0.7, 1.6), grid.field)
@@ -147,7 +147,7 @@ def _starts(scene: Scene, fits: list[QuickFit], job: Job) -> list[Candidate]:
     return [
         Candidate(0, name, scene.pack(image, (generator.uniform(0.2, 0.7), 0)))
         for name, image in images
-    ]  # type: ignore[arg-type]
+    ]
 
 
 def _advance(

@@ -74,7 +74,7 @@ def _best_of_batch(
     solver, schedule = _solver(triples, scene, symmetric, starts), _schedule(job)
     if schedule.accelerate and len(starts) > 1:  # the basin is plain long before the end
         solver.run(Sparsity(), schedule._replace(sweeps=schedule.sweeps // 3), lambda: job.stopped)
-        solver.keep(solver.objective().argmin(keepdims=True))
+        solver.keep(np.argsort(solver.objective())[:1])
     solver.run(Sparsity(), schedule, lambda: job.stopped)
     values = solver.objective()
     return float(values.min()), solver.image[values.argmin()]

@@ -98,7 +98,8 @@ def triple_result(
     """The result for an image, judged by the proper likelihood."""
     if not image.any(axis=(-2, -1)).all():
         raise UnfringeError(
-            f"{data.observation.name}: the image came out empty; lower --prior-weight, or use --method closure"
+            f"{data.observation.name}: the image came out empty; lower --prior-weight, or use "
+            "--method closure"
         )
     image, likelihood = unit_flux(image), likelihood_of(data, channels is not None)
     points = likelihood.points

@@ -42,7 +42,8 @@ def _image_plane(
     residual, chi2 = problem.residual(fit.image, natural=True)
     psf = problem.sums.psf if problem.exact else total(job, problem.imager.psf, problem.batches)[0]
     sample = summary.sample
-    beam = beam or fit_beam(psf, grid.pixel) or beam_of_baselines(sample.u, sample.v)
+    weight = sample.weight * problem.imager.weights.of(sample)
+    beam = beam or fit_beam(psf, grid.pixel) or beam_of_baselines(sample.u, sample.v, weight)
     maps = {"dirty": problem.sums.dirty, "psf": psf, "residual": residual}
     maps = {name: one / problem.total_weight for name, one in maps.items()}
     maps["restored"] = restore(fit.image, grid, beam) + maps["residual"]
@@ -76,7 +77,7 @@ def _image_plane(
 
 def _one_channel(chunk: Chunk, frequency: float) -> Visibilities:
     data = chunk()
-    return data.take(data.frequency == frequency)
+    return data.take(np.asarray(data.frequency == frequency))
 
 
 def _image_channel(

@@ -45,8 +45,7 @@ class PaperSolver:
         self.weights: Array | float = 1.0
         self._set_bound(None)
         dirty = problem.seen(sums.dirty) / problem.total_weight
-        brightness = dirty / problem.toeplitz.circulant.max()
-        threshold = _PENALTY * np.abs(self.analysis.forward(brightness)).max()
+        threshold = _PENALTY * np.abs(self.analysis.forward(dirty)).max()
         terms = [
             Term(
                 self.analysis.forward,

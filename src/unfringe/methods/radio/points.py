@@ -8,7 +8,7 @@ from unfringe.operators.circulant import edge_taper
 
 
 def has_point_sources(problem: RadioProblem, variance: float) -> bool:
-    """True if the signal on the longest baselines is plain, and hardly below that at half length.
+    """True if the signal on the longest baselines is plain, and hardly falls with length.
 
     It is measured on the transform of the dirty image, where all the data are averaged.
     """
@@ -18,10 +18,10 @@ def has_point_sources(problem: RadioProblem, variance: float) -> bool:
     noise = problem.pixel_noise(variance) ** 2 * np.sum(taper**2) * density
     length = np.hypot(np.fft.fftfreq(grid.shape[0])[:, None], np.fft.rfftfreq(grid.shape[1]))
     length /= min(np.quantile(np.hypot(sample.u, sample.v), 0.99) * grid.pixel, 0.5) or 1
-    rings = (length > 0.25) & (length < 0.5), (length > 0.65) & (length < 1)
+    rings = (length > 0.5) & (length < 0.7), (length > 0.75) & (length < 1)
     middle, outer = (
         (power - noise)[ring].sum() / ((density[ring] ** 2).sum() or 1) for ring in rings
     )
     # The taper ties neighbouring cells together, which doubles the scatter.
     scatter = 2 * np.linalg.norm(noise[rings[1]]) / ((density[rings[1]] ** 2).sum() or 1)
-    return bool(outer > 0.25 * middle and outer > 5 * scatter)
+    return bool(outer > 0.6 * middle and outer > 5 * scatter)

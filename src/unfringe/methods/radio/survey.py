@@ -57,7 +57,10 @@ def _thin(count: int, most: int) -> Array:
 def _twins(data: Visibilities, most: int) -> tuple[Visibilities, Visibilities]:
     """The closest tenth of the mutual nearest neighbours in a block of the data."""
     block = data.take(slice(_BLOCK))
-    if len(block) < 2:
+    if (
+        len(block) < 2
+        or np.abs([block.u, block.v, 0 * block.u if block.w is None else block.w]).max() > 1e15
+    ):
         return block.take(slice(0)), block.take(slice(0))
     depth = [] if block.w is None else [0.02 * block.w]
     points = np.stack([block.u, block.v, *depth], axis=1)
@@ -114,7 +117,8 @@ def survey(stream: VisibilityStream, job: Job) -> Survey:
     require_some(whole.count, whole.observation)
     if not (1e-6 < whole.longest < 1e15 and 1e-200 < whole.power < 1e200):
         raise UnfringeError(
-            f"{whole.observation.name}: the baselines or the visibilities are all zero, or absurdly "
+            f"{whole.observation.name}: the baselines or the visibilities are all zero, or "
+            "absurdly "
             "large; check the columns (u and v are in wavelengths)"
         )
     return whole

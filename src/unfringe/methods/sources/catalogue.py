@@ -12,7 +12,11 @@ from unfringe.model.job import Job
 from unfringe.model.types import Array
 
 _MOST_SOURCES = 300
-_MOST_ROUNDS = 25
+#: Each round adds at most so many peaks of the residual, each at least this part of the highest.
+#: Bolder rounds let false sources take up the few data that a channel has.
+_MOST_ADDED, _NEAR_TOP = 4, 0.7
+#: Rounds without a better fit before the search gives up.
+_PATIENCE = 3
 
 
 def _transposed(matrices: Array) -> Array:
@@ -161,8 +165,15 @@ def _pruned(fit: SourceFit, threshold: float, fringe: float) -> SourceFit:
     return fit
 
 
+def _seeds(image: Array, grid: Grid, most: int) -> Array:
+    """The peaks of the sparse image; only the highest if stars between pixels have smeared it."""
+    peaks = image[image == ndimage.maximum_filter(image, 3)]
+    sharp = np.sort(peaks)[-most:].sum() > 0.9 * image.sum()
+    return _peaks(image, grid, 0, most if sharp else min(most, _MOST_ADDED), centroid=True)
+
+
 def find_sources(spectra: Spectra, image: Array, grid: Grid, job: Job) -> SourceFit:
-    """Start at the peaks of a sparse image; refine, merge, prune, and add what the residual shows."""
+    """From the peaks of a sparse image: refine, merge, prune, and add what the residual shows."""
     fringe = 1 / np.hypot(spectra.u, spectra.v).max()
     threshold = float(norm.isf(0.01 / (4 * (grid.field / fringe) ** 2 + 1)))
     # Each channel must keep some freedom, after a flux for each source and its share of the places.
@@ -170,26 +181,30 @@ def find_sources(spectra: Spectra, image: Array, grid: Grid, job: Job) -> Source
     finer = max(int(np.ceil(2.5 * grid.pixel / fringe)), 1)
     fine = Grid((finer * grid.shape[0], finer * grid.shape[1]), grid.pixel / finer)
     grey = CubeOperator(spectra.as_grey(), fine)
-    fit = SourceFit(spectra, _peaks(image, grid, 0, most // 2, centroid=True))
-    before = np.inf
-    for done in range(_MOST_ROUNDS):
-        fit = _pruned(_merged(fit.refined(fringe / 4, 5), fringe / 5), threshold, fringe)
-        job.report("catalogue", 1 - 0.7 ** (done + 1), fit.misfit / spectra.count)
+    fit, noise = (
+        SourceFit(spectra, _seeds(image, grid, max(most // 2, 1))),
+        np.linalg.norm(spectra.noise),
+    )
+    best, idle = np.inf, 0
+    while idle < _PATIENCE and not job.stopped:
+        fit = _merged(fit.refined(fringe / 4, 2), fringe / 5)
+        best, idle = (fit.misfit, 0) if fit.misfit < 0.99 * best else (best, idle + 1)
+        job.report("catalogue", len(fit) / (len(fit) + 20), fit.misfit / spectra.count)
         residual = np.concatenate(np.split(fit.residual, 2, axis=1)).reshape(1, -1)
-        height = (
-            grey.adjoint(residual)[0] / np.linalg.norm(spectra.noise) / np.sqrt(max(fit.excess, 1))
+        height = grey.adjoint(residual)[0] / noise
+        # Until the rest are found they act as noise, and a source below their level may be false.
+        real = (
+            np.sqrt(np.mean(np.maximum(fit.flux, 0) ** 2, axis=0))
+            > _NEAR_TOP * height.max() / noise
         )
-        extra = _peaks(
-            height,
-            fine,
-            max(0.6 * threshold, 0.6 * height.max()),
-            min(most - len(fit), 20),
-            centroid=False,
-        )
+        fit = fit if real.all() else SourceFit(spectra, fit.places[:, real])
+        least = max(0.8 * threshold * np.sqrt(max(fit.excess, 1)), _NEAR_TOP * height.max())
+        least = min(least, max(0.999 * height.max(), threshold))  # a poor fit always tries one more
+        extra = _peaks(height, fine, least, min(most - len(fit), _MOST_ADDED), centroid=False)
         extra = extra[:, (_apart(extra, fit.places) > fringe / 4).all(axis=1)]
-        if not extra.size or job.stopped or fit.misfit > before - 1:
+        if not extra.size:
             break
-        before, fit = fit.misfit, SourceFit(spectra, np.hstack([fit.places, extra]))
+        fit = SourceFit(spectra, np.hstack([fit.places, extra]))
     fit = _pruned(fit.refined(fringe / 4, 20), threshold, fringe)
     job.choose(
         "detection limit", f"{threshold:.2g} σ", "noise alone passes it in one field of a hundred"

@@ -118,7 +118,7 @@ def _draw(fit: SourceFit, grid: Grid) -> Array:
         np.zeros((len(spectra.u), grid.shape[0] * grid.shape[1])),
         (1 - np.abs(corners - centres)).prod(axis=1),
     )
-    np.add.at(cube, (slice(None), pixels), np.maximum(fit.flux, 0)[:, None] * shares)
+    np.add.at(cube.T, pixels, shares[..., None] * np.maximum(fit.flux, 0).T)
     return cube.reshape(-1, *grid.shape)
 
 
@@ -220,7 +220,8 @@ def image_sources(data: Visibilities | OpticalData, job: Job) -> Result:
     )
     if chi2 > 2 > fit.misfit / spectra.count:
         job.warn(
-            "The stars lie between pixels, so the image fits worse than the catalogue; measure from the catalogue."
+            "The stars lie between pixels, so the image fits worse than the catalogue; "
+            "measure from the catalogue."
         )
     sigma = 1 / spectra.root_weight[real]
     model = (

@@ -221,7 +221,9 @@ def _channel_by_channel(
     count, solved = len(problem.spectra.u), []
     starts = None if start is None else np.broadcast_to(start, (count, *problem.grid.shape))
     for index in range(count):
-        one = SparseProblem(problem.spectra.channel(index), problem.grid, problem.weight)
+        one = SparseProblem(
+            problem.spectra.channels(slice(index, index + 1)), problem.grid, problem.weight
+        )
         solved.append(
             solve_by_working_sets(one, None if starts is None else starts[index], job.for_task())
         )

@@ -1,8 +1,10 @@
 """Complex visibilities arranged by channel, and the point sources that might explain them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from unfringe.model.errors import UnfringeError
 from unfringe.model.grid import Grid
@@ -64,7 +66,8 @@ class Spectra:
         wavelengths, channel, counts = np.unique(waves, return_inverse=True, return_counts=True)
         if len(counts) > 1 and np.median(counts) < 3:
             raise UnfringeError(
-                f"{data.observation.name}: most channels hold under three visibilities, too few for spectra; bin the channels"
+                f"{data.observation.name}: most channels hold under three visibilities, too "
+                "few for spectra; bin the channels"
             )
         require_memory(200.0 * len(counts) * counts.max(), "arranging the channels", "select fewer")
         order = np.argsort(channel, kind="stable")
@@ -98,10 +101,9 @@ class Spectra:
             [part * self.root_weight for part in (self.values.real, self.values.imag)], axis=1
         )
 
-    def channel(self, index: int) -> "Spectra":
-        """One channel alone."""
-        one = slice(index, index + 1)
-        return Spectra(self.u[one], self.v[one], self.values[one], self.root_weight[one], None)
+    def channels(self, some: slice) -> "Spectra":
+        """Some of the channels."""
+        return Spectra(self.u[some], self.v[some], self.values[some], self.root_weight[some], None)
 
     def as_grey(self) -> "Spectra":
         """All channels as one."""
@@ -110,7 +112,7 @@ class Spectra:
         )
         return Spectra(u, v, values, weight, None)
 
-    def columns(self, east: Array, north: Array, dtype: type = np.float64) -> Array:
+    def columns(self, east: Array, north: Array, dtype: DTypeLike = np.float64) -> Array:
         """H for unit sources at these places, whitened: shape (channels, sources, 2·baselines)."""
         require_memory(
             100.0 * self.u.size * len(east),
@@ -129,14 +131,14 @@ class CubeOperator:
     """H on a whole grid, whitened, between cubes and arrays shaped like `Spectra.target`."""
 
     def __init__(
-        self, spectra: Spectra, grid: Grid, transform: object = cheapest_transform
+        self, spectra: Spectra, grid: Grid, transform: Callable[..., Transform] = cheapest_transform
     ) -> None:
         channels, self._baselines = spectra.u.shape
         channel = np.arange(channels).repeat(self._baselines)
         self._weight = spectra.root_weight
         self._fourier: Transform = ChannelFourier(
             grid, spectra.u.ravel(), spectra.v.ravel(), channel, channels, transform
-        )  # type: ignore[arg-type]
+        )
 
     def forward(self, cube: Array) -> Array:
         """Hx."""
