@@ -203,8 +203,11 @@ def test_uncalibrated_phases_point_to_closure(public):
         unfringe.read(public / "radio/SR1_M87_2017_101_lo_hops_netcal_StokesI.uvfits")
     )
     assert any("--method closure" in text for text in raw.warnings)
+    random = unfringe.image(unfringe.read(public / "radio/sample.uvfits"))
+    assert any("--method closure" in text for text in random.warnings)
     good = unfringe.image(unfringe.read(public / "radio/hops_lo_3601_M87+zbl-dtcal_selfcal.uvfits"))
     assert not any("--method closure" in text for text in good.warnings)
+    assert good.beam.major < 40e-6 * ARCSEC
 
 
 def test_purify_tables_give_the_sigma_of_the_complex_value(public):

@@ -65,6 +65,7 @@ def test_a_table_as_people_save_it(
         text(";", comma=True).replace("1200,5", "1.200,5"),
         text(quote='"').replace("1200.5", "1,200.5"),
         text().replace("-", "−").replace("e−07", "D-07"),
+        "".join(f"{line},{'' if i else 'w'}\n" for i, line in enumerate(text().splitlines())),
         text() + text().split("\n")[0],
         "".join(
             f"{line},{'M 87' if i else 'source'}\n" for i, line in enumerate(text().splitlines())

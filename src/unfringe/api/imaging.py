@@ -142,7 +142,7 @@ def image(
         result = METHODS[name].runners[type(data)](data, job)
     if job.stopped:
         job.warn("The run was stopped early; this is the best image so far.")
-    elif not result.converged:
+    elif not result.converged and max(result.chi2.values()) < 100:  # or more would not help
         job.warn(
             "The solver reached its iteration limit before it settled; raise --iterations to go on."
         )

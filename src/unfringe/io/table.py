@@ -62,6 +62,8 @@ def _named_columns(path: PathLike) -> tuple[dict[str, Array], Array]:
         if (heading := _heading(cell)) is None:
             continue
         name, unit = heading
+        if name not in ("u", "v", "re", "im") and np.isnan(values).all():
+            continue  # an empty column is no column
         if name in columns:
             raise UnfringeError(f"two columns mean '{name}'; rename or remove one")
         if name in ("u", "v", "w") and unit == "m":

@@ -115,6 +115,17 @@ def _scale_and_beam(axes: Axes, result: Result) -> None:
         )
 
 
+def _ticks(norm: Normalize) -> dict[str, Any]:
+    """Short labels for a colour bar, evenly spread along it."""
+    if isinstance(norm, LogNorm):
+        return {}
+    short = ScalarFormatter()
+    short.set_powerlimits((-2, 3))
+    if not isinstance(norm, PowerNorm):
+        return {"format": short}
+    return {"format": short, "ticks": [float(f"{x:.1g}") for x in norm.inverse(np.arange(5) / 4.6)]}
+
+
 def picture(result: Result, norm: Normalize, pixels: bool = True) -> tuple[Figure, Axes]:
     """The image with axes, scale bar, beam and colour bar; or all that around an empty frame."""
     figure = Figure(SIZE)
@@ -122,9 +133,8 @@ def picture(result: Result, norm: Normalize, pixels: bool = True) -> tuple[Figur
     draw_map(axes, result, result.plane if pixels else None, norm)
     _scale_and_beam(axes, result)
     unit = result.unit or ("flux per pixel" if isinstance(result.grid, Grid) else "reflectivity")
-    figure.colorbar(
-        ScalarMappable(norm, COLOURS), figure.add_axes((0.835, BOX[1], 0.028, BOX[3])), label=unit
-    )
+    bar = figure.add_axes((0.835, BOX[1], 0.028, BOX[3]))
+    figure.colorbar(ScalarMappable(norm, COLOURS), bar, label=unit, **_ticks(norm))
     if pixels:
         target = "".join(
             c if c.isprintable() and ord(c) < 0x500 else "?" for c in result.observation.target[:50]
@@ -152,8 +162,6 @@ def maps_figure(result: Result) -> Figure | None:
             "dirty": stretch("linear", image),
         }.get(name) or stretch("root", image)
         draw_map(axes, result, image, norm, "RdBu_r" if name == "residual" else COLOURS)
-        ticks = ScalarFormatter()
-        ticks.set_powerlimits((-1, 3))
-        figure.colorbar(axes.images[0], ax=axes, fraction=0.046, format=ticks)
+        figure.colorbar(axes.images[0], ax=axes, fraction=0.046, **_ticks(norm))
         axes.set_title(name.capitalize())
     return figure

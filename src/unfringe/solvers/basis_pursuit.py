@@ -128,22 +128,17 @@ class _Pursuit:
         return support if support.misfit <= self.bound**2 else None
 
     def _proved(self, seed: Array) -> Support | None:
-        operator, data = self.solver.operator, self.solver.data
-        exact = 0.1 * self.tolerance * float(np.linalg.norm(data))
-        support = polish(
-            operator,
-            data,
-            seed,
-            (exact / 10) ** 2,
+        """The fit is on the true system, as whitening magnifies rounding."""
+        data, solver = self.data, self.solver
+        exact, most = (
+            0.1 * self.tolerance * float(np.linalg.norm(data)),
             min(len(seed) + _GROWTH, len(data)),
-            self.positive,
         )
-        fits = len(support.indices) and support.misfit <= exact**2
-        return (
-            support
-            if fits and is_optimal(operator, support, self.solver.dual, self.positive)
-            else None
-        )
+        support = polish(self.operator, data, seed, (exact / 10) ** 2, most, self.positive)
+        if not len(support.indices) or support.misfit > exact**2:
+            return None
+        same = fit_support(solver.operator, solver.data, support.indices)
+        return support if is_optimal(solver.operator, same, solver.dual, self.positive) else None
 
     def run(self, iterations: int, stop: Callable[[int, float], bool]) -> tuple[Array, int, bool]:
         pause, size = 4, float(np.linalg.norm(self.solver.data))

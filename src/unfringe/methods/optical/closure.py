@@ -90,7 +90,9 @@ def _find_knee(
         if near and (history[-1] > (1 - _WORTHWHILE) * history[-2] or history[-2] < _AMPLE):
             path.pop()
             break
-        if job.stopped or weight < _LEAST_WEIGHT * max(history[-1], 1):
+        if job.stopped or weight < _LEAST_WEIGHT * max(reachable, 1) * min(
+            likelihood.count / 200, 1
+        ):
             break
         weight /= _STEP
     job.choose("prior weight", f"{path[-1][0]:.3g}", "the knee: a third of it fits hardly better")

@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from unfringe.methods.grids import shortest_useful
 from unfringe.methods.radio.diagnosis import diagnose
 from unfringe.methods.radio.paper import PaperSolver
 from unfringe.methods.radio.passes import total
@@ -18,9 +19,23 @@ from unfringe.model.grid import Grid
 from unfringe.model.job import Checkpoint, Job
 from unfringe.model.memory import require_memory
 from unfringe.model.result import Beam, Result, fit_table
+from unfringe.model.types import Array
 from unfringe.model.units import LIGHT_SPEED
 from unfringe.model.visibilities import Chunk, Visibilities, VisibilityStream, as_stream
 from unfringe.operators.beam import beam_of_baselines, fit_beam, restore
+
+
+def _beam(problem: RadioProblem, psf: Array) -> Beam:
+    """The main lobe; or its curvature, if it is too narrow or rides on a pedestal.
+
+    Baselines within one site of a VLBI array make such a pedestal.
+    """
+    sample = problem.survey.sample
+    lengths = np.hypot(sample.u, sample.v)
+    far = lengths >= shortest_useful(np.append(lengths, problem.survey.longest))
+    weight = sample.weight * problem.imager.weights.of(sample)
+    fitted = fit_beam(psf, problem.grid.pixel) if weight[~far].sum() < 0.1 * weight.sum() else None
+    return fitted or beam_of_baselines(sample.u, sample.v, weight * far + 1e-30 * weight.max())
 
 
 def _image_plane(
@@ -42,8 +57,7 @@ def _image_plane(
     residual, chi2 = problem.residual(fit.image, natural=True)
     psf = problem.sums.psf if problem.exact else total(job, problem.imager.psf, problem.batches)[0]
     sample = summary.sample
-    weight = sample.weight * problem.imager.weights.of(sample)
-    beam = beam or fit_beam(psf, grid.pixel) or beam_of_baselines(sample.u, sample.v, weight)
+    beam = beam or _beam(problem, psf)
     maps = {"dirty": problem.sums.dirty, "psf": psf, "residual": residual}
     maps = {name: one / problem.total_weight for name, one in maps.items()}
     maps["restored"] = restore(fit.image, grid, beam) + maps["residual"]

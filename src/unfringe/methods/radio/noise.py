@@ -44,6 +44,10 @@ class NoiseGauge:
         draws = np.abs(residual[: self.count] - residual[self.count :]) ** 2 / (2 * self._variance)
         # The draws are exponential. Those beyond 5 means are cut, and the mean corrected for it.
         cut = 5 * np.median(draws) / np.log(2)
-        estimate = max(float(draws[draws <= cut].mean()) / 0.966, self._least)
+        estimate = float(draws[draws <= cut].mean()) / 0.966
+        # Where the amplitudes agree and the phases do not, the fault is calibration, not noise.
+        first, second = np.abs(self._pairs.values).reshape(2, -1)
+        amplitudes = float(np.mean((first - second) ** 2 / self._variance))
+        estimate = max(amplitudes if estimate > 5 * amplitudes else estimate, self._least)
         agrees = abs(np.log(estimate)) < max(4 / np.sqrt(self.count), 0.15)
         return 1.0 if self._stated and agrees else estimate

@@ -166,7 +166,8 @@ class TunedSolver:
         # Positive images of one flux all have one ℓ1 norm; heat would only scatter the pixels.
         if hot and done >= _BLOCK and self.recipe.bases != (DIRAC,):
             wanted = 0.1 * float(self.admm.x.max()) / self._noise
-            course.heat = min(max(wanted, _COLD), _HOT if self.points else _HOTTER)
+            most = max(_HOT, wanted / 5) if self.points else _HOTTER  # a bright point has far to go
+            course.heat = min(max(wanted, _COLD), most)
         else:
             course.heat = max(0.8 * course.heat, _COLD)
         self._step()

@@ -34,13 +34,18 @@ from unfringe.operators.beam import beam_of_baselines
 from unfringe.operators.resample import regrid
 from unfringe.solvers.splitting_admm import RULES
 
+_FEWEST_BASELINES = 15
 PRIORS = ("joint", "separable", "grey")
 
 
 def looks_like_points(data: OpticalData) -> bool:
     """Whether the data have absolute phases alone, and amplitudes that never fall away."""
     amplitudes = data.observables.get("visamp") or data.observables.get("corrflux")
-    if not data.phase_referenced or amplitudes is None or len(amplitudes) < 30:
+    if (
+        not data.phase_referenced
+        or amplitudes is None
+        or len(set(amplitudes.record)) < _FEWEST_BASELINES
+    ):
         return False
     power = (amplitudes.value**2 - amplitudes.sigma**2)[np.argsort(amplitudes.length)]
     short, _, long = (part.mean() for part in np.array_split(power, 3))
@@ -193,6 +198,8 @@ def image_sources(data: Visibilities | OpticalData, job: Job) -> Result:
         "this cube",
         "lower --size, or select fewer channels",
     )
+    if (baselines := spectra.u.shape[1]) < _FEWEST_BASELINES:
+        job.warn(f"A channel has only {baselines} baselines: other sets of points fit as well.")
     prior = job.choose_prior(PRIORS, "a star is at one place in every channel")
     sparse, converged, history = sparse_cube(spectra, grid, prior, job)
     fit = find_sources(spectra, sparse.mean(axis=0), grid, job)
