@@ -15,7 +15,10 @@ from unfringe.methods.sources.sparse import (
 )
 from unfringe.methods.sources.spectra import Spectra
 from unfringe.model.job import Job
+from unfringe.model.types import Array
+from unfringe.operators.fourier import SeparableDft
 from unfringe.reproduce.thiebaut import Cluster, cluster
+from unfringe.solvers.splitting_admm import RULES, SplittingAdmm
 
 
 def catalogues() -> None:
@@ -69,18 +72,20 @@ def speed() -> None:
 
 
 def penalty() -> None:
-    """Iterations, retries included, under each rule for ρ, on the small field."""
+    """Iterations under each rule for ρ, on the small field, with the exact transform."""
     problem = problem_of(cluster(0, full=False))
-    unit = float(np.mean(problem.spectra.noise**2))
-    for rule in ("alt", "eta", "balance", *(unit * factor for factor in (0.03, 0.1, 0.3, 1))):
-        solver = paper_solver(problem, rule)
-        while solver.step() > 1e-3 and solver.trials < 600:
-            pass
-        print(
-            rule if isinstance(rule, str) else f"ρ = {rule / unit:.2g} Σw",
-            solver.trials,
-            flush=True,
-        )
+    spectra, weight = problem.spectra, problem.spectra.root_weight**2
+    fourier = SeparableDft(problem.grid, spectra.u, spectra.v, np.float32)
+    dirty, unit = fourier.adjoint(weight * spectra.values), float(np.mean(spectra.noise**2))
+
+    def normal(cube: Array) -> Array:
+        return fourier.adjoint(weight * fourier.forward(cube))
+
+    for rule in (*RULES, *(unit * factor for factor in (0.1, 0.3, 0.55, 1, 3))):
+        solver = SplittingAdmm(normal, dirty, problem.prox, 0 * dirty, rule)
+        steps = next((step for step in range(1, 600) if solver.step() <= 1e-3), "600+")
+        name = rule if isinstance(rule, str) else f"ρ = {rule / unit:.2g} Σw"
+        print(f"{name}: {steps} iterations, {solver.trials} with retries", flush=True)
 
 
 if __name__ == "__main__":

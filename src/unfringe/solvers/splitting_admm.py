@@ -10,7 +10,7 @@ from unfringe.solvers.conjugate_gradients import conjugate_gradients
 
 #: Algorithm 2 on η_alt (eq. 45), the same on η (eq. 44), and the one-way rule of eq. 47.
 RULES = ("alt", "eta", "balance")
-_SLACK, _SHORTCUT, _GAIN, _FIRST_GAIN, _MOST_TRIALS = 1.2, 0.9, 1.5, 10.0, 12
+_SLACK, _SHORTCUT, _GAIN, _MOST_TRIALS = 1.2, 0.9, 1.5, 12
 
 
 class Iterate(NamedTuple):
@@ -77,11 +77,13 @@ class SplittingAdmm:
     def step(self) -> float:
         """One accepted iteration; returns φ, which the stopping rule compares with a tolerance."""
         low, high = 0.0, np.inf
-        gain = _GAIN if self.trials else _FIRST_GAIN
+        # From a cold start the residuals say nothing about ρ, and balancing them drives it far too
+        # low. So the first iteration keeps the ρ of eq. 46, where the paper tunes it.
+        fixed = not isinstance(self.rule, str) or not self.trials
         for trial in range(_MOST_TRIALS):
             new = self._try(self.rho)
             imbalance = self._imbalance(new)
-            if not isinstance(self.rule, str) or 1 / _SLACK <= imbalance <= _SLACK:
+            if fixed or 1 / _SLACK <= imbalance <= _SLACK:
                 break
             if self.rule == "balance":
                 self.rho *= _GAIN if imbalance > 1 else 1 / _GAIN
@@ -90,7 +92,7 @@ class SplittingAdmm:
                 break
             low, high = (self.rho, high) if imbalance > 1 else (low, self.rho)
             self.rho = (
-                high / gain if not low else low * gain if high == np.inf else (low * high) ** 0.5
+                high / _GAIN if not low else low * _GAIN if high == np.inf else (low * high) ** 0.5
             )
         self.state = new
         return new.distance
