@@ -6,6 +6,7 @@ eht-imaging pins its own dependencies: install it, with unfringe, in an environm
 import contextlib
 import io
 import time
+from importlib.metadata import version
 from typing import Any
 
 import ehtim
@@ -38,10 +39,11 @@ def theirs(goal: float) -> list[tuple[float, list[float], float]]:
     """Rounds of imaging and blurring from a Gaussian, until the mean χ² is down to the goal."""
     began, judging, log = time.perf_counter(), 0.0, []
     data = prepared()
-    start = prior = ehtim.image.make_square(data, SIZE, SIZE * PIXEL).add_gauss(
-        0.6, (50 * ehtim.RADPERUAS,) * 2 + (0, 0, 0)
-    )
-    for boost in (1, 1, 2, 2, 5, 5, 10, 10):
+    micro, blank = ehtim.RADPERUAS, ehtim.image.make_square(data, SIZE, SIZE * PIXEL)
+    prior = blank.add_gauss(0.6, (40 * micro, 40 * micro, 0, 0, 0))
+    # A faint copy off centre breaks the symmetry, at which closure phases have no gradient.
+    start = prior = prior.add_gauss(6e-4, (40 * micro, 40 * micro, 0, 40 * micro, 40 * micro))
+    for boost in (1, 1, 1, 10, 10, 10, 10, 100, 100, 100):
         imager = ehtim.imager.Imager(
             data,
             start,
@@ -52,7 +54,7 @@ def theirs(goal: float) -> list[tuple[float, list[float], float]]:
             norm_reg=True,
             systematic_noise=0.2,
             data_term={"amp": 0.2 * boost, "cphase": boost, "logcamp": boost},
-            reg_term={"simple": 10, "tv": 1, "tv2": 1, "flux": 100},
+            reg_term={"simple": 100, "tv": 1, "tv2": 1, "flux": 1e4},
         )
         imager.make_image_I(show_updates=False)
         image, paused = imager.out_last(), time.perf_counter()
@@ -89,7 +91,7 @@ def race() -> None:
         log = theirs(float(np.mean(goal)))
     print(f"unfringe: {ours:.2f} s, χ² {goal}, ring {measure_ring(result.image, 3)[0]:.1f} µas")
     print(
-        f"eht-imaging {ehtim.__version__} (seconds, χ², ring) by round: {log}; ratio "
+        f"eht-imaging {version('ehtim')} (seconds, χ², ring) by round: {log}; ratio "
         f"{log[-1][0] / ours:.1f}"
     )
 

@@ -1,6 +1,5 @@
 """`image`: choose a method, run it, and dress its result."""
 
-import os
 import re
 import time
 from collections.abc import Callable
@@ -22,6 +21,7 @@ from unfringe.model.errors import UnfringeError
 from unfringe.model.grid import Grid
 from unfringe.model.job import Job, Progress
 from unfringe.model.optical import OpticalData
+from unfringe.model.resources import cores
 from unfringe.model.result import Result
 from unfringe.model.settings import Settings, flag, given
 from unfringe.model.units import to_radians
@@ -48,10 +48,6 @@ def _shape(size: Any) -> tuple[int, int]:
     return int(found[2] or found[1]), int(found[1])
 
 
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 def _job(options: dict[str, Any]) -> Job:
     """Convert the options to their inner form; the settings keep them as text."""
     options = {name: value for name, value in options.items() if value is not None}
@@ -64,7 +60,7 @@ def _job(options: dict[str, Any]) -> Job:
     if shape:
         options["size"] = str(shape[0]) if shape[0] == shape[1] else f"{shape[1]}x{shape[0]}"
     settings = Settings(**options)
-    return Job(settings, shape, pixel, images, settings.threads or _cores())
+    return Job(settings, shape, pixel, images, settings.threads or cores())
 
 
 def _choose_method(data: Data, job: Job) -> str:

@@ -18,6 +18,7 @@ from unfringe.model.array import ArrayData
 from unfringe.model.errors import UnfringeError
 from unfringe.model.observation import Observation, separation
 from unfringe.model.optical import OpticalData
+from unfringe.model.resources import cores
 from unfringe.model.result import Result
 from unfringe.model.settings import Selection
 from unfringe.model.sky import Sky
@@ -135,7 +136,7 @@ def simulate(
     )
     if isinstance(plan, OpticalData):
         return observe_optical(sky, replace(plan, observation=seen), isnr, generator)
-    return observe_radio(sky, replace(plan, observation=seen), isnr, generator, os.cpu_count() or 1)
+    return observe_radio(sky, replace(plan, observation=seen), isnr, generator, cores())
 
 
 def _apparent(source: SkyLike, observation: Observation) -> Sky:
@@ -172,7 +173,7 @@ def predict(
     else in unfringe changes an input. Given other radio data, it returns a copy with the model's
     values. The primary beam of a `Result` is applied.
     """
-    threads = os.cpu_count() or 1
+    threads = cores()
     if isinstance(data, str | os.PathLike) and format_of(data) == "Measurement Set":
         blocks, _, observation = list_blocks(data, Selection(target=target))
         sky = _apparent(model, observation)

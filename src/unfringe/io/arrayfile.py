@@ -13,8 +13,8 @@ from unfringe.io.mat import REFUSED
 from unfringe.model.array import ArrayData
 from unfringe.model.errors import UnfringeError
 from unfringe.model.grid import Window
-from unfringe.model.memory import require_memory
 from unfringe.model.observation import Observation
+from unfringe.model.resources import require_memory
 from unfringe.model.types import Array
 
 VERSION = 1

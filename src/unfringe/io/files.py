@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from unfringe.model.errors import UnfringeError
-from unfringe.model.memory import require_memory
+from unfringe.model.resources import require_memory
 
 PathLike = str | os.PathLike[str]
 #: The most that a compressed file may unpack to.

@@ -6,7 +6,7 @@ import numpy as np
 
 from unfringe.methods.parallel import in_pool
 from unfringe.model.job import Job
-from unfringe.model.memory import require_memory
+from unfringe.model.resources import require_memory
 from unfringe.model.types import Array
 
 

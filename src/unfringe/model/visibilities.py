@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from unfringe.model.errors import UnfringeError
-from unfringe.model.memory import require_memory
 from unfringe.model.observation import Observation, merge_observations
+from unfringe.model.resources import require_memory
 from unfringe.model.types import Array
 
 #: Visibilities that are read and handled at a time.

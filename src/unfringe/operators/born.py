@@ -5,7 +5,7 @@ from scipy.sparse.linalg import LinearOperator
 from scipy.spatial.distance import cdist
 
 from unfringe.model.array import ArrayData
-from unfringe.model.memory import require_memory
+from unfringe.model.resources import require_memory
 from unfringe.model.types import Array
 
 

@@ -10,6 +10,7 @@ from unfringe.methods.optical.scene import Scene
 from unfringe.methods.optical.trilinear import best_start, noise_starts
 from unfringe.methods.optical.triples import unit_flux
 from unfringe.model.job import Job
+from unfringe.model.resources import cores
 from unfringe.model.settings import Settings
 from unfringe.model.types import Array
 from unfringe.reproduce.tables import Experiment, Table, missing
@@ -49,7 +50,7 @@ def _trial(
     for form in forms:
         began = time.perf_counter()
         image = minimise_nuclear_norm(
-            triples, grid, form, Job(Settings(iterations=100), threads=2)
+            triples, grid, form, Job(Settings(iterations=100), threads=cores())
         )[0]
         scores |= {f"nm {form}": snr_db(image, truth), f"nm {form} s": time.perf_counter() - began}
     return scores
@@ -96,7 +97,7 @@ def _table(
 
 def run(experiment: Experiment) -> list[Table]:
     """Figs. 2 and 3, and in the full form Fig. 4. "symmetrised" is `trilinear` with no prior."""
-    both: list[tuple[str, ...]] = [("sum", "unfold")] * (5 if experiment.full else 1)
+    both: list[tuple[str, ...]] = [("sum", "unfold")] * (3 if experiment.full else 1)
     tables = [_table("8 spikes", None, 8, len(both), both, [_PAPER], experiment)]
     if not experiment.full:
         return tables
@@ -109,6 +110,6 @@ def run(experiment: Experiment) -> list[Table]:
         )
     return [
         *tables,
-        _table("32 spikes", None, 16, 10, [("sum",)], [], experiment),
-        _table(title, unit_flux(truth), 16, 10, [("sum",)], notes, experiment),
+        _table("32 spikes", None, 16, 5, [("sum",)], [], experiment),
+        _table(title, unit_flux(truth), 16, 5, [("sum",)], notes, experiment),
     ]

@@ -9,6 +9,7 @@ from unfringe.methods.optical.trilinear import best_start, noise_starts, refine
 from unfringe.methods.optical.triples import unit_flux
 from unfringe.model.grid import Grid
 from unfringe.model.job import Job
+from unfringe.model.resources import cores
 from unfringe.model.sky import Sky
 from unfringe.model.types import Array
 from unfringe.operators.resample import regrid
@@ -30,7 +31,7 @@ def _positive(
 ) -> list[float]:
     """The SNR of positivity alone, of ℓ1 and of reweighted ℓ1."""
     triples, grid = measure_triples(truth[None], frequencies, 30, generator)
-    scene, job = Scene(grid, 1.0), Job(threads=2)
+    scene, job = Scene(grid, 1.0), Job(threads=cores())
     plain = best_start(triples, scene, noise_starts(grid, starts, generator), True, job)
     sparse = [refine(triples, scene, plain, prior, job)[0].image[0] for prior in ("db8", "rwdb8")]
     return [snr_db(image, truth) for image in (plain, *sparse)]
@@ -42,7 +43,7 @@ def _hyperspectral(truth: Array, starts: int, generator: np.random.Generator) ->
         generator.standard_normal(truth.shape), 3
     )
     cube = unit_flux(truth * (1.95 / np.linspace(1.95, 1.97, _CHANNELS))[:, None, None] ** index)
-    frequencies, job = _frequencies(0.018, 0.1, generator), Job(threads=2)
+    frequencies, job = _frequencies(0.018, 0.1, generator), Job(threads=cores())
     triples, grid = measure_triples(cube, frequencies, 30, generator)
     grey, alone = Scene(grid, 1.0), []
     for channel in range(_CHANNELS):

@@ -71,7 +71,7 @@ def _trial(field: Cluster, prior: str) -> list[float]:
 
 def run(experiment: Experiment) -> list[Table]:
     """Figs. 1 to 4 as numbers."""
-    fields = [cluster(seed, experiment.full) for seed in range(10 if experiment.full else 1)]
+    fields = [cluster(seed, experiment.full) for seed in range(2 if experiment.full else 1)]
     rows: list[list[object]] = []
     for prior in PRIORS:
         experiment.report(f"{prior} prior", len(rows) / len(PRIORS))

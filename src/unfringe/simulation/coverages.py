@@ -7,9 +7,9 @@ import numpy as np
 from unfringe.model.array import ArrayData
 from unfringe.model.errors import UnfringeError
 from unfringe.model.grid import Window
-from unfringe.model.memory import require_memory
 from unfringe.model.observation import Observation
 from unfringe.model.optical import Observable, OpticalData
+from unfringe.model.resources import require_memory
 from unfringe.model.types import Array
 from unfringe.model.units import LIGHT_SPEED
 from unfringe.model.visibilities import Visibilities

@@ -17,8 +17,8 @@ from unfringe.methods.optical.search import (
 )
 from unfringe.methods.uncertainty import draw_samples
 from unfringe.model.job import Job
-from unfringe.model.memory import require_memory
 from unfringe.model.optical import OpticalData
+from unfringe.model.resources import require_memory
 from unfringe.model.result import Result
 from unfringe.model.types import Array
 from unfringe.model.visibilities import Visibilities

@@ -9,8 +9,8 @@ from unfringe.methods.optical.triples import to_triples, triple_data, triple_res
 from unfringe.model.errors import UnfringeError
 from unfringe.model.grid import Grid
 from unfringe.model.job import Job
-from unfringe.model.memory import require_memory
 from unfringe.model.optical import OpticalData
+from unfringe.model.resources import require_memory
 from unfringe.model.result import Result
 from unfringe.model.types import Array, Map
 from unfringe.operators.tensor import (

@@ -14,8 +14,8 @@ from unfringe.methods.parallel import spread
 from unfringe.model.errors import UnfringeError
 from unfringe.model.grid import Grid
 from unfringe.model.job import Job
-from unfringe.model.memory import require_memory
 from unfringe.model.optical import OpticalData
+from unfringe.model.resources import require_memory
 from unfringe.model.sky import Sky
 from unfringe.model.types import Array
 from unfringe.operators.resample import regrid

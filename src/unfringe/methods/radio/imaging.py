@@ -17,7 +17,7 @@ from unfringe.methods.uncertainty import draw_samples
 from unfringe.model.errors import UnfringeError
 from unfringe.model.grid import Grid
 from unfringe.model.job import Checkpoint, Job
-from unfringe.model.memory import require_memory
+from unfringe.model.resources import require_memory
 from unfringe.model.result import Beam, Result, fit_table
 from unfringe.model.types import Array
 from unfringe.model.units import LIGHT_SPEED

@@ -13,7 +13,7 @@ from unfringe.methods.radio.weighting import DensityWeights
 from unfringe.model.errors import UnfringeError
 from unfringe.model.grid import Grid
 from unfringe.model.job import Job
-from unfringe.model.memory import require_memory
+from unfringe.model.resources import require_memory
 from unfringe.model.sky import Sky
 from unfringe.model.types import Array
 from unfringe.model.units import LIGHT_SPEED

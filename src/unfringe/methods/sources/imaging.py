@@ -22,9 +22,9 @@ from unfringe.methods.uncertainty import draw_samples
 from unfringe.model.errors import UnfringeError
 from unfringe.model.grid import Grid
 from unfringe.model.job import Job
-from unfringe.model.memory import require_memory
 from unfringe.model.observation import Observation
 from unfringe.model.optical import OpticalData
+from unfringe.model.resources import require_memory
 from unfringe.model.result import Result, Table, fit_table
 from unfringe.model.sky import Sky
 from unfringe.model.types import Array

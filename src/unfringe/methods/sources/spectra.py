@@ -9,8 +9,8 @@ from numpy.typing import DTypeLike
 from unfringe.model.errors import UnfringeError
 from unfringe.model.grid import Grid
 from unfringe.model.job import Job
-from unfringe.model.memory import require_memory
 from unfringe.model.optical import OpticalData, matching_rows
+from unfringe.model.resources import require_memory
 from unfringe.model.types import Array
 from unfringe.model.units import LIGHT_SPEED
 from unfringe.model.visibilities import Visibilities

@@ -1,5 +1,6 @@
-"""Refusing work that cannot fit in memory, before any of it is allocated."""
+"""The cores and the memory at hand; work that cannot fit is refused before it is allocated."""
 
+import os
 import sys
 from contextlib import suppress
 from pathlib import Path
@@ -7,6 +8,13 @@ from pathlib import Path
 import psutil
 
 from unfringe.model.errors import UnfringeError
+
+
+def cores() -> int:
+    """The number of cores that this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
 
 
 def available_bytes() -> float:
