@@ -10,6 +10,7 @@ import threading
 import time
 from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -194,3 +195,21 @@ def test_a_full_disk_leaves_earlier_outputs_whole(cli, monkeypatch, fails_at):
         "image", "a.csv", "-o", "out.fits", "--size", 40, "--overwrite"
     )
     assert {path: path.read_bytes() for path in Path().iterdir()} == before
+
+
+def test_a_measurement_set_is_not_begun_on_a_full_disk(cli, monkeypatch):
+    unfringe.write(unfringe.Sky(blobs()), "sky.fits")
+    monkeypatch.setattr("shutil.disk_usage", lambda path: SimpleNamespace(free=1e6))
+    assert "free some space" in cli.fails("simulate", "sky.fits", "-o", "a.ms")
+    assert [path.name for path in Path().iterdir()] == ["sky.fits"]
+
+
+def test_ctrl_c_in_a_terminal_spares_the_local_workers(cli):
+    unfringe.write(radio_data(blobs(), pixel=0.003, depth=0.3), "a.csv")
+    words = [word.replace("1arcsec", "0.003rad") for word in WORDS]
+    line = [sys.executable, "-m", "unfringe", *words, "--workers", "1"]
+    with subprocess.Popen(line, start_new_session=True, stdout=subprocess.DEVNULL) as process:
+        while process.poll() is None and not Path("out.checkpoint.npz").exists():
+            time.sleep(0.002)
+        os.killpg(process.pid, signal.SIGINT)
+    assert process.returncode == 130 and Path("out.fits").exists()

@@ -1,10 +1,11 @@
 """Running a method's independent tasks on Dask workers."""
 
 import logging
+import os
 import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 from unfringe.model.errors import UnfringeError
@@ -26,6 +27,15 @@ def _version() -> str:
     return __version__
 
 
+def _require_workers(client: Any) -> None:
+    try:
+        client.wait_for_workers(1, timeout=_WORKER_SECONDS)
+    except TimeoutError:
+        raise UnfringeError(
+            f"{client.scheduler.address}: the cluster has no workers; start some with 'dask worker'"
+        ) from None
+
+
 class DaskExecutor:
     """Hands tasks to a `distributed.Client`. The tasks of a worker that dies are run again."""
 
@@ -44,9 +54,9 @@ class DaskExecutor:
             for item in items:
                 flying.append(self._submit(_call, shared, item))
                 if len(flying) >= window:
-                    yield flying.popleft().result()
+                    yield self._result(flying.popleft())
             while flying:
-                yield flying.popleft().result()
+                yield self._result(flying.popleft())
         except KilledWorker:
             raise UnfringeError(
                 "one task killed several workers in turn, probably for lack of memory; use fewer "
@@ -55,6 +65,14 @@ class DaskExecutor:
         finally:
             for future in flying:
                 future.cancel()
+
+    def _result(self, future: Any) -> Any:
+        """Wait as long as it takes, but not for a cluster that has lost all its workers."""
+        while not future.done():
+            _require_workers(self.client)
+            with suppress(TimeoutError):
+                return future.result(timeout=_CONNECT_SECONDS)
+        return future.result()
 
     def _submit(self, *call: Any) -> Any:
         with warnings.catch_warnings():
@@ -104,13 +122,11 @@ def connect(workers: int | None, scheduler: Any) -> Iterator[DaskExecutor | None
                 f"{scheduler}: no Dask scheduler answers there; check the address (as in "
                 "tcp://host:8786) and that 'dask scheduler' is running"
             ) from None
+        _require_workers(client)
+        if workers and hasattr(os, "setpgrp"):
+            client.run(os.setpgrp)  # Ctrl-C is for us: the workers must finish the last pass
         try:
-            client.wait_for_workers(1, timeout=_WORKER_SECONDS)
             versions = set(client.run(_version).values())
-        except TimeoutError:
-            raise UnfringeError(
-                f"{scheduler}: it has no workers; start some with 'dask worker'"
-            ) from None
         except ImportError:
             versions = {"none"}
         if versions != {__version__}:

@@ -1,5 +1,6 @@
 """Writing a new Measurement Set, and model visibilities into an old one."""
 
+import shutil
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,15 @@ from unfringe.model.units import LIGHT_SPEED
 from unfringe.model.visibilities import Visibilities
 
 _SCRATCH = "UNFRINGE_PARTIAL"
+
+
+def _require_space(folder: Path, needed: float) -> None:
+    """casacore ends the whole process on a full disk, so that has to be seen coming."""
+    if shutil.disk_usage(folder).free < 1.2 * needed + 2e7:
+        raise UnfringeError(
+            f"{folder}: the disk lacks the {(1.2 * needed + 2e7) / 1e9:.2g} GB that are "
+            "needed; free some space"
+        )
 
 
 def _fill(path: Path, part: str, count: int, **columns: Any) -> None:
@@ -81,6 +91,7 @@ def write_ms(data: Visibilities, path: Path) -> None:
     """Write Stokes I as equal RR and LL, in one field and one spectral window."""
     tables, rows = casacore_tables(), to_rows(data)
     count, shape = len(rows.time), [len(rows.frequencies), 2]
+    _require_space(path.parent, count * (25.0 * shape[0] + 200))
     columns = [
         _cube_column(n, e, shape)
         for n, e in (("DATA", 0j), ("WEIGHT_SPECTRUM", 0.0), ("FLAG", False))
@@ -123,6 +134,8 @@ def write_model(
             raise UnfringeError(f"{column} is not a place for a model; use --column MODEL_DATA")
         if exists and not overwrite:
             raise UnfringeError(f"it has a column {column}; pass --overwrite, or another --column")
+        channels = max(len(block.band.frequencies) for block in blocks)
+        _require_space(Path(path), 32.0 * table.nrows() * channels)
         if _SCRATCH in table.colnames():
             table.removecols(_SCRATCH)
         taken = {manager["NAME"] for manager in table.getdminfo().values()}
