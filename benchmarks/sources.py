@@ -1,7 +1,6 @@
 """Point sources on the field of Thiébaut et al. (2013)."""
 
 import resource
-import time
 
 import numpy as np
 from common import main, timed
@@ -57,17 +56,20 @@ def problem_of(field: Cluster) -> SparseProblem:
 
 
 def speed() -> None:
-    """The paper's ADMM to its own stopping rule, beside working sets."""
+    """The paper's ADMM, until it is within 0.1% of our objective or has had 50 times as long."""
     problem = problem_of(cluster(0))
     (cube, _, _), ours = timed(lambda: solve_by_working_sets(problem, None, Job()), 2)
-    began, solver = time.perf_counter(), paper_solver(problem, "alt")
-    steps = next(step for step in range(1, 5000) if solver.step() <= 1e-3)
-    theirs = time.perf_counter() - began
+    goal, solver, theirs, objective = (
+        problem.objective(cube),
+        paper_solver(problem, "alt"),
+        0.0,
+        np.inf,
+    )
+    while objective > 1.001 * goal and theirs < 50 * ours:
+        theirs += timed(solver.step)[1]
+        objective = problem.objective(solver.state.x)
     print(
-        f"working sets {ours:.2f} s, objective {problem.objective(cube):.1f}; ADMM "
-        f"{theirs:.0f} s, {steps} iterations "
-        f"({solver.trials} with retries), objective {problem.objective(solver.state.x):.1f}; "
-        f"ratio {theirs / ours:.0f}"
+        f"working sets {ours:.2f} s; ADMM after {theirs:.0f} s is {objective / goal - 1:.2%} above"
     )
 
 

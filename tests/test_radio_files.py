@@ -54,7 +54,7 @@ def by_pyuvdata(polarisations=(-5, -6, -7, -8)):
         update_from_known=False,
     )
     data = UVData.new(
-        freq_array=np.array([1.0e9, 1.05e9, 1.3e9, 1.35e9]),
+        freq_array=np.array([1.0e9, 1.05e9, 1.35e9, 1.3e9]),
         flex_spw_id_array=np.array([0, 0, 1, 1]),
         channel_width=5e7,
         polarization_array=np.array(polarisations),
@@ -85,9 +85,9 @@ def test_a_source_written_by_pyuvdata_lands_at_its_place_with_its_flux(cli, name
     assert WCS(header).pixel_to_world(column, row).separation(SOURCE) < 0.5 * units.arcsec
     assert image[row - 2 : row + 3, column - 2 : column + 3].sum() == pytest.approx(2, rel=0.02)
     assert fits.getdata("out.fits", "RESTORED").max() == pytest.approx(2, rel=0.02)
-    np.testing.assert_allclose(np.unique(unfringe.read(name).frequency), data.freq_array)
+    np.testing.assert_allclose(np.unique(unfringe.read(name).frequency), np.sort(data.freq_array))
     np.testing.assert_allclose(
-        np.unique(unfringe.read(name, spw="1", channels="1").frequency), [1.35e9]
+        np.unique(unfringe.read(name, spw="1", channels="1").frequency), [1.3e9]
     )
 
 

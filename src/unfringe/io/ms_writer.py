@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from unfringe.io.files import PathLike
-from unfringe.io.ms import FRAMES, Block, casacore_tables, open_table
+from unfringe.io.ms import Block, casacore_tables, open_table
 from unfringe.io.rows import Rows, antenna_positions, to_rows
 from unfringe.model.errors import UnfringeError
 from unfringe.model.observation import Observation
@@ -62,9 +62,7 @@ def _subtables(path: Path, rows: Rows, observation: Observation) -> None:
     if observation.frame == "FK4":  # ICRS and J2000 are one to most imagers, and J2000 is safest
         with open_table(path, "FIELD", writable=True) as table:
             for name in directions:
-                table.putcolkeyword(
-                    name, "MEASINFO.Ref", next(k for k in FRAMES if FRAMES[k] == "FK4")
-                )
+                table.putcolkeyword(name, "MEASINFO.Ref", "B1950")
     span = np.array([[rows.time.min(), rows.time.max()]]) * 86400
     _fill(
         path,

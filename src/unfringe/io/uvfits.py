@@ -121,31 +121,18 @@ def _setups(
     header, table = units[0].header, _table(units, "AIPS FQ")
     if table is None and windows > 1:
         raise UnfringeError(f"it has {windows} IFs but no AIPS FQ table; export it again")
+    reference = header[f"CRVAL{axis}"]
     channels = _coordinates(header, axis)
-    found = {1: channels[None]}
-    if table is not None:
-        reference, step = header[f"CRVAL{axis}"], keyword(header, f"CDELT{axis}", 1.0)
-        pixels, found = (channels - reference) / (step or 1), {}
-        for row in table.data:
-            offsets, widths = (
-                np.ravel(row[name]).astype(float)[:windows, None]
-                for name in ("IF FREQ", "CH WIDTH")
-            )
-            # The header's step is exact; the table's is float32, but may differ from IF to IF.
-            widths = np.where(
-                np.isclose(np.abs(widths), abs(step), rtol=1e-5) | (widths == 0),
-                abs(step),
-                np.abs(widths),
-            )
-            signs = (
-                np.sign(step)
-                if windows == 1
-                else np.sign(np.ravel(row["CH WIDTH"])[:windows, None])
-            )
-            if windows > 1 and np.all(signs >= 0) and "SIDEBAND" in table.columns.names:
-                signs = np.where(np.ravel(row["SIDEBAND"])[:windows, None] < 0, -1, 1)
-                signs = signs * signs[0] * np.sign(step)
-            found[int(row["FRQSEL"])] = reference + offsets + pixels * widths * signs
+    found = {1: channels[None]} if table is None else {}
+    for row in [] if table is None else table.data:
+        offsets, widths = (
+            np.ravel(row[name]).astype(float)[:windows] for name in ("IF FREQ", "CH WIDTH")
+        )
+        # The header's step is exact, and is that of the first IF; the table gives the others'.
+        ratios = widths / widths[0] if widths[0] else np.ones(windows)
+        found[int(row["FRQSEL"])] = (
+            reference + offsets[:, None] + np.outer(ratios, channels - reference)
+        )
     chosen = pick_indices(selection.spw, windows, "--spw")[:, None]
     return {
         setup: (grid.ravel(), (chosen & [pick_channels(one, selection) for one in grid]).ravel())

@@ -22,6 +22,5 @@ class DouglasRachford:
         inner += self._driver
         inner -= self.x
         self._driver += self.x
-        return float(
-            np.linalg.norm(inner) / (np.linalg.norm(self.x) or np.inf) if self.x.any() else 1
-        )
+        size = np.linalg.norm(self.x)
+        return float(np.linalg.norm(inner) / size) if size else 1.0

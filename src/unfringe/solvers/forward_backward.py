@@ -49,7 +49,7 @@ def largest_eigenvalue(
     product: Map, start: Array, iterations: int, axes: tuple[int, ...] | None = None
 ) -> tuple[Array, Array]:
     """The power method: the top eigenvalue, from below, and its vector. Other axes are a batch."""
-    vector, size = start, np.ones(())
+    vector = start
     for _ in range(iterations + 1):
         size = np.sqrt((np.abs(vector) ** 2).sum(axis=axes, keepdims=True))
         unit = vector / np.maximum(size, np.finfo(size.dtype).tiny)

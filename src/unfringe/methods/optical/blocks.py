@@ -94,6 +94,8 @@ class BlockSolver:
         self.values = [fourier.forward(self.images[0])] * 3
         self._axes = tuple(range(1, starts.ndim))
         self._steepest = [np.random.default_rng(0).random(starts.shape, np.float32)] * 3
+        noise = np.random.default_rng(1).standard_normal(starts.shape[1:], np.float32)
+        self._noise = noise / np.linalg.norm(noise)
         self.history: list[float] = []
 
     @property
@@ -134,12 +136,19 @@ class BlockSolver:
             )
 
         warm = bool(self.history)
+        # The steepest direction moves as the other images do. Without a trace of every direction
+        # in the probe, the power method can miss it, and the step is then unstable.
+        probe = self._steepest[free] + 0.1 * self._noise
         lipschitz, self._steepest[free] = largest_eigenvalue(
-            partial(gradient, offset=0), self._steepest[free], 2 if warm else 12, self._axes
+            partial(gradient, offset=0), probe, 3 if warm else 12, self._axes
         )
         step, old = 0.9 / np.maximum(lipschitz, 1e-20), self.images[free]
         solver = ForwardBackward(gradient, prior.prox(step, old), old, step, schedule.accelerate)
-        solver.run(schedule.steps)
+        with np.errstate(over="ignore", invalid="ignore"):
+            solver.run(schedule.steps)
+            flux = solver.x.sum(axis=self._axes, keepdims=True)
+        # A member that has blown up all the same keeps its old image, and tries again next sweep.
+        solver.x = np.where(flux < 1e3 * old.sum(axis=self._axes, keepdims=True) + 1, solver.x, old)
         self.images[free], self.values[free] = solver.x, self.fourier.forward(solver.x)
         change, size = (
             np.sqrt((one**2).sum(axis=self._axes)) for one in (solver.x - old, solver.x)
