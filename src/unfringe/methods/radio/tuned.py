@@ -289,6 +289,11 @@ class TunedSolver:
     def _resume(self) -> None:
         state = self.job.checkpoint.load(self._fingerprint()) if self.job.checkpoint else None
         if state is not None:
+            # The saved run's choices hold, even if a later release would choose otherwise.
+            if "descent" in state and self.points != ("split0_points" in state):
+                self.points = not self.points
+                self.admm = self._new_admm(state["x"].dtype.type, self.job.threads)
+                self.job.choose("point sources", "as in the checkpoint", "the run is resumed")
             course, self.admm.misfit, self.admm.threshold = json.loads(str(state["numbers"]))
             self.course = Course(**course)
             for name, array in self._arrays().items():
