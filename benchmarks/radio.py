@@ -99,7 +99,7 @@ def per_iteration(data: Visibilities, size: int, threads: int) -> float:
 
 
 def scaling() -> None:
-    """Time for one iteration against the data and the threads; memory at 2048²."""
+    """Time for one iteration against the data and the threads."""
     sky = galaxy(256, np.random.default_rng(0), stars=0)
     for count in ("1e4", "1e5", "1e6", "1e7"):
         print(
@@ -109,6 +109,16 @@ def scaling() -> None:
     data = unfringe.simulate(sky, "random:1e5")
     one, two = (per_iteration(data, 1024, threads) for threads in (1, 2))
     print(f"1024²: {one:.0f} ms on one thread, {two:.0f} ms on two ({one / two:.2f} times)")
+
+
+def memory() -> None:
+    """Peak memory of the whole command at 2048², with short rounds."""
+    path = OUT / "memory.uvfits"
+    sky = galaxy(256, np.random.default_rng(0))
+    unfringe.write(unfringe.simulate(sky, "random:1e6"), path, overwrite=True)
+    options = ["--size", 2048, "--pixel", "1arcsec", "--iterations", 5, "--points", "--overwrite"]
+    run = command(*UNFRINGE, "image", path, "-o", OUT / "memory.fits", *options)
+    print(f"2048², 1e6 visibilities: {run.gigabytes:.2f} GB")
 
 
 def dynamic_range() -> None:
@@ -149,4 +159,4 @@ def real() -> None:
 
 if __name__ == "__main__":
     with threadpool_limits(1):
-        main(speed=speed, scaling=scaling, dynamic_range=dynamic_range, real=real)
+        main(speed=speed, scaling=scaling, memory=memory, dynamic_range=dynamic_range, real=real)
