@@ -106,6 +106,8 @@ def connect(workers: int | None, scheduler: Any) -> Iterator[DaskExecutor | None
                     threads_per_worker=1,
                     host="127.0.0.1",
                     dashboard_address=None,
+                    # Even with no dashboard, the scheduler would take port 8787.
+                    scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
                     memory_limit=0,
                     silence_logs=logging.CRITICAL,
                 )
