@@ -127,7 +127,8 @@ def minimise_nuclear_norm(
     prox = _summed_prox(size) if form == "sum" else _unfolded_prox(size)
     solver = DouglasRachford(prox, project, np.full((size,) * 3, size**-3.0, np.float32))
     most, converged = job.settings.iterations or 300, False
-    with threadpool_limits(job.threads):
+    # On small matrices BLAS's threads gain nothing, and on a busy machine they cost dearly.
+    with threadpool_limits(job.threads if size > 150 else 1):
         for iteration in range(most):
             converged = solver.step() < (job.settings.tolerance or 3e-3) and iteration > 5
             if iteration % 10 == 0:
