@@ -228,7 +228,8 @@ def test_reading_in_many_chunks_gives_the_same_image(tmp_path, monkeypatch, name
 
 
 @needs("wsclean")
-def test_dirty_image_and_psf_equal_wscleans_on_a_wide_field(cli, monkeypatch):
+@pytest.mark.parametrize("weighting", ["natural", "uniform", "briggs 0"])
+def test_dirty_image_and_psf_equal_wscleans_on_a_wide_field(cli, monkeypatch, weighting):
     monkeypatch.setenv("OPENBLAS_NUM_THREADS", "1")
     sky = np.zeros((128, 128))
     sky[[15, 100, 70], [110, 20, 60]] = 1, 0.7, 0.4
@@ -236,12 +237,18 @@ def test_dirty_image_and_psf_equal_wscleans_on_a_wide_field(cli, monkeypatch):
         unfringe.simulate(unfringe.Sky(sky, 120 * ARCSEC), "vla", steps=12, channels=2), "wide.ms"
     )
     words = (
-        "wsclean -size 128 128 -scale 120asec -weight natural -use-wgridder -wgridder-accuracy "
-        "1e-6 -no-small-inversion -make-psf -quiet wide.ms"
+        f"wsclean -size 128 128 -scale 120asec -weight {weighting} -padding 1 "
+        "-weighting-rank-filter 0 "
+        "-use-wgridder -wgridder-accuracy 1e-6 -no-small-inversion -make-psf -quiet wide.ms"
     )
     subprocess.run(words.split(), check=True, capture_output=True)
     result = unfringe.image(
-        unfringe.read("wide.ms"), size=128, pixel="120arcsec", method="bp", iterations=5
+        unfringe.read("wide.ms"),
+        size=128,
+        pixel="120arcsec",
+        method="bp",
+        iterations=5,
+        weighting=weighting.split()[0],
     )
     unfringe.write(result, "ours.fits")
     for name in ("dirty", "psf"):

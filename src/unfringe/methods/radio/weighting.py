@@ -9,16 +9,16 @@ from unfringe.model.types import Array
 from unfringe.model.visibilities import Visibilities
 
 
-def _cells(data: Visibilities, grid: Grid, sign: int = 1) -> Array:
-    rows, columns = grid.shape
-    row = np.rint(sign * data.v * grid.pixel * rows).astype(int) % rows
-    return row * columns + np.rint(sign * data.u * grid.pixel * columns).astype(int) % columns
+def _cells(data: Visibilities, grid: Grid) -> Array:
+    """The cells are WSClean's: (u, v) is folded onto v ≥ 0, and the origin is a cell's corner."""
+    (rows, columns), scale = grid.shape, np.where(data.v < 0, -grid.pixel, grid.pixel)
+    row = np.floor(data.v * scale * rows).astype(int) % rows
+    return row * columns + np.floor(data.u * scale * columns).astype(int) % columns
 
 
 def weight_density(data: Visibilities, grid: Grid) -> Array:
-    """Natural weight in each Fourier cell of the grid, counting both (u, v) and (−u, −v)."""
-    cells, weight = grid.shape[0] * grid.shape[1], data.weight
-    return np.add(*(np.bincount(_cells(data, grid, sign), weight, cells) for sign in (1, -1)))
+    """Natural weight in each Fourier cell of the grid."""
+    return np.bincount(_cells(data, grid), data.weight, grid.shape[0] * grid.shape[1])
 
 
 @dataclass(frozen=True, eq=False)
