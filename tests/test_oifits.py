@@ -137,6 +137,21 @@ def test_differential_phases_do_not_pass_for_absolute(tmp_path, keywords, kept, 
     assert ("visphi" in data.observables, data.phase_referenced) == (kept, referenced)
 
 
+def test_reference_channels_equinox_and_polarisation_tables(tmp_path):
+    opened = units()
+    for index, column in (
+        (1, fits.Column("EQUINOX", "E", array=[1950, 1950])),
+        (7, fits.Column("VISREFMAP", "9L", array=np.ones((2, 9), bool))),
+    ):
+        columns, header = opened[index].columns + column, opened[index].header
+        opened[index] = fits.BinTableHDU.from_columns(columns, header)
+    opened.append(table("OI_INSPOL", {}, TARGET_ID=[1]))
+    opened.writeto(tmp_path / "a.fits")
+    data = unfringe.read(tmp_path / "a.fits", target="1")
+    assert "visphi" not in data.observables and data.observation.frame == "FK4"
+    assert any("OI_INSPOL" in note for note in data.observation.notes)
+
+
 def test_a_sloppy_header_a_wrong_checksum_and_gzip_do_not_matter(path, tmp_path):
     sloppy = units()
     sloppy[4].header.update(INSNAME="wide ", CHECKSUM="wrong", XXX="placeholder")

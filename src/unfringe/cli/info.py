@@ -36,7 +36,7 @@ def info(files: list[Path], /, *, json: bool = False, selection: Selecting = EVE
         json: Print one JSON object.
     """
     from unfringe.api.files import describe, read
-    from unfringe.io.rows import OpenTargetError
+    from unfringe.io.selection import OpenTargetError
 
     try:
         reports = [describe(read(files, **given(selection)))]

@@ -16,6 +16,8 @@ from unfringe.model.errors import UnfringeError
 
 _BLOCK = 2880
 _STRUCTURE = re.compile(rb"(BITPIX|NAXIS\d*|PCOUNT|GCOUNT|TFIELDS) *= *([^/]*)")
+#: What AIPS puts for NAXIS1 when the visibilities follow in a table.
+_AIPS_TABLE_SIGNATURE = 777_777_701
 _CUT = "it is truncated: {}; copy or export it again"
 
 
@@ -50,6 +52,8 @@ def _check_structure(file: IO[bytes]) -> None:
         axes = [sizes[f"NAXIS{i + 1}"] for i in range(sizes["NAXIS"])]
         if not position and len(axes) > 1 and not axes[0]:
             axes = axes[1:]  # random groups
+        if not position and axes == [_AIPS_TABLE_SIGNATURE, 0]:
+            axes = []
         items = sizes.get("GCOUNT", 1) * (sizes.get("PCOUNT", 0) + prod(axes)) if axes else 0
         size = items * abs(sizes["BITPIX"]) // 8
         if max([size, *axes]) > length or file.tell() + size > length:

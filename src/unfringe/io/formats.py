@@ -12,7 +12,7 @@ from unfringe.io.ms_writer import write_ms
 from unfringe.io.oifits import read_oifits
 from unfringe.io.oifits_writer import write_oifits
 from unfringe.io.results import write_catalogue, write_result
-from unfringe.io.rows import MissingTargetError, in_range, same_name
+from unfringe.io.selection import MissingTargetError, in_range, same_name
 from unfringe.io.table import read_table, write_table
 from unfringe.io.uvfits import read_uvfits
 from unfringe.io.uvfits_writer import write_uvfits
@@ -71,7 +71,8 @@ def format_of(path: PathLike) -> str:
         names = {unit.name.strip().upper() for unit in units[1:]}
         if names & {"UV_DATA", "AIPS UV"}:
             raise UnfringeError(
-                "FITS-IDI and AIPS UV tables are not read; export random-groups UVFITS"
+                "FITS-IDI and AIPS UV tables are not read; export random-groups UVFITS, with "
+                "FITTP in AIPS or exportuvfits in CASA"
             )
         optical = any(name.startswith("OI_") for name in names) or "OIFITS" in keyword(
             units[0].header, "CONTENT"

@@ -5,22 +5,17 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 from threading import RLock
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from unfringe.io.files import PathLike, reading
-from unfringe.io.rows import (
-    Rows,
-    parallel_hands,
-    pick_channels,
-    pick_indices,
-    pick_target,
-    stokes_i,
-)
+from unfringe.io.rows import Rows, no_rows, parallel_hands, smallest_dish, stokes_i
+from unfringe.io.selection import pick_channels, pick_indices, pick_target, require_one_pointing
 from unfringe.model.errors import UnfringeError
-from unfringe.model.observation import Observation, separation
+from unfringe.model.observation import Observation
 from unfringe.model.settings import Selection
 from unfringe.model.types import Array
 from unfringe.model.visibilities import CHUNK_SIZE, Visibilities, VisibilityStream
@@ -28,6 +23,7 @@ from unfringe.model.visibilities import CHUNK_SIZE, Visibilities, VisibilityStre
 #: casacore's Stokes codes.
 CORRELATIONS = {1: "I", 5: "RR", 8: "LL", 9: "XX", 12: "YY"}
 FRAMES = {"J2000": "FK5", "B1950": "FK4", "ICRS": "ICRS"}
+_NO_CENTRE = "The phase centre is not fixed in RA and Dec, so the image gives offsets alone."
 _ONE_AT_A_TIME = RLock()  # casacore's tables are not safe across threads
 
 
@@ -86,10 +82,13 @@ class Block:
         with table.selectrows(self.start + np.flatnonzero(wanted)) as part:
             yield part
 
-    def read(self, column: str) -> Visibilities:
-        """Stokes I of this column."""
+    def read(self, column: str, frequency: float | None = None) -> Visibilities:
+        """Stokes I of this column: all the wanted channels, or the one at `frequency`."""
+        frequencies, wanted, hands = self.band
+        keep = np.flatnonzero(wanted if frequency is None else wanted & (frequencies == frequency))
+        if not keep.size:
+            return no_rows().visibilities(self.path)
         with open_table(self.path) as table, self.rows(table) as part:
-            keep, hands = np.flatnonzero(self.band.keep), self.band.hands
             corners = [int(keep[0]), 0], [int(keep[-1]), -1]
 
             def cells(name: str) -> Array:
@@ -103,26 +102,22 @@ class Block:
             values, weight = stokes_i(cells(column), np.where(flagged, 0, weight))
             stations = np.stack([part.getcol("ANTENNA1"), part.getcol("ANTENNA2")], axis=1)
             time = part.getcol("TIME") / 86400
-            rows = Rows(
-                part.getcol("UVW"), self.band.frequencies[keep], values, weight, time, stations
-            )
+            rows = Rows(part.getcol("UVW"), frequencies[keep], values, weight, time, stations)
             return rows.visibilities(self.path)
 
 
-def _bands(path: PathLike, selection: Selection) -> dict[int, Band]:
+def _bands(path: PathLike, descriptions: set[int], selection: Selection) -> dict[int, Band]:
+    """Of these data descriptions alone: others may be invalid, as nothing refers to them."""
     with open_table(path, "DATA_DESCRIPTION") as table:
-        pairs = list(
-            zip(table.getcol("SPECTRAL_WINDOW_ID"), table.getcol("POLARIZATION_ID"), strict=True)
-        )
+        ids = table.getcol("SPECTRAL_WINDOW_ID"), table.getcol("POLARIZATION_ID")
     bands = {}
     with open_table(path, "SPECTRAL_WINDOW") as windows, open_table(path, "POLARIZATION") as feeds:
         chosen = pick_indices(selection.spw, windows.nrows(), "--spw")
-        for description, (window, feed) in enumerate(pairs):
-            frequencies = windows.getcell("CHAN_FREQ", int(window))
+        for description in sorted(descriptions):
+            window, feed = (int(column[description]) for column in ids)
+            frequencies = windows.getcell("CHAN_FREQ", window)
             if chosen[window] and (keep := pick_channels(frequencies, selection)).any():
-                names = [
-                    CORRELATIONS.get(code, "") for code in feeds.getcell("CORR_TYPE", int(feed))
-                ]
+                names = [CORRELATIONS.get(code, "") for code in feeds.getcell("CORR_TYPE", feed)]
                 bands[description] = Band(frequencies, keep, parallel_hands(names))
     return bands
 
@@ -138,50 +133,60 @@ def _labels(table: Any, start: int, count: int) -> Counter[tuple[int, int]]:
     )
 
 
+def _centre(table: Any, field: int) -> tuple[tuple[float, float] | None, str]:
+    """The phase centre of a row of the FIELD table, if it is fixed in RA and Dec, and its frame."""
+    measure = table.getcolkeywords("PHASE_DIR").get("MEASINFO", {})
+    frame = measure.get("Ref", "J2000")
+    if "VarRefCol" in measure:
+        code = table.getcell(measure["VarRefCol"], field)
+        frame = dict(zip(measure["TabRefCodes"], measure["TabRefTypes"], strict=True))[code]
+    (ra, dec), *rates = table.getcell("PHASE_DIR", field)
+    moving = np.any(rates) or (
+        "EPHEMERIS_ID" in table.colnames()
+        and table.getcell("EPHEMERIS_ID", field) >= 0
+        and any(Path(table.name()).glob("EPHEM*"))
+    )
+    if moving or frame not in FRAMES:
+        return None, "ICRS"
+    return (float(ra % (2 * np.pi)), float(dec)), FRAMES[frame]
+
+
 def _observation(
     path: PathLike, used: set[int], wanted: str | None
 ) -> tuple[list[int], Observation]:
     with open_table(path, "FIELD") as table:
         names = {number: table.getcell("NAME", number) for number in sorted(used)}
         fields = pick_target(names, wanted)
-        centres = [tuple(map(float, table.getcell("PHASE_DIR", number)[0])) for number in fields]
-        if any(separation(centre, centres[0]) > 1e-10 for centre in centres):  # type: ignore[arg-type]
-            raise UnfringeError(f"it is a mosaic; pass --target with one field number of {fields}")
-        measure = table.getcolkeywords("PHASE_DIR").get("MEASINFO", {})
-        frame = measure.get("Ref", "J2000")
-        if "VarRefCol" in measure:
-            code = table.getcell(measure["VarRefCol"], fields[0])
-            frame = dict(zip(measure["TabRefCodes"], measure["TabRefTypes"], strict=True))[code]
+        require_one_pointing({number: table.getcell("PHASE_DIR", number)[0] for number in fields})
+        centre, frame = _centre(table, fields[0])
     with open_table(path, "ANTENNA") as table:
-        dish = float(table.getcol("DISH_DIAMETER").min()) if table.nrows() else 0
+        valid = ~table.getcol("FLAG_ROW") if table.nrows() else None
+        dish = None if valid is None else smallest_dish(table.getcol("DISH_DIAMETER")[valid])
     with open_table(path, "OBSERVATION") as table:
         telescope = table.getcell("TELESCOPE_NAME", 0) if table.nrows() else ""
-    centre = (centres[0][0] % (2 * np.pi), centres[0][1]) if frame in FRAMES else None
+    notes = () if centre else (_NO_CENTRE,)
     return fields, Observation(
-        (str(path),),
-        names[fields[0]],
-        telescope,
-        centre,
-        FRAMES.get(frame, "ICRS"),
-        dish if dish > 0 else None,
+        (str(path),), names[fields[0]], telescope, centre, frame, dish, notes=notes
     )
+
+
+def _spans(total: int, step: int) -> list[tuple[int, int]]:
+    return [(start, min(step, total - start)) for start in range(0, total, step)]
 
 
 def list_blocks(path: PathLike, selection: Selection) -> tuple[list[Block], int, Observation]:
     """The blocks that hold the selection, the number of visibilities in them, and their origin."""
-    bands = _bands(path, selection)
     with open_table(path) as table:
         total = table.nrows()
         if not total:
             raise UnfringeError("it has no rows; export it again")
-        step = max(
-            CHUNK_SIZE // max((int(band.keep.sum()) for band in bands.values()), default=1), 1
-        )
-        spans = [(start, min(step, total - start)) for start in range(0, total, step)]
+        used = {pair for span in _spans(total, CHUNK_SIZE) for pair in _labels(table, *span)}
+        fields, observation = _observation(path, {field for field, _ in used}, selection.target)
+        bands = _bands(path, {band for field, band in used if field in fields}, selection)
+        # A slice of channels is read from the first to the last that is wanted.
+        widest = max((np.ptp(np.flatnonzero(band.keep)) + 1 for band in bands.values()), default=1)
+        spans = _spans(total, max(CHUNK_SIZE // int(widest), 1))
         labels = [_labels(table, *span) for span in spans]
-    fields, observation = _observation(
-        path, {f for some in labels for f, _ in some}, selection.target
-    )
     blocks, size = [], 0
     for span, some in zip(spans, labels, strict=True):
         for description, band in bands.items():
@@ -198,13 +203,22 @@ def list_blocks(path: PathLike, selection: Selection) -> tuple[list[Block], int,
 def read_ms(path: PathLike, selection: Selection) -> VisibilityStream:
     """Read the subtables; the visibilities stay on disk."""
     with open_table(path) as table:
-        present = [name for name in table.colnames() if name.endswith("DATA")]
+        names = table.colnames()
+        if "ANTENNA3" in names:
+            raise UnfringeError("it holds triple products, not visibilities; give them as OIFITS")
+        # A column may be declared and left empty. FLOAT_DATA and LAG_DATA are not visibilities.
+        present = [
+            name
+            for name in names
+            if name != "LAG_DATA"
+            and table.getcoldesc(name)["valueType"] in ("complex", "dcomplex")
+            and (not table.nrows() or table.iscelldefined(name, 0))
+        ]
         wanted = [selection.column.upper()] if selection.column else ["CORRECTED_DATA", "DATA"]
-        column = next((name for name in wanted if name in table.colnames()), None)
+        column = next((name for name in wanted if name in present), None)
         if column is None:
-            raise UnfringeError(
-                f"it has no column {wanted[-1]}; pass --column with one of {present}"
-            )
+            way_out = f"pass --column with one of {present}" if present else "export it again"
+            raise UnfringeError(f"it has no visibilities in a column {wanted[-1]}; {way_out}")
     blocks, size, observation = list_blocks(path, selection)
     return VisibilityStream(
         tuple(partial(block.read, column) for block in blocks), size, observation

@@ -45,7 +45,7 @@ def _subtables(path: Path, rows: Rows, observation: Observation) -> None:
     _fill(path, "FEED", count, ANTENNA_ID=np.arange(count, dtype="i4"),
           SPECTRAL_WINDOW_ID=-ones.astype("i4"), NUM_RECEPTORS=2 * ones.astype("i4"),
           POLARIZATION_TYPE=np.tile(["R", "L"], (count, 1)), RECEPTOR_ANGLE=np.zeros((count, 2)),
-          BEAM_OFFSET=np.zeros((count, 2, 2)), POSITION=0 * positions,
+          BEAM_ID=-ones.astype("i4"), BEAM_OFFSET=np.zeros((count, 2, 2)), POSITION=0 * positions,
           POL_RESPONSE=np.tile(np.eye(2, dtype="c8"), (count, 1, 1)))  # fmt: skip
     width = np.full(
         (1, len(frequencies)), np.diff(frequencies).min() if len(frequencies) > 1 else 1e6
@@ -58,12 +58,18 @@ def _subtables(path: Path, rows: Rows, observation: Observation) -> None:
     _fill(path, "DATA_DESCRIPTION", 1)
     direction = np.reshape(observation.centre or (0.0, 0.0), (1, 1, 2))
     directions = dict.fromkeys(("PHASE_DIR", "DELAY_DIR", "REFERENCE_DIR"), direction)
-    _fill(path, "FIELD", 1, NAME=[observation.target or "sky"], **directions)
-    if observation.frame == "FK4":  # ICRS and J2000 are one to most imagers, and J2000 is safest
-        with open_table(path, "FIELD", writable=True) as table:
-            for name in directions:
-                table.putcolkeyword(name, "MEASINFO.Ref", "B1950")
     span = np.array([[rows.time.min(), rows.time.max()]]) * 86400
+    name = observation.target or "sky"
+    _fill(path, "FIELD", 1, NAME=[name], TIME=span[:, 0], SOURCE_ID=[-1], **directions)
+    _fill(path, "PROCESSOR", 1, TYPE=["CORRELATOR"], TYPE_ID=[-1], MODE_ID=[-1])
+    # ICRS and J2000 are one to most imagers, and J2000 is safest.
+    frame = "B1950" if observation.frame == "FK4" else "J2000"
+    with open_table(path, "FIELD", writable=True) as table:
+        for column in directions:
+            table.putcolkeyword(column, "MEASINFO.Ref", frame)
+    with open_table(path, writable=True) as table:
+        table.putcolkeyword("UVW", "MEASINFO.Ref", frame)  # casacore's default is ITRF
+        table.putcolkeyword("DATA", "UNIT", "Jy")
     _fill(
         path,
         "OBSERVATION",

@@ -8,7 +8,7 @@ import numpy as np
 
 from unfringe.io.files import PathLike
 from unfringe.io.fitsfile import keyword, open_fits
-from unfringe.io.rows import in_range, pick_target
+from unfringe.io.selection import in_range, pick_target
 from unfringe.model.errors import UnfringeError
 from unfringe.model.observation import Observation
 from unfringe.model.optical import PHASES, Observable, OpticalData, join_observables
@@ -24,6 +24,7 @@ COLUMNS = {
 _KINDS = [kind for table in COLUMNS.values() for kind in table]
 _UNUSED = {
     "OI_CORR": "OI_CORR is not used: errors are taken to be independent.",
+    "OI_INSPOL": "OI_INSPOL is not used: all polarisations are taken to see one image.",
     "OI_FLUX": "OI_FLUX is not used: fluxes are fractions of each channel's total.",
 }
 
@@ -108,6 +109,10 @@ class _Reader:
     def _meaning(self, table: Any, kind: str, values: Array, good: Array) -> str | None:
         """What an OI_VIS column really holds; None if it cannot be imaged."""
         declared = keyword(table.header, "PHITYP" if kind == "visphi" else "AMPTYP").lower()
+        # A map of reference channels belongs to differential phases alone.
+        referred = "VISREFMAP" in table.columns.names and np.any(table.data["VISREFMAP"])
+        if kind == "visphi" and not declared and referred and not self.selection.phase_referenced:
+            declared = "differential"
         guessed = kind == "visphi" and not declared and not self.selection.phase_referenced
         if declared == "differential" or (guessed and _looks_differential(values, good)):
             verdict = (
@@ -212,7 +217,8 @@ def _target(units: Any, tables: list[Any], wanted: str | None) -> tuple[list[int
         float(np.radians(_column(listed, name, np.nan)[row, 0])) for name in ("RAEP0", "DECEP0")
     )
     centre = (ra, dec) if np.isfinite(ra) and abs(dec) <= np.pi / 2 else None
-    return targets, Observation(target=names.get(targets[0], only), centre=centre)
+    frame = "FK4" if _column(listed, "EQUINOX", 2000)[row, 0] == 1950 else "ICRS"
+    return targets, Observation(target=names.get(targets[0], only), centre=centre, frame=frame)
 
 
 def read_oifits(path: PathLike, selection: Selection) -> OpticalData:

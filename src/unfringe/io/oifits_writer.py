@@ -49,7 +49,7 @@ def _target_table(observation: Observation, version: int) -> Any:
         ("TARGET", f"{max(len(name), 16)}A", None, [name]),
         ("RAEP0", "D", "deg", [ra]),
         ("DECEP0", "D", "deg", [dec]),
-        ("EQUINOX", "E", "yr", [2000.0]),
+        ("EQUINOX", "E", "yr", [1950.0 if observation.frame == "FK4" else 2000.0]),
     ]
     return _table(
         "OI_TARGET", version, columns + [(*one, [words.get(one[0], 0)]) for one in _TARGET_EXTRAS]

@@ -7,16 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from unfringe.io import aips_tables
 from unfringe.io.files import PathLike, is_compressed, read_bytes, reading
 from unfringe.io.fitsfile import keyword, open_fits
-from unfringe.io.rows import (
-    Rows,
-    parallel_hands,
-    pick_channels,
-    pick_indices,
-    pick_target,
-    stokes_i,
-)
+from unfringe.io.rows import Rows, parallel_hands, smallest_dish, stokes_i
+from unfringe.io.selection import pick_channels, pick_indices
 from unfringe.model.errors import UnfringeError
 from unfringe.model.observation import Observation
 from unfringe.model.settings import Selection
@@ -43,6 +38,7 @@ class _Layout:
         parameters: Name, scale and zero of each random parameter.
         axes: Name and length of each data axis, slowest first.
         setups: For each FREQSEL, the frequency of every (IF, channel), and which to keep.
+        content: The whole file, if it had to be unpacked.
     """
 
     path: str
@@ -54,60 +50,73 @@ class _Layout:
     hands: list[int]
     setups: dict[int, tuple[Array, Array]]
     sources: list[int]
+    flags: aips_tables.FlagTable | None
+    content: bytes | None
 
-    @property
-    def width(self) -> int:
-        """Numbers in one group."""
-        return len(self.parameters) + prod(length for _, length in self.axes)
-
-    def read(self, start: int, count: int, content: bytes | None = None) -> Visibilities:
-        """Groups `start` to `start + count`, from the file or from its unpacked content."""
+    def read(self, start: int, count: int, frequency: float | None = None) -> Visibilities:
+        """Groups `start` to `start + count`: all the wanted channels, or the one at `frequency`."""
         with reading(self.path, "UVFITS"):
-            size, skip = count * self.width, start * self.width * np.dtype(self.dtype).itemsize
-            if content is None:
-                raw = np.fromfile(self.path, self.dtype, size, offset=self.offset + skip)
+            width = len(self.parameters) + prod(length for _, length in self.axes)
+            offset = self.offset + start * width * np.dtype(self.dtype).itemsize
+            if self.content is None:  # mapped, so that one channel costs only its own pages
+                raw = np.asarray(np.memmap(self.path, self.dtype, "r", offset, count * width))
             else:
-                raw = np.frombuffer(content, self.dtype, size, self.offset + skip)
-            return self._decode(raw.reshape(count, self.width))
+                raw = np.frombuffer(self.content, self.dtype, count * width, offset)
+            return self._decode(raw.reshape(count, width), frequency)
 
-    def _decode(self, groups: Array) -> Visibilities:
+    def _named(self, groups: Array) -> dict[str, Array]:
+        """The random parameters. A name that comes twice is a sum, for precision."""
         named: dict[str, Any] = {}
         for index, (name, scale, zero) in enumerate(self.parameters):
-            # A name that comes twice is a sum, for precision.
             named[name] = named.get(name, 0) + groups[:, index].astype(float) * scale + zero
-        zeros = np.zeros(len(groups))
+        return named
+
+    def _labels(self, named: dict[str, Array]) -> aips_tables.Labels:
+        ones = np.ones(len(named["UU"]))
         if "ANTENNA1" in named:
-            stations = np.stack([named["ANTENNA1"], named["ANTENNA2"]], axis=1).round()
+            antennas = np.stack([named["ANTENNA1"], named["ANTENNA2"]], axis=1).round()
+            subarray = named.get("SUBARRAY", ones)
         else:
-            code = np.floor(named["BASELINE"] + 1e-3)  # the fraction is the subarray
+            code = np.floor(named["BASELINE"] + 1e-3)
+            subarray = 1 + np.rint(100 * (named["BASELINE"] - code))
             large = code > 65536  # MIRIAD's code for more than 255 antennas
-            stations = np.stack(np.divmod(code - 65536 * large, np.where(large, 2048, 256)), axis=1)
+            antennas = np.stack(np.divmod(code - 65536 * large, np.where(large, 2048, 256)), axis=1)
+        # AIPS counts its days from the date that it puts in the zero of this parameter.
+        first_day = sum(zero for name, _, zero in self.parameters if name == "DATE")
+        days = named.get("DATE", 0 * ones) - first_day
+        source, setup = (named.get(name, ones) for name in ("SOURCE", "FREQSEL"))
+        return aips_tables.Labels(source, subarray, setup, antennas.astype(int), days)
+
+    def _cube(self, groups: Array) -> Array:
+        """A view with the axes group, IF, channel, Stokes and complex."""
+        names = [name for name, _ in self.axes]
+        cube = groups[:, len(self.parameters) :].reshape(-1, *(length for _, length in self.axes))
+        cube = np.moveaxis(cube, [1 + names.index(name) for name in _ORDER], range(-4, 0))
+        return cube.reshape(len(groups), *cube.shape[-4:])
+
+    def _decode(self, groups: Array, frequency: float | None) -> Visibilities:
+        named, cube = self._named(groups), self._cube(groups)
+        labels, zeros = self._labels(named), np.zeros(len(groups))
         uvw = np.stack([named["UU"], named["VV"], named.get("WW", zeros)], axis=1) * LIGHT_SPEED
         time = named.get("DATE", zeros) - MJD_ZERO
-        values, weight = self._stokes_i(groups[:, len(self.parameters) :])
-        wanted = np.isin(named["SOURCE"], self.sources) if self.sources else zeros == 0
+        flagged = None
+        if self.flags:
+            flagged = self.flags.mask(labels, (*cube.shape[:3], len(self.hands)), self.hands)
+        wanted = np.isin(labels.source, self.sources) if self.sources else zeros == 0
         parts = []
-        for setup, (frequencies, keep) in self.setups.items():
-            rows = wanted & (named["FREQSEL"] == setup) if len(self.setups) > 1 else wanted
-            cells = values[rows][:, keep], weight[rows][:, keep]
-            part = Rows(
-                uvw[rows], frequencies[keep], *cells, time[rows], stations[rows].astype(int) - 1
-            )
+        for setup, (frequencies, selected) in self.setups.items():
+            keep = selected if frequency is None else selected & (frequencies == frequency)
+            rows = wanted & (labels.setup == setup) if len(self.setups) > 1 else wanted
+            cells = cube[:, keep][rows][:, :, self.hands]
+            cells = cells.astype(np.result_type(cells.dtype, "f4")) * self.scale[0] + self.scale[1]
+            weight = cells[..., 2] if cells.shape[-1] > 2 else np.ones(cells.shape[:-1])
+            if flagged is not None:
+                weight = np.where(flagged[:, keep][rows], 0, weight)
+            stokes = stokes_i(cells[..., 0] + 1j * cells[..., 1], weight)
+            stations = labels.antennas[rows] - 1
+            part = Rows(uvw[rows], frequencies[keep], *stokes, time[rows], stations)
             parts.append(part.visibilities(self.path))
         return concatenate(parts)
-
-    def _stokes_i(self, numbers: Array) -> tuple[Array, Array]:
-        names = [name for name, _ in self.axes]
-        cube = numbers.reshape(len(numbers), *(length for _, length in self.axes))
-        cube = np.moveaxis(cube, [1 + names.index(name) for name in _ORDER], range(-4, 0))
-        cube = cube.reshape(len(cube), -1, *cube.shape[-2:])[:, :, self.hands]
-        cube = cube.astype(np.result_type(cube.dtype, np.float32)) * self.scale[0] + self.scale[1]
-        weight = cube[..., 2] if cube.shape[-1] > 2 else np.ones(cube.shape[:-1])
-        return stokes_i(cube[..., 0] + 1j * cube[..., 1], weight)
-
-
-def _table(units: Any, name: str) -> Any:
-    return next((unit for unit in units[1:] if unit.name.strip().upper() == name), None)
 
 
 def _coordinates(header: Any, number: int) -> Array:
@@ -115,56 +124,26 @@ def _coordinates(header: Any, number: int) -> Array:
     return keyword(header, f"CRVAL{number}", 0.0) + pixels * keyword(header, f"CDELT{number}", 1.0)
 
 
-def _setups(
-    units: Any, axis: int, windows: int, selection: Selection
-) -> dict[int, tuple[Array, Array]]:
-    header, table = units[0].header, _table(units, "AIPS FQ")
-    if table is None and windows > 1:
-        raise UnfringeError(f"it has {windows} IFs but no AIPS FQ table; export it again")
-    reference = header[f"CRVAL{axis}"]
-    channels = _coordinates(header, axis)
-    found = {1: channels[None]} if table is None else {}
-    for row in [] if table is None else table.data:
-        offsets, widths = (
-            np.ravel(row[name]).astype(float)[:windows] for name in ("IF FREQ", "CH WIDTH")
-        )
-        # The header's step is exact, and is that of the first IF; the table gives the others'.
-        ratios = widths / widths[0] if widths[0] else np.ones(windows)
-        found[int(row["FRQSEL"])] = (
-            reference + offsets[:, None] + np.outer(ratios, channels - reference)
-        )
-    chosen = pick_indices(selection.spw, windows, "--spw")[:, None]
-    return {
-        setup: (grid.ravel(), (chosen & [pick_channels(one, selection) for one in grid]).ravel())
-        for setup, grid in found.items()
-    }
-
-
-def _target(
-    units: Any, axes: dict[str, int], multiple: bool, wanted: str | None
-) -> tuple[list[int], str, Any]:
-    """Source numbers to keep (none for a single-source file), the name, and the centre."""
-    header, table = units[0].header, _table(units, "AIPS SU")
-    if multiple and table is not None:
-        rows = {int(row["ID. NO."]): row for row in table.data}
-        numbers = pick_target({n: str(row["SOURCE"]).strip() for n, row in rows.items()}, wanted)
-        row = rows[numbers[0]]
-        return numbers, str(row["SOURCE"]).strip(), (row["RAEPO"], row["DECEPO"])
-    name = keyword(header, "OBJECT")
-    pick_target({1: name}, wanted)
-    keys = [f"CRVAL{axes[a]}" if a in axes else f"OBS{a}" for a in ("RA", "DEC")]
-    return [], name, tuple(keyword(header, key, np.nan) for key in keys)
+def _observation(path: PathLike, units: Any, source: aips_tables.Source) -> Observation:
+    ra, dec = np.radians(source.centre)
+    return Observation(
+        files=(str(path),),
+        target=source.name,
+        instrument=keyword(units[0].header, "TELESCOP"),
+        centre=(float(ra), float(dec)) if np.isfinite(ra) and abs(dec) <= np.pi / 2 else None,
+        frame=source.frame,
+        dish=smallest_dish(aips_tables.dish_diameters(units)),
+        notes=aips_tables.calibration_notes(units),
+    )
 
 
 def read_uvfits(path: PathLike, selection: Selection) -> VisibilityStream:
     """Read the headers; the visibilities stay on disk, unless the file is gzipped."""
     with open_fits(path, "UVFITS") as units:
         header = units[0].header
-        numbers = {keyword(header, f"CTYPE{n}").upper(): n for n in range(2, header["NAXIS"] + 1)}
-        axes = [
-            (keyword(header, f"CTYPE{n}").upper(), header[f"NAXIS{n}"])
-            for n in range(header["NAXIS"], 1, -1)
-        ]
+        kinds = {n: keyword(header, f"CTYPE{n}").upper() for n in range(header["NAXIS"], 1, -1)}
+        numbers = {name: number for number, name in kinds.items()}
+        axes = [(name, header[f"NAXIS{number}"]) for number, name in kinds.items()]
         axes = axes if "IF" in numbers else [("IF", 1), *axes]
         parameters = [
             (
@@ -179,10 +158,15 @@ def read_uvfits(path: PathLike, selection: Selection) -> VisibilityStream:
             raise UnfringeError(
                 f"it lacks {', '.join(missing)}, which UVFITS needs; export it again"
             )
-        if not header["GCOUNT"]:
+        if not (count := header["GCOUNT"]):
             raise UnfringeError("it holds no visibilities; export it again")
+        source = aips_tables.find_source(units, numbers, "SOURCE" in present, selection.target)
+        windows, channels = dict(axes)["IF"], _coordinates(header, numbers["FREQ"])
+        chosen = pick_indices(selection.spw, windows, "--spw")[:, None]
+        setups = aips_tables.frequency_setups(
+            units, header[f"CRVAL{numbers['FREQ']}"], channels, windows, source
+        )
         codes = _coordinates(header, numbers["STOKES"])
-        sources, name, centre = _target(units, numbers, "SOURCE" in present, selection.target)
         layout = _Layout(
             path=str(path),
             offset=units.fileinfo(0)["datLoc"],
@@ -191,28 +175,18 @@ def read_uvfits(path: PathLike, selection: Selection) -> VisibilityStream:
             axes=axes,
             scale=(keyword(header, "BSCALE", 1.0), keyword(header, "BZERO", 0.0)),
             hands=parallel_hands([_STOKES.get(round(code), "") for code in codes]),
-            setups=_setups(units, numbers["FREQ"], dict(axes)["IF"], selection),
-            sources=sources,
+            setups={
+                setup: (grid, chosen & [pick_channels(one, selection) for one in grid])
+                for setup, grid in setups.items()
+            },
+            sources=source.numbers,
+            flags=aips_tables.FlagTable.of(units),
+            content=read_bytes(path) if is_compressed(path) else None,
         )
-        equinox = keyword(header, "EQUINOX") or keyword(header, "EPOCH")
-        icrs = keyword(header, "RADESYS").upper() == "ICRS"
-        antennas = _table(units, "AIPS AN")
-        sized = antennas is not None and "DIAMETER" in antennas.columns.names and len(antennas.data)
-        observation = Observation(
-            files=(str(path),),
-            target=name,
-            instrument=keyword(header, "TELESCOP"),
-            centre=(float(np.radians(centre[0])), float(np.radians(centre[1])))
-            if np.isfinite(centre).all() and abs(centre[1]) <= 90
-            else None,
-            frame="ICRS" if icrs else "FK4" if "1950" in equinox else "FK5",
-            dish=max(float(antennas.data["DIAMETER"].min()), 0) or None if sized else None,
-        )
-        count, channels = header["GCOUNT"], dict(axes)["IF"] * dict(axes)["FREQ"]
-        read = partial(layout.read, content=read_bytes(path) if is_compressed(path) else None)
-    step = max(CHUNK_SIZE // channels, 1)
+        observation = _observation(path, units, source)
+    step = max(CHUNK_SIZE // (windows * len(channels)), 1)
     chunks = tuple(
-        partial(read, start, min(step, count - start)) for start in range(0, count, step)
+        partial(layout.read, start, min(step, count - start)) for start in range(0, count, step)
     )
     kept = max(int(keep.sum()) for _, keep in layout.setups.values())
     return VisibilityStream(chunks, count * kept, observation)

@@ -1,9 +1,9 @@
 """Complex visibilities, in memory or as chunks still on disk."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -110,8 +110,11 @@ def concatenate(parts: Sequence[Visibilities]) -> Visibilities:
     return Visibilities(**joined, observation=merge_observations([p.observation for p in parts]))
 
 
-#: Reads one chunk. It can be pickled, so another process can call it.
-Chunk = Callable[[], Visibilities]
+class Chunk(Protocol):
+    """Reads one piece of the data. It can be pickled, so another process can call it."""
+
+    def __call__(self, frequency: float | None = None, /) -> Visibilities:
+        """All its usable visibilities, or those of the one channel at `frequency`."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,13 +137,17 @@ class VisibilityStream:
         return replace(data, observation=merge_observations([self.observation, data.observation]))
 
 
+def _piece(data: Visibilities, frequency: float | None = None) -> Visibilities:
+    return usable(data if frequency is None else data.take(np.asarray(data.frequency == frequency)))
+
+
 def as_stream(data: Visibilities | VisibilityStream) -> VisibilityStream:
     """Either form of the data as chunks."""
     if isinstance(data, VisibilityStream):
         return data
     bare = replace(data, observation=Observation(files=data.observation.files))
     pieces = [bare.take(slice(i, i + CHUNK_SIZE)) for i in range(0, len(data) or 1, CHUNK_SIZE)]
-    return VisibilityStream(tuple(partial(usable, p) for p in pieces), len(data), data.observation)
+    return VisibilityStream(tuple(partial(_piece, p) for p in pieces), len(data), data.observation)
 
 
 def in_memory(data: Visibilities | VisibilityStream) -> Visibilities:

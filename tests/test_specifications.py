@@ -1,0 +1,149 @@
+"""Corners of AIPS's tables, the Measurement Set definition and OIFITS that real files use."""
+
+import numpy as np
+import pytest
+from astropy.io import fits
+from casacore import tables
+from reference import ARCSEC, blobs
+
+import unfringe
+
+pytestmark = pytest.mark.filterwarnings("ignore")
+
+
+@pytest.fixture(scope="module")
+def data():
+    return unfringe.simulate(unfringe.Sky(blobs(), 4 * ARCSEC), "vla", steps=6, channels=3)
+
+
+def append(path, name, columns, version=1):
+    made = [fits.Column(key, form, array=values) for key, (form, values) in columns.items()]
+    with fits.open(path, mode="append") as opened:
+        opened.append(fits.BinTableHDU.from_columns(made, name=name, ver=version))
+
+
+def flag(path, version=1, source=0, antennas=(0, 0), days=(0, 0), channels=(0, 0), hands=(1, 1)):
+    columns = {
+        "SOURCE": ("J", [source]),
+        "SUBARRAY": ("J", [0]),
+        "FREQ ID": ("J", [-1]),
+        "ANTS": ("2J", [antennas]),
+        "TIME RANGE": ("2E", [days]),
+        "IFS": ("2J", [(1, 0)]),
+        "CHANS": ("2J", [channels]),
+        "PFLAGS": ("4X", np.array([[*hands, 0, 0]], bool)),
+    }
+    append(path, "AIPS FG", columns, version)
+
+
+@pytest.mark.parametrize(
+    ("row", "lost"),
+    [
+        ({"antennas": (3, 0)}, 26 * 6 * 3),
+        ({"antennas": (3, 7)}, 6 * 3),
+        ({"antennas": (3, 3)}, 0),
+        ({"channels": (2, 3)}, 351 * 6 * 2),
+        ({"channels": (2, 3), "hands": (1, 0)}, 0),
+        ({"source": 2}, 0),
+    ],
+)
+def test_the_latest_flag_table_is_applied(tmp_path, data, row, lost):
+    path = tmp_path / "a.uvfits"
+    unfringe.write(data, path)
+    flag(path)
+    flag(path, version=2, **row)
+    assert len(unfringe.read(path)) == len(data) - lost
+
+
+def test_flags_by_time(tmp_path, data):
+    path = tmp_path / "a.uvfits"
+    unfringe.write(data, path)
+    with fits.open(path) as opened:
+        header, dates = opened[0].header, np.unique(opened[0].data.par("DATE"))
+        zero = sum(
+            header.get(f"PZERO{i}", 0) for i in range(1, 10) if header.get(f"PTYPE{i}") == "DATE"
+        )
+    flag(path, days=dates[[1, 2]] - zero)
+    np.testing.assert_allclose(
+        np.unique(unfringe.read(path).time), np.unique(data.time)[[0, 3, 4, 5]], atol=1e-5, rtol=0
+    )
+
+
+def test_calibration_tables_are_mentioned(tmp_path, data):
+    unfringe.write(data, tmp_path / "a.uvfits")
+    append(tmp_path / "a.uvfits", "AIPS SN", {"TIME": ("D", [0.0])})
+    assert "(SN) are not applied" in unfringe.read(tmp_path / "a.uvfits").observation.notes[0]
+
+
+def test_the_source_table_shifts_frequencies_and_tells_a_mosaic():
+    from unfringe.io.aips_tables import find_source, frequency_setups
+
+    columns = [
+        fits.Column("ID. NO.", "J", array=[1, 2]),
+        fits.Column("SOURCE", "8A", array=["M31", "M31"]),
+        fits.Column("RAEPO", "D", array=[10, 11]),
+        fits.Column("DECEPO", "D", array=[40, 40]),
+        fits.Column("EPOCH", "D", array=[1950, 1950]),
+        fits.Column("FREQOFF", "D", array=[0, 2e6]),
+    ]
+    units = fits.HDUList(
+        [fits.PrimaryHDU(), fits.BinTableHDU.from_columns(columns, name="AIPS SU")]
+    )
+    with pytest.raises(unfringe.UnfringeError, match="mosaic"):
+        find_source(units, {}, True, None)
+    source = find_source(units, {}, True, "2")
+    assert (source.centre, source.frame) == ((11, 40), "FK4")
+    setups = frequency_setups(units, 1e9, np.array([1e9, 1.1e9]), 1, source)
+    np.testing.assert_allclose(setups[1], [[1.002e9, 1.102e9]])
+
+
+def test_visibilities_in_an_aips_table_are_not_called_truncated(cli):
+    cards = {"SIMPLE": True, "BITPIX": 8, "NAXIS": 2, "NAXIS1": 777777701, "NAXIS2": 0}
+    fits.Header(cards | {"EXTEND": True}).tofile("a.fits")
+    append("a.fits", "AIPS UV", {"UU---SIN": ("E", [0.0])})
+    assert "FITTP" in cli.fails("image", "a.fits")
+
+
+def edit(name):
+    return tables.table(name, readonly=False, ack=False)
+
+
+def test_an_empty_corrected_column_and_an_unused_description_are_passed_over(cli, data):
+    unfringe.write(data, "a.ms")
+    with edit("a.ms") as table:
+        table.addcols(tables.makearrcoldesc("CORRECTED_DATA", 0j, ndim=2, valuetype="complex"))
+    with edit("a.ms/DATA_DESCRIPTION") as table:
+        table.addrows()
+        table.putcell("SPECTRAL_WINDOW_ID", 1, -1)
+    np.testing.assert_allclose(unfringe.read("a.ms").values, data.values, atol=1e-4)
+
+
+def test_a_flagged_antenna_does_not_set_the_field(cli, data):
+    unfringe.write(data, "a.ms")
+    with edit("a.ms/ANTENNA") as table:
+        table.putcol("DISH_DIAMETER", np.array([1.0] + [25.0] * 26))
+        table.putcell("FLAG_ROW", 0, True)
+    assert unfringe.read("a.ms").observation.dish == 25
+
+
+def test_a_moving_centre_gives_no_sky_position(cli, data):
+    unfringe.write(data, "a.ms")
+    with edit("a.ms/FIELD") as table:
+        table.putcell("PHASE_DIR", 0, np.array([[1.0, 0.5], [1e-7, 0]]))
+    observation = unfringe.read("a.ms").observation
+    assert observation.centre is None and "not fixed" in observation.notes[0]
+
+
+def test_triple_products_are_refused(cli, data):
+    unfringe.write(data, "a.ms")
+    with edit("a.ms") as table:
+        table.addcols(tables.makescacoldesc("ANTENNA3", 0))
+    assert "triple products" in cli.fails("image", "a.ms")
+
+
+@pytest.mark.parametrize("name", ["a.uvfits", "a.ms"])
+def test_one_channel_is_read_alone(tmp_path, data, name):
+    unfringe.write(data, tmp_path / name)
+    (chunk,) = unfringe.read(tmp_path / name, stream=True).chunks
+    np.testing.assert_allclose(chunk(chunk().frequency[1]).values, data.values[1::3], atol=1e-4)
+    assert len(chunk(1.0)) == 0
