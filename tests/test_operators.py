@@ -14,6 +14,7 @@ from unfringe.operators.born import Born
 from unfringe.operators.circulant import Preconditioner
 from unfringe.operators.fourier import ChannelFourier, Gridder, Nufft, SeparableDft
 from unfringe.operators.gradient import Gradient
+from unfringe.operators.layers import fit_layers
 from unfringe.operators.linear import Linear
 from unfringe.operators.resample import best_shift, regrid, shift
 from unfringe.operators.tensor import TensorFourier, positive_less_spread, rank_one_factor
@@ -71,7 +72,9 @@ def test_cubes_sample_their_own_channel(rng):
 def test_toeplitz_is_the_normal_matrix(rng, shape, threads):
     (u, v), weight, image = rng.normal(0, 0.2, (2, 50)), rng.random(50), rng.normal(size=shape)
     matrix, doubled = fourier_matrix(shape, 1, u, v), (2 * shape[0], 2 * shape[1])
-    operator = Toeplitz((weight @ fourier_matrix(doubled, 1, u, v)).real.reshape(doubled), threads)
+    operator = Toeplitz(
+        (weight @ fourier_matrix(doubled, 1, u, v)).real.reshape(1, *doubled), threads=threads
+    )
     wanted = (matrix.conj().T @ (weight * (matrix @ image.ravel()))).real.reshape(shape)
     np.testing.assert_allclose(operator.forward(image), wanted, atol=1e-9)
     assert_adjoint(operator.forward, operator.adjoint, image)
@@ -183,3 +186,18 @@ def test_a_fractional_shift_is_found():
     rows, columns = np.indices((40, 50))
     image = np.exp(-((rows - 15) ** 2 + (columns - 20) ** 2) / 8)
     assert best_shift(image, shift(image, 3.25, -7.5)) == pytest.approx((3.25, -7.5))
+
+
+@pytest.mark.parametrize(("shape", "threads"), [((24, 24), 1), ((15, 37), 2)])
+@pytest.mark.parametrize("error", [0.1, 1e-3])
+def test_layers_model_the_normal_matrix_of_a_wide_field(rng, shape, threads, error):
+    grid, (u, v, w), weight = Grid(shape, 0.01), rng.normal(0, 15, (3, 400)), rng.random(400)
+    layers, doubled = fit_layers(grid, w, weight, error, 32), (2 * shape[0], 2 * shape[1])
+    turned = weight * np.exp(-2j * np.pi * np.outer(np.arange(len(layers)) * layers.spacing, w))
+    psfs = (turned @ fourier_matrix(doubled, 0.01, u, v)).real.reshape(-1, *doubled)
+    operator, image = Toeplitz(psfs, layers.shares(grid), threads), rng.normal(size=shape)
+    matrix = fourier_matrix(shape, 0.01, u, v, w)
+    wanted = (matrix.conj().T @ (weight * (matrix @ image.ravel()))).real.reshape(shape)
+    assert np.linalg.norm(operator.forward(image) - wanted) < 2 * error * np.linalg.norm(wanted)
+    assert_adjoint(operator.forward, operator.adjoint, image)
+    assert fit_layers(grid, w, weight, error, len(layers) - 1).error > error

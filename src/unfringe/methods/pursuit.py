@@ -82,7 +82,7 @@ def image_visibilities(data: Visibilities | OpticalData, job: Job) -> Result:
     data = complex_visibilities(data, job) if isinstance(data, OpticalData) else data
     summary = survey(as_stream(data), job)
     grid, root = radio_grid(summary, job), np.sqrt(data.weight)
-    wide = data.w is not None and np.pi * grid.field**2 / 2 * data.w.std() > 1e-3
+    wide = grid.w_phase(data.w) > 1e-3
     fourier = Gridder(grid, data.u, data.v, data.w if wide else None, 1e-7, job.threads)
     operator = LinearOperator(
         (len(data), grid.shape[0] * grid.shape[1]),

@@ -44,6 +44,17 @@ class Grid:
         """Length of the longer side, in radians."""
         return max(self.shape) * self.pixel
 
+    @property
+    def corner(self) -> float:
+        """Distance of a corner from the centre, in radians."""
+        return float(np.hypot(*self.shape)) / 2 * self.pixel
+
+    def w_phase(self, w: Array | None, weight: Array | None = None) -> float:
+        """The rms angle through which the w-term turns the phase of a corner, in radians."""
+        if w is None:
+            return 0.0
+        return np.pi * self.corner**2 * float(np.average(np.square(w), weights=weight)) ** 0.5
+
 
 @dataclass(frozen=True, eq=False)
 class Window:

@@ -38,9 +38,8 @@ def sky_visibilities(sky: Sky, where: Visibilities, threads: int = 1) -> Array:
     """The exact visibilities of the sky, w-term included."""
     assert sky.pixel is not None
     grid = Grid(sky.image.shape[-2:], sky.pixel)
-    corner = np.hypot(*grid.shape) / 2 * grid.pixel
-    wide = where.w is not None and np.pi * corner**2 * np.abs(where.w).max() > 1e-9
-    if wide and corner >= 1:
+    wide = grid.w_phase(where.w) > 1e-10
+    if wide and grid.corner >= 1:
         raise UnfringeError(f"{sky.name}: it reaches beyond the horizon; give a smaller --pixel")
     cube = sky.image.real.reshape(-1, *grid.shape)
     waves = None if where.frequency is None else LIGHT_SPEED / where.frequency

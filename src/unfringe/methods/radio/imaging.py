@@ -8,7 +8,6 @@ import numpy as np
 from unfringe.methods.grids import shortest_useful
 from unfringe.methods.radio.diagnosis import diagnose
 from unfringe.methods.radio.paper import PaperSolver
-from unfringe.methods.radio.passes import total
 from unfringe.methods.radio.problem import RadioProblem, radio_grid
 from unfringe.methods.radio.recipe import Recipe
 from unfringe.methods.radio.survey import Survey, survey
@@ -21,7 +20,7 @@ from unfringe.model.resources import require_memory
 from unfringe.model.result import Beam, Result, fit_table
 from unfringe.model.types import Array
 from unfringe.model.units import LIGHT_SPEED
-from unfringe.model.visibilities import Chunk, Visibilities, VisibilityStream, as_stream
+from unfringe.model.visibilities import Visibilities, VisibilityStream, as_stream
 from unfringe.operators.beam import beam_of_baselines, fit_beam, restore
 
 
@@ -55,7 +54,7 @@ def _image_plane(
         fit = solver.solve()
         samples = draw_samples(solver.resample, fit.image, job)
     residual, chi2 = problem.residual(fit.image, natural=True)
-    psf = problem.sums.psf if problem.exact else total(job, problem.imager.psf, problem.batches)[0]
+    psf = problem.psf()
     sample = summary.sample
     beam = beam or _beam(problem, psf)
     maps = {"dirty": problem.sums.dirty, "psf": psf, "residual": residual}
@@ -89,23 +88,19 @@ def _image_plane(
     )
 
 
-def _one_channel(chunk: Chunk, frequency: float) -> Visibilities:
-    data = chunk()
-    return data.take(np.asarray(data.frequency == frequency))
-
-
 def _image_channel(
     stream: VisibilityStream,
     grid: Grid,
     recipe: Recipe,
     beam: Beam,
+    channels: int,
     job: Job,
     task: tuple[float, Checkpoint | None],
 ) -> tuple[Result, Job, int]:
     frequency, checkpoint = task
     job = replace(job.for_task(), checkpoint=checkpoint)
-    chunks = tuple(partial(_one_channel, chunk, frequency) for chunk in stream.chunks)
-    channel = replace(stream, chunks=chunks)
+    chunks = tuple(partial(chunk, frequency) for chunk in stream.chunks)
+    channel = replace(stream, chunks=chunks, size=stream.size // channels)
     summary = survey(channel, replace(job, stop=None))
     return _image_plane(channel, summary, grid, recipe, job, beam), job, summary.count
 
@@ -123,7 +118,7 @@ def _image_cube(
     )
     lowest = frequencies[0] / sample.frequency
     beam = beam_of_baselines(sample.u * lowest, sample.v * lowest)
-    task = partial(_image_channel, stream, grid, recipe, beam, job.for_task())
+    task = partial(_image_channel, stream, grid, recipe, beam, len(frequencies), job.for_task())
     tasks = [(f, job.checkpoint and job.checkpoint.part(i)) for i, f in enumerate(frequencies)]
     results, counts = [], []
     for index, (result, notes, count) in enumerate(job.map(task, tasks)):

@@ -13,10 +13,14 @@ from unfringe.model.job import Job
 from unfringe.model.types import Array
 from unfringe.model.visibilities import Chunk, Visibilities, concatenate
 from unfringe.operators.fourier import Gridder
+from unfringe.operators.layers import Layers
 
 #: Up to this many visibilities stay in memory between passes.
 _KEPT = 12_000_000
 _LEAST_BATCH = 1_000_000
+
+#: Reads several chunks as one.
+Batch = Callable[[], Visibilities]
 
 
 def _load(chunks: Sequence[Chunk]) -> Visibilities:
@@ -24,7 +28,7 @@ def _load(chunks: Sequence[Chunk]) -> Visibilities:
     return concatenate([Visibilities(p.u, p.v, p.values, p.sigma, p.w) for p in parts])
 
 
-def batches(chunks: Sequence[Chunk], counts: Sequence[int], grid: Grid, keep: bool) -> list[Chunk]:
+def batches(chunks: Sequence[Chunk], counts: Sequence[int], grid: Grid, keep: bool) -> list[Batch]:
     """Chunks joined until gridding one batch outweighs its FFTs.
 
     The batches depend on the data and the grid alone, so a cluster does the same arithmetic as
@@ -49,7 +53,7 @@ class Sums(NamedTuple):
 
     Attributes:
         dirty: b = Re Φ†Wy.
-        psf: Re Φ†W1 on the doubled grid, with no w-term.
+        psfs: Re Φ†W1 on the doubled grid, as seen in each layer of depth from the first.
         power: y†Wy.
         expected: Mean of the misfit of pure noise, 2Σf.
         scatter: Its variance, 4Σf².
@@ -57,7 +61,7 @@ class Sums(NamedTuple):
     """
 
     dirty: Array
-    psf: Array
+    psfs: Array
     power: float
     expected: float
     scatter: float
@@ -80,26 +84,40 @@ class Imager:
             self.weights.grid, data.u, data.v, w, min(self.accuracy * slack, 1e-3), self.threads
         )
 
-    def density(self, batch: Chunk) -> tuple[Array]:
+    def density(self, batch: Batch) -> tuple[Array]:
         """Natural weight in each Fourier cell."""
         return (weight_density(batch(), self.weights.grid),)
 
-    def sums(self, batch: Chunk) -> Sums:
+    def _psfs(self, data: Visibilities, weight: Array, layers: Layers | None) -> Array:
+        grid = self.weights.grid
+        doubled = Grid((2 * grid.shape[0], 2 * grid.shape[1]), grid.pixel)
+        if layers is None or data.w is None:
+            flat = Gridder(doubled, data.u, data.v, None, self.accuracy, self.threads)
+            return np.repeat(flat.adjoint(weight)[None], len(layers or [0]), axis=0)
+        # Layers are only a model of A, so single precision will do.
+        flat = Gridder(doubled, data.u, data.v, None, 1e-4, self.threads)
+        turn = np.exp((2 * np.pi * layers.spacing * data.w).astype(np.float32) * 1j)
+        psfs, values = np.empty((len(layers), *doubled.shape), np.float32), weight.astype("c8")
+        for psf in psfs:
+            psf[...] = flat.adjoint(values)
+            values *= turn
+        return psfs
+
+    def sums(self, layers: Layers | None, batch: Batch) -> Sums:
         """All that the fit needs to know about this batch."""
-        data, grid = batch(), self.weights.grid
+        data = batch()
         factors = self.weights.of(data)
         weight = data.weight * factors
-        doubled = Grid((2 * grid.shape[0], 2 * grid.shape[1]), grid.pixel)
         return Sums(
             dirty=self.gridder(data).adjoint(weight * data.values),
-            psf=Gridder(doubled, data.u, data.v, None, self.accuracy, self.threads).adjoint(weight),
+            psfs=self._psfs(data, weight, layers),
             power=float(weight @ np.abs(data.values.astype(complex)) ** 2),
             expected=2 * float(factors.sum()),
             scatter=4 * float(factors @ factors),
             image_variance=float(weight @ factors),
         )
 
-    def residual(self, image: Array, batch: Chunk) -> tuple[Array, float, float]:
+    def residual(self, image: Array, batch: Batch) -> tuple[Array, float, float]:
         """Re Φ†W(y − Φx), the weighted misfit, and χ² with natural weights."""
         data = batch()
         natural = data.weight
@@ -115,18 +133,18 @@ class Imager:
             float(natural @ squares),
         )
 
-    def normal(self, image: Array, batch: Chunk) -> tuple[Array]:
+    def normal(self, image: Array, batch: Batch) -> tuple[Array]:
         """Re Φ†WΦx."""
         data = batch()
         gridder = self.gridder(data)
         return (gridder.adjoint(data.weight * self.weights.of(data) * gridder.forward(image)),)
 
-    def psf(self, batch: Chunk) -> tuple[Array]:
+    def psf(self, batch: Batch) -> tuple[Array]:
         """The response to a point at the centre, w-term included."""
         data = batch()
         return (self.gridder(data).adjoint(data.weight * self.weights.of(data)),)
 
-    def noise(self, task: tuple[Chunk, np.random.Generator]) -> tuple[Array]:
+    def noise(self, task: tuple[Batch, np.random.Generator]) -> tuple[Array]:
         """The dirty image of one draw of noise at the stated level."""
         data = task[0]()
         draw = task[1].standard_normal(2 * len(data)).view(complex)

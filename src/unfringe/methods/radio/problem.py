@@ -13,15 +13,17 @@ from unfringe.methods.radio.weighting import DensityWeights
 from unfringe.model.errors import UnfringeError
 from unfringe.model.grid import Grid
 from unfringe.model.job import Job
-from unfringe.model.resources import require_memory
+from unfringe.model.resources import available_bytes, require_memory
 from unfringe.model.sky import Sky
 from unfringe.model.types import Array
 from unfringe.model.units import LIGHT_SPEED
 from unfringe.model.visibilities import VisibilityStream
+from unfringe.operators.layers import Layers, fit_layers
 from unfringe.operators.resample import regrid
 from unfringe.operators.toeplitz import Toeplitz
 
 BYTES_PER_PIXEL = 450
+_LAYER_ERROR, _MOST_LAYERS, _LAYER_BYTES_PER_PIXEL = 0.1, 32, 50
 
 
 def radio_grid(survey: Survey, job: Job) -> Grid:
@@ -71,25 +73,40 @@ class RadioProblem:
             Imager, w_term=not self.exact, accuracy=accuracy, threads=job.for_task().threads
         )
         self.imager = imager(self._weights(imager(DensityWeights(grid))))
-        sums = Sums(*total(job, self.imager.sums, self.batches, "gridding"))
-        rows, columns = grid.shape
-        self.total_weight = float(sums.psf[rows, columns])
-        self.toeplitz = Toeplitz(sums.psf / self.total_weight, job.threads)
-        middle = sums.psf[rows - rows // 2 :, columns - columns // 2 :][:rows, :columns]
-        self.sums = sums._replace(psf=middle.copy())
+        layers = None if self.exact else self._layers()
+        sums = Sums(*total(job, partial(self.imager.sums, layers), self.batches, "gridding"))
+        (rows, columns), psfs = grid.shape, sums.psfs
+        self.total_weight = float(psfs[0, rows, columns])
+        psfs /= self.total_weight
+        self.toeplitz = Toeplitz(psfs, layers.shares(grid) if layers else None, job.threads)
+        self._flat_psf = (
+            psfs[0, rows - rows // 2 :, columns - columns // 2 :][:rows, :columns]
+            * self.total_weight
+        )
+        self.sums = sums._replace(psfs=np.empty(0))
         self.gauge = NoiseGauge(survey, grid, not self.exact, job.threads)
+
+    def _layers(self) -> Layers | None:
+        """Enough layers of depth for the iterations to converge; None if one will do."""
+        sample = self.survey.sample
+        assert sample.w is not None
+        weight = sample.weight * self.imager.weights.of(sample) * np.hypot(sample.u, sample.v)
+        # They may take half of the memory that the solver leaves.
+        spare = available_bytes() / (self.grid.shape[0] * self.grid.shape[1]) - BYTES_PER_PIXEL
+        most = int(np.clip(spare / 2 / _LAYER_BYTES_PER_PIXEL, 1, _MOST_LAYERS))
+        layers = fit_layers(self.grid, sample.w, weight, _LAYER_ERROR, most)
+        return layers if len(layers) > 1 else None
 
     def _needs_w_term(self, power: float) -> bool:
         sample, wanted = self.survey.sample, self.job.settings.w_term
         if sample.w is None or not sample.w.any():
             return False
-        corner = np.hypot(*self.grid.shape) / 2 * self.grid.pixel
-        phase = np.pi * corner**2 * np.sqrt(np.average(sample.w**2, weights=sample.weight))
+        phase = self.grid.w_phase(sample.w, sample.weight)
         # It matters if the whole signal, put in a corner, would be wrong by more than the noise.
         needed = phase * np.sqrt(power) > 1 and phase > 1e-5 if wanted is None else wanted
         why = f"it turns the phase by {phase:.2g} rad at the corner of the field"
         self.job.choose("w-term", "on" if needed else "off", why if wanted is None else "as asked")
-        if needed and corner >= 1:
+        if needed and self.grid.corner >= 1:
             raise UnfringeError("the field reaches beyond the horizon; lower --size or --pixel")
         return bool(needed)
 
@@ -140,6 +157,10 @@ class RadioProblem:
                 return residual, misfit
         residual, misfit, chi2 = total(self.job, partial(self.imager.residual, seen), self.batches)
         return residual, chi2 if natural else misfit
+
+    def psf(self) -> Array:
+        """Re Φ†W1: the response to a point at the centre."""
+        return self._flat_psf if self.exact else total(self.job, self.imager.psf, self.batches)[0]
 
     def noise_image(self, generator: np.random.Generator) -> Array:
         """The dirty image of a fresh draw of noise at the stated level."""

@@ -190,7 +190,7 @@ def image_sources(data: Visibilities | OpticalData, job: Job) -> Result:
         job.warn(
             "The data have no error bars; the noise was measured on neighbouring visibilities."
         )
-    if data.w is not None and np.pi * grid.field**2 / 2 * data.w.std() > 0.1:
+    if grid.w_phase(data.w) > 0.1:
         job.warn("This method ignores the w-term, which matters in this field; use --method bp.")
     spectra = Spectra.of(data)
     require_memory(
