@@ -23,7 +23,9 @@ from unfringe.operators.resample import regrid
 from unfringe.operators.toeplitz import Toeplitz
 
 BYTES_PER_PIXEL = 450
-_LAYER_ERROR, _MOST_LAYERS, _LAYER_BYTES_PER_PIXEL = 0.1, 32, 50
+#: The error allowed in the model of the w-term. It is higher for one flat layer, the cheapest.
+_FLAT_ERROR, _LAYER_ERROR = 0.1, 0.02
+_MOST_LAYERS, _LAYER_BYTES_PER_PIXEL = 32, 50
 
 
 def radio_grid(survey: Survey, job: Job) -> Grid:
@@ -91,10 +93,14 @@ class RadioProblem:
         sample = self.survey.sample
         assert sample.w is not None
         weight = sample.weight * self.imager.weights.of(sample) * np.hypot(sample.u, sample.v)
+        if fit_layers(self.grid, sample.w, weight, 0, 1).error < _FLAT_ERROR:
+            return None
         # They may take half of the memory that the solver leaves.
         spare = available_bytes() / (self.grid.shape[0] * self.grid.shape[1]) - BYTES_PER_PIXEL
         most = int(np.clip(spare / 2 / _LAYER_BYTES_PER_PIXEL, 1, _MOST_LAYERS))
         layers = fit_layers(self.grid, sample.w, weight, _LAYER_ERROR, most)
+        why = f"they model the w-term to {layers.error:.1%} between passes over the data"
+        self.job.choose("layers of depth", str(len(layers)), why)
         return layers if len(layers) > 1 else None
 
     def _needs_w_term(self, power: float) -> bool:
