@@ -26,8 +26,7 @@ def _on_one_grid(image: Sky, truth: Sky) -> tuple[Array, Array]:
         lacking = image if truth.pixel else truth
         raise UnfringeError(
             f"{lacking.name}: the images differ in size, and this one gives no pixel size; "
-            "pass the "
-            "truth's with --pixel"
+            "pass the truth's with --pixel"
         )
     if ours.shape != true.shape:
         if ours.ndim == true.ndim:

@@ -3,52 +3,22 @@
 import io
 import subprocess
 import sys
-import zipfile
 from pathlib import Path
 
 import numpy as np
 
 from unfringe.io.files import PathLike, read_bytes, reading
 from unfringe.io.mat import REFUSED
+from unfringe.io.npz import read_npz
 from unfringe.model.array import ArrayData
 from unfringe.model.errors import UnfringeError
 from unfringe.model.grid import Window
 from unfringe.model.observation import Observation
-from unfringe.model.resources import require_memory
 from unfringe.model.types import Array
 
 VERSION = 1
 _NEEDED = ("data", "receivers", "sources", "wavelengths", "x", "y")
 _NAMES = (*_NEEDED, "z", "illuminations", "sigma", "version")
-
-
-def read_npz(path: PathLike, names: tuple[str, ...] | None = None) -> dict[str, Array]:
-    """The arrays of an NPZ file, each checked against the size that it claims."""
-    arrays = {}
-    with zipfile.ZipFile(path) as archive:
-        for member in archive.infolist():
-            name = member.filename.removesuffix(".npy")
-            if names and name not in names:
-                continue
-            require_memory(2.0 * member.file_size, f"'{name}'", "make it smaller")
-            with archive.open(member) as file:
-                major = np.lib.format.read_magic(file)[0]
-                header = (
-                    np.lib.format.read_array_header_1_0
-                    if major == 1
-                    else np.lib.format.read_array_header_2_0
-                )
-                shape, _, dtype = header(file)
-                if dtype.hasobject:
-                    raise UnfringeError(
-                        f"'{name}' holds pickled objects, which are never loaded; save plain "
-                        "numbers"
-                    )
-                if np.prod(shape, dtype=float) * dtype.itemsize > member.file_size:
-                    raise ValueError(f"'{name}' is shorter than its shape {shape}")
-                file.seek(0)
-                arrays[name] = np.lib.format.read_array(file, allow_pickle=False)
-    return arrays
 
 
 def _read_mat(path: PathLike) -> dict[str, Array]:

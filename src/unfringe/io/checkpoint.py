@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from unfringe.io.arrayfile import read_npz
 from unfringe.io.files import PathLike, atomically, reading
+from unfringe.io.npz import read_npz
 from unfringe.model.errors import UnfringeError
 from unfringe.model.types import Array
 

@@ -9,6 +9,7 @@ from math import prod
 from pathlib import Path
 from typing import IO, Any
 
+import numpy as np
 from astropy.io import fits
 
 from unfringe.io.files import PathLike, is_compressed, read_bytes, reading
@@ -93,3 +94,8 @@ def header_text(text: str, most: int = 68) -> str:
         c if " " <= c <= "~" else "?" for c in plain if not unicodedata.combining(c)
     )
     return printable[: most - printable[:most].count("'")]
+
+
+def iso_date(mjd: float) -> str:
+    """The day of a modified Julian date, as a header gives it."""
+    return str(np.datetime64("1858-11-17") + int(np.clip(np.nan_to_num(mjd), 0, 99_999)))

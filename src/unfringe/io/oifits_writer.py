@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
-from unfringe.io.fitsfile import header_text
+from unfringe.io.fitsfile import header_text, iso_date
 from unfringe.io.oifits import COLUMNS
 from unfringe.model.errors import UnfringeError
 from unfringe.model.observation import Observation
@@ -32,10 +32,6 @@ def _table(
     table = fits.BinTableHDU.from_columns(made, name=name)
     table.header.update({"OI_REVN": version, **keywords})
     return table
-
-
-def _date(time: Array) -> str:
-    return str(np.datetime64("1858-11-17") + int(np.clip(np.nan_to_num(time.min()), 0, 99_999)))
 
 
 def _target_table(observation: Observation, version: int) -> Any:
@@ -119,7 +115,12 @@ def _data_table(
     columns.append(("STA_INDEX", f"{rows.stations.shape[1]}I", None, rows.stations + first_station))
     columns.append(("FLAG", f"{shape[1]}L", None, flagged))
     return _table(
-        name, version, columns, ARRNAME=_ARRAY, **{"DATE-OBS": _date(rows.time)}, **keywords
+        name,
+        version,
+        columns,
+        ARRNAME=_ARRAY,
+        **{"DATE-OBS": iso_date(rows.time.min())},
+        **keywords,
     )
 
 
@@ -159,7 +160,7 @@ def write_oifits(data: OpticalData, path: Path, version: int = 2) -> None:
     first_station = max(1 - int(stations.min()), 0)  # OIFITS 2 counts from one
     primary = fits.PrimaryHDU()
     if version > 1:
-        date = _date(np.concatenate([one.time for one in parts]))
+        date = iso_date(min(one.time.min() for one in parts))
         primary.header.update(
             CONTENT="OIFITS2", ORIGIN="unfringe", DATE=str(np.datetime64("today")), TELESCOP=_ARRAY
         )

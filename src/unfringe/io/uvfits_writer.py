@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
-from unfringe.io.fitsfile import header_text
+from unfringe.io.fitsfile import header_text, iso_date
 from unfringe.io.rows import Rows, antenna_positions, to_rows
 from unfringe.io.uvfits import MJD_ZERO
 from unfringe.model.errors import UnfringeError
@@ -14,10 +14,6 @@ from unfringe.model.observation import Observation
 from unfringe.model.types import Array
 from unfringe.model.units import LIGHT_SPEED
 from unfringe.model.visibilities import Visibilities
-
-
-def _date(mjd: float) -> str:
-    return str(np.datetime64("1858-11-17") + int(np.clip(mjd, 0, 99_999)))
 
 
 def _antenna_table(rows: Rows, observation: Observation, windows: int) -> Any:
@@ -47,7 +43,7 @@ def _antenna_table(rows: Rows, observation: Observation, windows: int) -> Any:
         GSTIA0=(280.46061837 + 360.98564736629 * (day - 51544.5)) % 360,
         DEGPDY=360.98564736629,
         FREQ=rows.frequencies[0],
-        RDATE=_date(day),
+        RDATE=iso_date(day),
         TIMSYS="UTC",
         ARRNAM=header_text(observation.instrument or "unfringe"),
         XYZHAND="RIGHT",
@@ -111,7 +107,7 @@ def write_uvfits(data: Visibilities, path: Path) -> None:
     header.update(
         OBJECT=header_text(observation.target or "sky"), TELESCOP=telescope, INSTRUME=telescope
     )
-    header.update({"DATE-OBS": _date(day), "BUNIT": "Jy", "OBSRA": ra, "OBSDEC": dec})
+    header.update({"DATE-OBS": iso_date(day), "BUNIT": "Jy", "OBSRA": ra, "OBSDEC": dec})
     header["EPOCH"] = 1950.0 if observation.frame == "FK4" else 2000.0
     tables = (
         _antenna_table(rows, observation, len(offsets)),

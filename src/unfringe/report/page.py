@@ -102,8 +102,7 @@ def _trust(result: Result) -> str:
         f"<p>{beam or ''}The deviation map is the scatter of {len(result.samples)} solves "
         "with fresh noise added, "
         f"and the significance map is the image divided by it. {total}These errors leave out "
-        "the bias "
-        "of the prior, calibration errors, and anything that no measurement sees, so they "
+        "the bias of the prior, calibration errors, and anything that no measurement sees, so they "
         "are lower limits.</p>"
     )
 

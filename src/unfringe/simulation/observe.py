@@ -28,8 +28,7 @@ def _planes(sky: Sky, wavelengths: Array | None) -> Array:
     if len(distinct) != len(sky.image):
         raise UnfringeError(
             f"{sky.name}: it has {len(sky.image)} planes and no spectral axis, and the "
-            "coverage has "
-            f"{len(distinct)} wavelengths; add a WAVE or FREQ axis"
+            f"coverage has {len(distinct)} wavelengths; add a WAVE or FREQ axis"
         )
     return index
 

@@ -5,7 +5,8 @@ from functools import partial
 import numpy as np
 
 from unfringe.likelihoods.closure import ClosureLikelihood
-from unfringe.methods.optical.data import cube_channels, judge, trusted, warn_of_misfit
+from unfringe.methods.misfit import warn_of_misfit
+from unfringe.methods.optical.data import cube_channels, judge, trusted
 from unfringe.methods.optical.from_radio import closure_quantities
 from unfringe.methods.optical.scene import Scene
 from unfringe.methods.optical.search import (

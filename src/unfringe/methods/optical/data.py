@@ -113,11 +113,3 @@ def judge(
         longest = np.arange(len(one)), np.hypot(one.u, one.v).argmax(axis=1)
         fits[kind] = fit_table(one.u[longest], one.v[longest], one.value, model[rows], one.sigma)
     return {kind: float(np.concatenate(some).mean()) for kind, some in pooled.items()}, fits
-
-
-def warn_of_misfit(chi2: dict[str, float], job: Job, remedy: str) -> None:
-    """Say so if some observable is fitted worse than χ² per datum of 2."""
-    if poor := ", ".join(f"{value:.3g} for {kind}" for kind, value in chi2.items() if value > 2):
-        job.warn(
-            f"No image was found that fits within the error bars: χ² per datum is {poor}. {remedy}"
-        )

@@ -118,7 +118,6 @@ def survey(stream: VisibilityStream, job: Job) -> Survey:
     if not (1e-6 < whole.longest < 1e15 and 1e-200 < whole.power < 1e200):
         raise UnfringeError(
             f"{whole.observation.name}: the baselines or the visibilities are all zero, or "
-            "absurdly "
-            "large; check the columns (u and v are in wavelengths)"
+            "absurdly large; check the columns (u and v are in wavelengths)"
         )
     return whole

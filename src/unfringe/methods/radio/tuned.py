@@ -267,7 +267,7 @@ class TunedSolver:
             if job.checkpoint and (job.stopped or channel_done or job.checkpoint.due()):
                 self._save()
         if course.direct:
-            job.choose("w-term", "on, in every iteration", "the field is too wide for one PSF")
+            job.choose("w-term", "on, in every iteration", "the field is too wide for its model")
         converged = course.settled and course.round == rounds
         return Fit(self.image, converged, np.array(course.history), course.variance, self.bound)
 
