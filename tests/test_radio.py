@@ -130,6 +130,13 @@ def test_a_wide_field_turns_the_w_term_on(depth):
     assert unfringe.image(data, size=32, pixel="0.01rad", w_term=False).chi2["vis"] > 2
 
 
+def test_a_field_too_deep_for_layers_goes_through_the_data():
+    data = radio_data(blobs((16, 16)), 400, pixel=0.02, depth=100, isnr=45)
+    result = unfringe.image(data, method="bpsa", size=16, pixel="0.02rad", iterations=40)
+    assert choice(result, "w-term") == "on, in every iteration"
+    assert snr(result.image, blobs((16, 16))) > 25
+
+
 def test_point_sources_are_noticed_and_kept_sharp():
     sky = blobs((48, 48))
     smooth = unfringe.image(radio_data(sky, 4000, 40), size=48, pixel="1arcsec")

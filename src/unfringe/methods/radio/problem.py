@@ -23,8 +23,8 @@ from unfringe.operators.resample import regrid
 from unfringe.operators.toeplitz import Toeplitz
 
 BYTES_PER_PIXEL = 450
-#: The error allowed in the model of the w-term. It is higher for one flat layer, the cheapest.
-_FLAT_ERROR, _LAYER_ERROR = 0.1, 0.02
+#: The error allowed in the model of the w-term, and the one aimed at once layers are needed.
+_MOST_ERROR, _LAYER_ERROR = 0.1, 0.02
 _MOST_LAYERS, _LAYER_BYTES_PER_PIXEL = 32, 50
 
 
@@ -58,6 +58,7 @@ class RadioProblem:
 
     Attributes:
         exact: Whether the Toeplitz product is the true A (that is, there is no w-term).
+        modelled: Whether it is near enough to A for the iterations to converge.
     """
 
     def __init__(self, stream: VisibilityStream, survey: Survey, grid: Grid, job: Job) -> None:
@@ -76,6 +77,12 @@ class RadioProblem:
         )
         self.imager = imager(self._weights(imager(DensityWeights(grid))))
         layers = None if self.exact else self._layers()
+        self.modelled = layers is None or layers.error < _MOST_ERROR
+        if layers and self.modelled:
+            why = f"they model the w-term to {layers.error:.1%} between passes over the data"
+            job.choose("layers of depth", str(len(layers)), why)
+        else:
+            layers = None
         sums = Sums(*total(job, partial(self.imager.sums, layers), self.batches, "gridding"))
         (rows, columns), psfs = grid.shape, sums.psfs
         self.total_weight = float(psfs[0, rows, columns])
@@ -89,19 +96,16 @@ class RadioProblem:
         self.gauge = NoiseGauge(survey, grid, not self.exact, job.threads)
 
     def _layers(self) -> Layers | None:
-        """Enough layers of depth for the iterations to converge; None if one will do."""
+        """The best layers of depth that can be afforded; None if a flat model will do."""
         sample = self.survey.sample
         assert sample.w is not None
         weight = sample.weight * self.imager.weights.of(sample) * np.hypot(sample.u, sample.v)
-        if fit_layers(self.grid, sample.w, weight, 0, 1).error < _FLAT_ERROR:
+        if fit_layers(self.grid, sample.w, weight, 0, 1).error < _MOST_ERROR:
             return None
         # They may take half of the memory that the solver leaves.
         spare = available_bytes() / (self.grid.shape[0] * self.grid.shape[1]) - BYTES_PER_PIXEL
         most = int(np.clip(spare / 2 / _LAYER_BYTES_PER_PIXEL, 1, _MOST_LAYERS))
-        layers = fit_layers(self.grid, sample.w, weight, _LAYER_ERROR, most)
-        why = f"they model the w-term to {layers.error:.1%} between passes over the data"
-        self.job.choose("layers of depth", str(len(layers)), why)
-        return layers if len(layers) > 1 else None
+        return fit_layers(self.grid, sample.w, weight, _LAYER_ERROR, most)
 
     def _needs_w_term(self, power: float) -> bool:
         sample, wanted = self.survey.sample, self.job.settings.w_term
