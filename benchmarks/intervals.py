@@ -58,8 +58,24 @@ def radio_scene(generator: np.random.Generator) -> tuple[Sky, Any]:
     )
 
 
+def radio_scatter() -> None:
+    """The deviation map over the scatter of independent observations, in the brightest fifth."""
+    sky = Sky(skies.galaxy(64, np.random.default_rng(9), stars=0), ARCSEC)
+    options = {"size": 64, "pixel": "1arcsec"}
+    bright = sky.image > np.quantile(sky.image, 0.8)
+    for isnr in (5, 20, 40):
+        nights = [
+            replace(unfringe.simulate(sky, "vla", steps=20, isnr=isnr, seed=seed), w=None)
+            for seed in range(SOLVES)
+        ]
+        scatter = np.std([unfringe.image(one, **options).image for one in nights], axis=0, ddof=1)
+        stated = unfringe.image(nights[0], uncertainty=SOLVES, **options).maps["deviation"]
+        print(f"input SNR {isnr} dB: {np.median(stated[bright] / scatter[bright]):.2f}")
+
+
 if __name__ == "__main__":
     main(
+        radio_scatter=radio_scatter,
         radio=lambda: measure(radio_scene, 8, size=64, pixel="1arcsec"),
         optical=lambda: measure(scenes.optical_scene, 12, True, size=96, pixel="0.125mas"),
         stars=lambda: measure(scenes.star_scene, 8, size=64, pixel="1mas"),

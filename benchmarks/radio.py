@@ -69,7 +69,7 @@ def speed() -> None:
 
         def until_equal(goal: float = goal) -> bool:
             def watch(progress: Progress) -> None:
-                if progress.stage == "imaging" and snr_db(solver.image, sky.image) >= goal:
+                if progress.stage == "imaging" and snr_db(solver.iterate.image, sky.image) >= goal:
                     raise StopIteration
 
             job = Job(threads=2, progress=watch)
@@ -95,7 +95,7 @@ def per_iteration(data: Visibilities, size: int, threads: int) -> float:
 
     job = Job(threads=threads)
     solver, admm._MOST_STEPS = TunedSolver(problem_of(data, size, job), RECIPES["sara"], job), 2
-    return 1e3 * timed(solver._step, 25)[1]
+    return 1e3 * timed(lambda: solver.iterate.step(hot=False), 25)[1]
 
 
 def scaling() -> None:

@@ -13,6 +13,8 @@ from astropy.wcs import WCS
 from reference import blobs, needs, radio_data
 
 import unfringe
+from unfringe.model.units import ARCSEC
+from unfringe.simulation import skies
 from unfringe.simulation.scenes import SCENES
 
 MARKUP = '</title></script><img src=x onerror="window.sprung=1">é$\\frac$\''
@@ -110,6 +112,18 @@ def test_the_error_of_a_region_is_the_scatter_over_independent_data():
         < results[0].flux(region)[1] / np.std([result.flux(region)[0] for result in results])
         < 2
     )
+
+
+def test_the_deviation_map_is_the_scatter_over_independent_data():
+    sky = unfringe.Sky(skies.galaxy(64, np.random.default_rng(0), stars=0), ARCSEC)
+    nights = [
+        replace(unfringe.simulate(sky, "vla", steps=20, isnr=20, seed=seed), w=None)
+        for seed in range(8)
+    ]
+    grid, bright = {"size": 64, "pixel": "1arcsec"}, sky.image > np.quantile(sky.image, 0.8)
+    scatter = np.std([unfringe.image(one, **grid).image for one in nights], axis=0, ddof=1)
+    stated = unfringe.image(nights[0], uncertainty=8, **grid).maps["deviation"]
+    assert 0.85 < np.median(stated[bright] / scatter[bright]) < 1.2
 
 
 @pytest.fixture(scope="module")

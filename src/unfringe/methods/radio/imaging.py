@@ -52,7 +52,7 @@ def _image_plane(
     else:
         solver = TunedSolver(problem, recipe, job)
         fit = solver.solve()
-        samples = draw_samples(solver.resample, fit.image, job)
+        samples = draw_samples(solver.iterate.resample, fit.image, job)
     residual, chi2 = problem.residual(fit.image, natural=True)
     psf = problem.psf()
     sample = summary.sample
