@@ -1,6 +1,7 @@
 """1e7 to 1e8 visibilities at 1024², with the address space capped at 4 GB."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 from common import OUT, UNFRINGE, command, main
@@ -15,8 +16,6 @@ def stream() -> None:
     """Ten UVFITS files of 1e7 each, with one sky and their own noise."""
     paths = [OUT / f"stream{index}.uvfits" for index in range(10)]
     if not paths[-1].exists():
-        from dataclasses import replace
-
         sky = unfringe.Sky(skies.galaxy(1024, np.random.default_rng(0)), 0.02 * ARCSEC)
         plan = coverages.tracks(
             coverages.y_array(21_000),

@@ -88,12 +88,15 @@ def test_channels_and_starts_spread_over_workers(client, rng):
         np.testing.assert_allclose(there, here, atol=1e-9 * here.max())
 
 
-def test_the_command_starts_its_own_workers(cli):
+def test_the_command_starts_its_own_workers(cli, monkeypatch):
+    monkeypatch.setenv("OMP_NUM_THREADS", "2")
+    monkeypatch.delenv("MKL_NUM_THREADS", raising=False)
     unfringe.write(radio_data(blobs()), "a.uvfits")
     common = ["--size", 32, "--pixel", "1arcsec", "--json", "--no-report", "--overwrite"]
     assert cli("image", "a.uvfits", "--workers", 2, *common)["chi2"] == pytest.approx(
         cli("image", "a.uvfits", *common)["chi2"]
     )
+    assert (os.environ["OMP_NUM_THREADS"], os.getenv("MKL_NUM_THREADS")) == ("2", None)
 
 
 def test_an_unreachable_scheduler_is_named(cli):

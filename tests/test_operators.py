@@ -43,6 +43,13 @@ def test_fourier_is_the_direct_sum_and_has_an_adjoint(shape, kind):
     assert_adjoint(operator.forward, operator.adjoint, image)
 
 
+@pytest.mark.parametrize("kind", [SeparableDft, Nufft, Gridder])
+def test_a_channel_may_have_no_data(kind):
+    operator = kind(Grid((8, 6), 1e-3), np.zeros(0), np.zeros(0))
+    assert operator.forward(np.ones((8, 6))).shape == (0,)
+    np.testing.assert_array_equal(operator.adjoint(np.zeros(0, complex)), np.zeros((8, 6)))
+
+
 @pytest.mark.parametrize("shape", [(32, 32), (21, 44)])
 def test_gridder_has_the_w_term(rng, shape):
     image, (u, v, w) = rng.normal(size=shape), rng.uniform(-40, 40, (3, 60))

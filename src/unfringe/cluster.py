@@ -6,6 +6,7 @@ import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
 from typing import Any
 
 from unfringe.model.errors import UnfringeError
@@ -34,6 +35,13 @@ def _require_workers(client: Any) -> None:
         raise UnfringeError(
             f"{client.scheduler.address}: the cluster has no workers; start some with 'dask worker'"
         ) from None
+
+
+def _restore_environment(saved: dict[str, str]) -> None:
+    """Undo what Dask sets in this process for its workers, such as OMP_NUM_THREADS=1."""
+    for name in os.environ.keys() - saved.keys():
+        del os.environ[name]
+    os.environ.update(saved)
 
 
 class DaskExecutor:
@@ -100,6 +108,8 @@ def connect(workers: int | None, scheduler: Any) -> Iterator[DaskExecutor | None
         ) from None
     with ExitStack() as stack:
         if workers:
+            restore = partial(_restore_environment, dict(os.environ))
+            stack.callback(restore)  # Dask sets them again when it replaces a worker
             scheduler = stack.enter_context(
                 distributed.LocalCluster(
                     n_workers=workers,
@@ -112,6 +122,7 @@ def connect(workers: int | None, scheduler: Any) -> Iterator[DaskExecutor | None
                     silence_logs=logging.CRITICAL,
                 )
             )
+            restore()
         try:
             client = scheduler
             if not isinstance(client, distributed.Client):

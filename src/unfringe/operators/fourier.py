@@ -62,7 +62,8 @@ class Nufft:
         self, grid: Grid, u: Array, v: Array, accuracy: float = 1e-8, threads: int = 1
     ) -> None:
         self.shape, self.count = grid.shape, len(u)
-        cycles = np.stack([v, -u], axis=1) * grid.pixel
+        # ducc0 takes no empty plan, so an empty one holds a point that is never used.
+        cycles = np.stack([v, -u], axis=1) * grid.pixel if len(u) else np.zeros((1, 2))
         self._plan = ducc0.nufft.plan(
             nu2u=False,
             coord=cycles,
@@ -75,11 +76,13 @@ class Nufft:
     def forward(self, image: Array) -> Array:
         """Visibilities of the image."""
         planes = image.astype(complex).reshape(-1, *self.shape)
-        values = [self._plan.u2nu(grid=plane, forward=True) for plane in planes]
+        values = [self._plan.u2nu(grid=plane, forward=True)[: self.count] for plane in planes]
         return np.reshape(values, (*image.shape[:-2], self.count))
 
     def adjoint(self, values: Array) -> Array:
         """Re Φ†y."""
+        if not self.count:
+            return np.zeros((*values.shape[:-1], *self.shape))
         rows = values.astype(complex, copy=False).reshape(-1, self.count)
         planes = [self._plan.nu2u(points=row, forward=False).real for row in rows]
         return np.reshape(planes, (*values.shape[:-1], *self.shape))
@@ -100,7 +103,7 @@ class Gridder:
 
     Args:
         w: None to leave the w-term out.
-        accuracy: Relative error. From 1e-5 up the work is done in single precision.
+        accuracy: Relative error. Above 1e-5 the work is done in single precision.
     """
 
     def __init__(
@@ -112,7 +115,7 @@ class Gridder:
         accuracy: float = 1e-8,
         threads: int = 1,
     ) -> None:
-        self._dtype = np.dtype(np.float32 if accuracy >= 1e-5 else np.float64)
+        self._dtype = np.dtype(np.float32 if accuracy > 1e-5 else np.float64)
         # The gridder wants even sides of at least 32, and its w has the other sign.
         self._padded = tuple(max(32, side + side % 2) for side in grid.shape)
         self._inside = tuple(

@@ -70,7 +70,7 @@ class RadioProblem:
         power = survey.power / (variance if variance <= 1 else 1)
         self.exact = not self._needs_w_term(power)
         accuracy = min(0.5 / np.sqrt(power), 1e-2 * survey.count / power if self.exact else 1, 1e-4)
-        accuracy = accuracy if accuracy >= 1e-5 else max(accuracy / 10, 1e-12)
+        accuracy = accuracy if accuracy > 1e-5 else max(accuracy / 10, 1e-12)
         self.batches = batches(stream.chunks, survey.counts, grid, keep=job.cluster is None)
         imager = partial(
             Imager, w_term=not self.exact, accuracy=accuracy, threads=job.for_task().threads
