@@ -153,6 +153,11 @@ def test_a_bad_array_file_names_the_cause(cli, change, cause):
     assert "bad.npz" in message and cause in message
 
 
+def test_an_image_in_an_array_file_is_told_apart(cli):
+    np.savez("picture.npz", x=np.ones((16, 16)))
+    assert "unfringe simulate" in cli.fails("image", "picture.npz")
+
+
 class Trap:
     def __reduce__(self):
         return Path("sprung").touch, ()

@@ -211,7 +211,7 @@ def test_uncalibrated_phases_point_to_closure(public):
     )
     assert any("--method closure" in text for text in raw.warnings)
     random = unfringe.image(unfringe.read(public / "radio/sample.uvfits"))
-    assert any("--method closure" in text for text in random.warnings)
+    assert ["--method closure" in text for text in random.warnings] == [True]
     good = unfringe.image(unfringe.read(public / "radio/hops_lo_3601_M87+zbl-dtcal_selfcal.uvfits"))
     assert not any("--method closure" in text for text in good.warnings)
     assert good.beam.major < 40e-6 * ARCSEC

@@ -139,6 +139,13 @@ def browser():
         )
 
 
+def test_the_convergence_curve_of_closure_ends_at_its_fit():
+    result = unfringe.image(data_of("optical"), **OPTIONS["optical"])
+    counts = [len(result.fits[kind]["data"]) for kind in result.chi2]
+    assert len(result.history) > 10
+    assert result.history[-1] == pytest.approx(np.average([*result.chi2.values()], weights=counts))
+
+
 def test_the_report_works_in_a_browser(result, browser, tmp_path):
     unfringe.write_report(replace(result, warnings=(MARKUP,), command=MARKUP), tmp_path / "a.html")
     page, trouble = browser.new_page(), []
@@ -161,6 +168,7 @@ def test_the_report_works_in_a_browser(result, browser, tmp_path):
     )
     assert page.evaluate("[...document.images].every(image => image.naturalWidth > 0)")
     assert all(one.reason in page.inner_text("body") for one in result.choices)
+    assert page.locator("ul li").count() > 1  # a paper to cite, besides the program
     views = {page.locator("#viewer").screenshot()}
     page.check("[value=log]")
     views.add(page.locator("#viewer").screenshot())

@@ -37,9 +37,13 @@ def read_array(path: PathLike, geometry_only: bool = False) -> ArrayData:
     with reading(path, "an array measurement"):
         arrays = read_npz(path, _NAMES) if read_bytes(path, 2) == b"PK" else _read_mat(path)
         if missing := [name for name in _NEEDED[geometry_only:] if name not in arrays]:
-            raise UnfringeError(
-                f"it lacks {', '.join(missing)}; an array file needs {', '.join(_NEEDED)}"
-            )
+            needs = f"an array file needs {', '.join(_NEEDED)}"
+            if {"data", "receivers"} <= set(missing):
+                raise UnfringeError(
+                    f"it holds no measurements ({needs}); if it is an image, save it as FITS and "
+                    "observe it with 'unfringe simulate'"
+                )
+            raise UnfringeError(f"it lacks {', '.join(missing)}; {needs}")
         for name, array in arrays.items():
             if array.dtype.kind not in ("iufc" if name in ("data", "illuminations") else "iuf"):
                 raise UnfringeError(f"'{name}' has the type {array.dtype}; save it as real numbers")

@@ -42,14 +42,14 @@ def choose_grid(
         step = 16 if wanted <= 128 else 2 ** int(np.log2(wanted) - 2)  # sizes that FFTs like
         side = int(np.clip(step * np.ceil(wanted / step), *sides))
         shape = (side, side)
-        if wanted > side:
-            why_field = f"the most that these data support; {why_field} is {format_angle(field)}"
     if job.pixel is None:
         # Spare pixels go to finer sampling, and a small grid is stretched as far as Nyquist.
         pixel = float(np.clip(field / max(shape), pixel / 2, max(pixel, 1 / (2.2 * longest))))
         pixel = float(f"{min(pixel, 1.2 / max(shape)):.3g}")  # and the field stays on the sky
         why_pixel = f"{1 / (pixel * longest):.2g} pixels across the finest fringe"
     grid = Grid(shape, pixel)
+    if grid.field < 0.98 * field:
+        why_field = f"the most that these data support; {why_field} is {format_angle(field)}"
     job.choose("pixel", format_angle(pixel), "as asked" if job.pixel else why_pixel)
     size = f"{shape[1]} × {shape[0]} ({format_angle(grid.field)})"
     job.choose("size", size, "as asked" if job.shape else why_field)

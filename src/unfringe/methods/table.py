@@ -37,11 +37,19 @@ PAPERS = {
         "Moscoso, Novikov, Papanicolaou & Ryzhik 2012, A differential equations approach to "
         "l1-minimization with applications to array imaging, Inverse Problems 28, 105001"
     ),
+    "young": (
+        "Thiébaut & Young 2017, Principles of image reconstruction in optical interferometry: "
+        "tutorial, JOSA A 34, 904"
+    ),
+    "chael": (
+        "Chael et al. 2018, Interferometric imaging directly with closure phases and closure "
+        "amplitudes, ApJ 857, 23"
+    ),
+    "kluska": (
+        "Kluska et al. 2014, SPARCO: a semi-parametric approach for image reconstruction of "
+        "chromatic objects, A&A 564, A80"
+    ),
 }
-SPARCO_PAPER = (
-    "Kluska et al. 2014, SPARCO: a semi-parametric approach for image reconstruction of "
-    "chromatic objects, A&A 564, A80"
-)
 #: Options that every method takes.
 COMMON_OPTIONS = frozenset({"method", "size", "pixel", "seed", "threads"})
 
@@ -108,6 +116,7 @@ METHODS = {
         "optical.closure:image_closure",
         (OpticalData, Visibilities),
         f"{_STARTS} {_PRIOR} cube prior_image star star_index",
+        "young",
     ),
     "trilinear": _method(
         "optical.trilinear:image_trilinear",

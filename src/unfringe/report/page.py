@@ -2,9 +2,11 @@
 
 import base64
 import json
+import re
 from collections.abc import Iterable, Sequence
 from html import escape
 from importlib.resources import files
+from pathlib import PurePath
 from string import Template
 from typing import Any
 
@@ -12,7 +14,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from unfringe.io.files import PathLike, atomically
-from unfringe.methods.table import METHODS, PAPERS, SPARCO_PAPER
+from unfringe.methods.table import METHODS, PAPERS
 from unfringe.model.grid import Grid
 from unfringe.model.result import Result
 from unfringe.model.types import Array
@@ -143,19 +145,24 @@ def _data(result: Result) -> str:
 
 
 def _citations(result: Result) -> str:
-    papers = [PAPERS[name] for name in METHODS[result.method].papers]
-    papers += [SPARCO_PAPER] if "envelope" in result.maps else []
-    return (
-        "<ul>"
-        + "".join(f"<li>{escape(paper)}</li>" for paper in [f"unfringe {__version__}", *papers])
-        + "</ul>"
-    )
+    names = [*METHODS[result.method].papers]
+    names += ["kluska"] if "envelope" in result.maps else []
+    names += ["chael"] if "logcamp" in result.chi2 else []
+    papers = [f"unfringe {__version__}", *(PAPERS[name] for name in names)]
+    return f"<ul>{''.join(f'<li>{escape(paper)}</li>' for paper in papers)}</ul>"
+
+
+def _warning(text: str) -> str:
+    """A paragraph in which no option is broken across lines."""
+    marked = re.sub(r"--[a-z][a-z-]*", r"<code>\g<0></code>", escape(text))
+    return f'<p class="warning">{marked}</p>'
 
 
 def render(result: Result) -> str:
     """The report as HTML."""
     options = "".join(f", {name}={value!r}" for name, value in result.settings.items())
     command = result.command or f"unfringe.image(data{options})"
+    seen = result.observation
     sections = {
         "How far to trust it": _trust(result) + _figure(maps_figure(result), "Further maps"),
         "Sources": _catalogue(result),
@@ -170,9 +177,9 @@ def render(result: Result) -> str:
         "Please cite": _citations(result),
     }
     return Template(files("unfringe.report").joinpath("page.html").read_text("utf-8")).substitute(
-        title=escape(result.observation.target or result.observation.name),
+        title=escape(seen.target or ", ".join(PurePath(f).name for f in seen.files) or "Image"),
         summary=escape(f"{result!r}; {result.seconds:.3g} s"),
-        warnings="".join(f'<p class="warning">{escape(text)}</p>' for text in result.warnings),
+        warnings="".join(map(_warning, result.warnings)),
         sections="\n".join(f"<h2>{name}</h2>\n{body}" for name, body in sections.items() if body),
         **_viewer(result),
     )

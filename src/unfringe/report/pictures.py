@@ -144,6 +144,19 @@ def picture(result: Result, norm: Normalize, pixels: bool = True) -> tuple[Figur
     return figure, axes
 
 
+def _map_scale(name: str, image: Array) -> Normalize:
+    least, most = float(image.min()), float(image.max())
+    if name == "significance":
+        return Normalize(0, 10)
+    if name == "residual":
+        limit = max(-least, most) or 1.0
+        return Normalize(-limit, limit)
+    # Baselines within one site put the whole of a VLBI map on a pedestal, of either sign.
+    if least < most and (name == "dirty" or most <= 0):
+        return Normalize(least, most)
+    return stretch("root", image)
+
+
 def maps_figure(result: Result) -> Figure | None:
     """The further maps of a result, side by side; a cube's are averaged over its channels."""
     names = [name for name in result.maps if name not in ("psf", "primary_beam")]
@@ -155,12 +168,7 @@ def maps_figure(result: Result) -> Figure | None:
     for index, name in enumerate(names):
         image, axes = result.maps[name], figure.add_subplot(rows, 3, index + 1)
         image = image if image.ndim == 2 else image.mean(axis=0)
-        limit = float(np.abs(image).max()) or 1.0
-        norm = {
-            "residual": Normalize(-limit, limit),
-            "significance": Normalize(0, 10),
-            "dirty": stretch("linear", image),
-        }.get(name) or stretch("root", image)
+        norm = _map_scale(name, image)
         draw_map(axes, result, image, norm, "RdBu_r" if name == "residual" else COLOURS)
         figure.colorbar(axes.images[0], ax=axes, fraction=0.046, **_ticks(norm))
         axes.set_title(name.capitalize())

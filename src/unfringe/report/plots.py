@@ -3,6 +3,7 @@
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from unfringe.model.grid import Grid
 from unfringe.model.optical import PHASES
@@ -23,7 +24,7 @@ _MOST_SPECTRA = 12
 
 
 def _dots(axes: Axes, x: object, y: object, colour: str, label: str | None = None) -> None:
-    size = 2 if np.size(x) > 600 else 4  # type: ignore[arg-type]
+    size = np.clip(70 / np.sqrt(np.size(x) + 1), 2, 9)  # type: ignore[arg-type]
     axes.plot(x, y, ".", color=colour, markersize=size, markeredgewidth=0, label=label)  # type: ignore[arg-type]
 
 
@@ -46,7 +47,7 @@ def _fit_row(
     right.axhspan(-3, 3, color="#2f9e44", alpha=0.12, linewidth=0)
     left.set(xlabel=label, ylabel=_NAMES[kind])
     right.set(xlabel=label, ylabel="(data − model) / σ")
-    left.legend(markerscale=3, loc="upper right")
+    left.legend(markerscale=8 / left.lines[0].get_markersize(), loc="upper right")
 
 
 def fit_figure(result: Result) -> Figure:
@@ -78,6 +79,10 @@ def fit_figure(result: Result) -> Figure:
         steps, np.maximum(result.history, 1e-30), ".-" if len(steps) < 40 else "-", color=_MODEL
     )
     convergence.axhline(1, color=_DATA, linestyle=":")
+    convergence.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
+    convergence.yaxis.set_major_formatter("{x:g}")
+    low, high = convergence.get_ylim()
+    convergence.yaxis.set_minor_formatter("{x:g}" if high < 5 * low else "")
     convergence.set(title="Convergence", xlabel="Step", ylabel="χ² per datum")
     return figure
 

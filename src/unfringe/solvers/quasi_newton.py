@@ -61,8 +61,12 @@ def minimise(
     iterations: int,
     tolerance: float,
     stop: Callable[[], bool] = bool,
+    watch: Callable[[Array], object] = id,
 ) -> Minimum:
-    """Descend until ten iterations gain less than `tolerance` of the value, or `stop()` is true."""
+    """Descend until ten iterations gain less than `tolerance` of the value, or `stop()` is true.
+
+    `watch` is shown the point after every tenth iteration.
+    """
     shape, x = start.shape, start.astype(float).ravel()
 
     def evaluate(point: Array) -> tuple[float, Array]:
@@ -101,6 +105,8 @@ def minimise(
             stored += 1
         x, value, gradient = trial, new_value, new_gradient
         values.append(value)
+        if len(values) % _WINDOW == 1:
+            watch(x.reshape(shape))
         if len(values) > 2 * _WINDOW and values[-_WINDOW - 1] - value < tolerance * abs(value):
             return Minimum(x.reshape(shape), value, True)
     return Minimum(x.reshape(shape), value, False)

@@ -37,67 +37,69 @@ _LEAST_WEIGHT = 30.0
 _RAYLEIGH_JEANS = -4.0
 
 
-def _polish(
-    scene: Scene,
-    likelihood: ClosureLikelihood,
-    weight: float,
-    start: Array,
-    job: Job,
-    effort: float = 1,
-) -> Minimum:
-    iterations = job.settings.iterations or int(300 * effort)
-    tolerance = job.settings.tolerance or 3e-4
-    return minimise(
-        scene.objective(likelihood, weight), start, iterations, tolerance, lambda: job.stopped
-    )
+class _Descent:
+    """Minimises χ² + weight·prior, and keeps the course of χ² per datum."""
+
+    def __init__(self, scene: Scene, likelihood: ClosureLikelihood, job: Job) -> None:
+        self.scene, self.likelihood, self.job = scene, likelihood, job
+        self.history: list[float] = []
+        self._fourier = scene.fourier(likelihood.points)
+        # Amplitudes with generous gain errors fit anything, and would hide a misfit in the rest.
+        self._strict = [
+            rows
+            for kind, rows in likelihood.rows.items()
+            if kind != "corrflux" or "logcamp" not in likelihood.rows
+        ]
+
+    def misfit(self, unknowns: Array) -> float:
+        """χ² per datum, which is added to the history."""
+        values = self.scene.visibilities(unknowns, self.likelihood.points, self._fourier)
+        squares = self.likelihood.squares(values)
+        self.history.append(float(np.concatenate([squares[rows] for rows in self._strict]).mean()))
+        return self.history[-1]
+
+    def polish(self, weight: float, start: Array, effort: float = 1, soft: bool = False) -> Minimum:
+        """Descend from `start`; with `soft`, under an error floor."""
+        job = self.job
+        likelihood = softened(self.likelihood, 9, 0.02) if soft else self.likelihood
+        return minimise(
+            self.scene.objective(likelihood, weight),
+            start,
+            job.settings.iterations or int(300 * effort),
+            job.settings.tolerance or 3e-4,
+            lambda: job.stopped,
+            self.misfit,
+        )
 
 
-def _find_knee(
-    scene: Scene, likelihood: ClosureLikelihood, unknowns: Array, job: Job
-) -> tuple[float, Array, list[float]]:
+def _find_knee(descent: _Descent, unknowns: Array) -> tuple[float, Array]:
     """Lower the prior's weight, step by step, until a step buys almost no better fit."""
-    # Amplitudes with generous gain errors fit anything, and would hide a misfit in the rest.
-    strict = [
-        rows
-        for kind, rows in likelihood.rows.items()
-        if kind != "corrflux" or "logcamp" not in likelihood.rows
-    ]
-
-    def misfit(point: Array) -> float:
-        squares = likelihood.squares(scene.visibilities(point, likelihood.points))
-        return float(np.concatenate([squares[rows] for rows in strict]).mean())
-
-    weight = (
-        0.01 * likelihood.count
-        if scene.prior == "smooth"
-        else 0.1 * likelihood.count / scene.prior_value(unknowns)
-    )
-    unknowns = _polish(scene, softened(likelihood, 9, 0.02), weight, unknowns, job, 0.3).x
+    scene, count, job = descent.scene, descent.likelihood.count, descent.job
+    weight = 0.01 * count if scene.prior == "smooth" else 0.1 * count / scene.prior_value(unknowns)
+    unknowns = descent.polish(weight, unknowns, 0.3, soft=True).x
     if job.settings.prior_weight is not None:
         job.choose("prior weight", f"{job.settings.prior_weight:.3g}", "as asked")
-        return job.settings.prior_weight, unknowns, [misfit(unknowns)]
+        return job.settings.prior_weight, unknowns
     # Begin where the prior clearly outweighs the misfit that is within reach.
-    unknowns = _polish(scene, likelihood, weight, unknowns, job, 0.3).x
-    reachable = misfit(unknowns)
-    weight = 3 * max(reachable, 1) * likelihood.count / scene.prior_value(unknowns)
+    unknowns = descent.polish(weight, unknowns, 0.3).x
+    reachable = max(descent.misfit(unknowns), 1)
+    weight = 3 * reachable * count / scene.prior_value(unknowns)
     path: list[tuple[float, Array]] = []
-    history: list[float] = []
+    misfits: list[float] = []
     for step in range(_MOST_STEPS):
-        unknowns = _polish(scene, likelihood, weight, unknowns, job, 0.7).x
+        unknowns = descent.polish(weight, unknowns, 0.7).x
         path.append((weight, unknowns))
-        history.append(misfit(unknowns))
-        job.report("weighing the prior", (step + 1) / _MOST_STEPS, history[-1])
-        near = step and history[-2] < 1.3 * max(reachable, 1)
-        if near and (history[-1] > (1 - _WORTHWHILE) * history[-2] or history[-2] < _AMPLE):
+        misfits.append(descent.misfit(unknowns))
+        job.report("weighing the prior", (step + 1) / _MOST_STEPS, misfits[-1])
+        near = step and misfits[-2] < 1.3 * reachable
+        if near and (misfits[-1] > (1 - _WORTHWHILE) * misfits[-2] or misfits[-2] < _AMPLE):
             path.pop()
             break
-        if job.stopped or weight < _LEAST_WEIGHT * max(reachable, 1) * min(
-            likelihood.count / 200, 1
-        ):
+        if job.stopped or weight < _LEAST_WEIGHT * reachable * min(count / 200, 1):
             break
         weight /= _STEP
     job.choose("prior weight", f"{path[-1][0]:.3g}", "the knee: a third of it fits hardly better")
-    return *path[-1], history
+    return path[-1]
 
 
 def _sky(scene: Scene, unknowns: Array, likelihood: ClosureLikelihood) -> Array:
@@ -123,7 +125,7 @@ def _resample(
     for rows in likelihood.rows.values():
         noise[rows] *= np.sqrt(max(squares[rows].mean(), 1))
     noisy = likelihood.altered(value=likelihood.value + noise)
-    image = _sky(scene, _polish(scene, noisy, weight, found, job).x, noisy)
+    image = _sky(scene, _Descent(scene, noisy, job).polish(weight, found).x, noisy)
     anchored = "visphi" in likelihood.rows or scene.star_wavelength is not None
     return image if anchored else align(image, _sky(scene, found, likelihood))
 
@@ -166,8 +168,10 @@ def image_closure(data: OpticalData | Visibilities, job: Job) -> Result:
         400.0 * np.prod(scene.shape), "this cube", "lower --size or narrow --wavelengths"
     )
     likelihood = likelihood_of(data, chromatic=bool(star or settings.cube))
-    weight, unknowns, history = _find_knee(scene, likelihood, search(data, scene, fits, job), job)
-    found = _polish(scene, likelihood, weight, unknowns, job, effort=3)
+    descent = _Descent(scene, likelihood, job)
+    weight, unknowns = _find_knee(descent, search(data, scene, fits, job))
+    found = descent.polish(weight, unknowns, effort=3)
+    descent.misfit(found.x)
     values = scene.visibilities(found.x, likelihood.points)
     chi2, tables = judge(data, likelihood, values)
     image, maps = _sky(scene, found.x, likelihood), {}
@@ -191,7 +195,7 @@ def image_closure(data: OpticalData | Visibilities, job: Job) -> Result:
         beam=beam_of_baselines(likelihood.points.u, likelihood.points.v),
         maps=maps,
         fits=tables,
-        history=np.array(history),
+        history=np.array(descent.history),
         samples=draw_samples(
             partial(_resample, scene, likelihood, weight, found.x, job), image, job
         ),

@@ -87,10 +87,12 @@ class Scene:
         channel = nearest_channel(points.wavelength, self.channels)
         return ChannelFourier(self.grid, points.u, points.v, channel, len(self.channels))
 
-    def visibilities(self, unknowns: Array, points: Points) -> Array:
-        """The model at these points, star included."""
+    def visibilities(
+        self, unknowns: Array, points: Points, fourier: Transform | None = None
+    ) -> Array:
+        """The model at these points, star included. `fourier` saves building Φ again."""
         share = self.star_share(unknowns, points.wavelength)
-        return share + (1 - share) * self.fourier(points).forward(self.image(unknowns))
+        return share + (1 - share) * (fourier or self.fourier(points)).forward(self.image(unknowns))
 
     def _priors(self) -> list[tuple[float, Objective]]:
         terms = [(1.0, SMOOTH_PRIORS[self.prior](self.grid.shape, self.fringe / self.grid.pixel))]

@@ -27,6 +27,8 @@ def diagnose(problem: RadioProblem, fit: Fit, chi2: float, model: Array, job: Jo
     """Record the noise level and the bound, and warn if the fit (χ² per datum) falls short."""
     sample, pairs = problem.survey.sample, problem.gauge.count
     bound = fit.bound / problem.sums.expected
+    unmet = chi2 > 1.15 * bound and not job.stopped
+    uncalibrated = unmet and _phases_look_random(sample, model, fit.variance)
     if job.settings.noise_bound:
         job.choose("noise bound", f"χ² per datum {bound:.4g}", "as asked")
     else:
@@ -41,21 +43,23 @@ def diagnose(problem: RadioProblem, fit: Fit, chi2: float, model: Array, job: Jo
             job.choose("noise", f"{np.sqrt(fit.variance):.3g} for each part", measured)
         else:
             job.choose("noise", f"{np.sqrt(fit.variance):.3g} × stated", measured)
-            job.warn(
-                f"The noise is {np.sqrt(fit.variance):.3g} times the stated errors, so the weights "
-                f"were taken as relative: a good fit has χ² per datum near {fit.variance:.3g}."
-            )
+            if not uncalibrated:  # or else the measure means little
+                job.warn(
+                    f"The noise is {np.sqrt(fit.variance):.3g} times the stated errors, so the "
+                    "weights were taken as relative: a good fit has χ² per datum near "
+                    f"{fit.variance:.3g}."
+                )
         job.choose(
             "noise bound", f"χ² per datum {bound:.4g}", "two deviations above that of the noise"
         )
     if job.stopped:
         return
-    if chi2 > 1.15 * bound and _phases_look_random(sample, model, fit.variance):
+    if uncalibrated:
         job.warn(
             "No image fits these phases: the station phases look uncalibrated, and this image "
             "means little. Use --method closure."
         )
-    elif chi2 > 1.15 * bound:
+    elif unmet:
         job.warn(
             f"The noise bound cannot be met: χ² per datum stays at {chi2:.3g}, not {bound:.3g}. "
             "The fit stopped where it would begin to follow the errors. Usual causes are "
