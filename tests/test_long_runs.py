@@ -8,6 +8,7 @@ import subprocess
 import sys
 import threading
 import time
+import tracemalloc
 from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
@@ -18,6 +19,7 @@ from distributed import Client, LocalCluster
 from reference import blobs, choice, radio_data
 
 import unfringe
+from unfringe.model.visibilities import VisibilityStream
 from unfringe.simulation.scenes import optical_scene
 
 GRID = {"size": 32, "pixel": "1arcsec"}
@@ -74,6 +76,20 @@ def test_workers_give_the_same_image_when_one_is_killed(client, tmp_path, monkey
     spread = unfringe.image(data, scheduler=client.scheduler.address, progress=kill_once, **options)
     assert not victims
     np.testing.assert_allclose(spread.image, unfringe.image(data, **options).image, atol=1e-9)
+
+
+def test_memory_does_not_grow_with_the_number_of_chunks(monkeypatch):
+    monkeypatch.setattr("unfringe.methods.radio.passes._KEPT", 0)
+    monkeypatch.setattr("unfringe.methods.radio.passes._LEAST_BATCH", 20_000)
+    data, peaks = radio_data(blobs(), 20_000), []
+    for count in (1, 6, 36):  # the first run loads the kernels
+        chunks = (lambda: data.take(np.arange(len(data))),) * count
+        stream = VisibilityStream(chunks, count * len(data), data.observation)
+        tracemalloc.start()
+        unfringe.image(stream, method="bp", iterations=5, **GRID)
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[2] < 1.2 * peaks[1]
 
 
 def test_channels_and_starts_spread_over_workers(client, rng):

@@ -33,6 +33,11 @@ def reading(path: PathLike, kind: str) -> Iterator[None]:
         raise UnfringeError(f"{path}: no such file; check the name") from None
     except (PermissionError, IsADirectoryError) as error:
         raise UnfringeError(f"{path}: {error.strerror}; give a file that you can read") from None
+    except MemoryError:
+        raise UnfringeError(
+            f"{path}: memory ran out while reading it; free some or select less data, or if the "
+            "file is small, copy it again"
+        ) from None
     except Exception as error:
         cause = " ".join(str(error).split())[:160] or type(error).__name__
         raise UnfringeError(

@@ -21,6 +21,8 @@ from unfringe.model.visibilities import (
 _SAMPLE = 20_000
 _PAIRS = 10_000
 _BLOCK = 60_000
+#: An index and not a slice, whose empty view would keep the whole chunk in memory.
+_NO_ROWS = np.arange(0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +63,7 @@ def _twins(data: Visibilities, most: int) -> tuple[Visibilities, Visibilities]:
         len(block) < 2
         or np.abs([block.u, block.v, 0 * block.u if block.w is None else block.w]).max() > 1e15
     ):
-        return block.take(slice(0)), block.take(slice(0))
+        return block.take(_NO_ROWS), block.take(_NO_ROWS)
     depth = [] if block.w is None else [0.02 * block.w]
     points = np.stack([block.u, block.v, *depth], axis=1)
     points = points + 1e-12 * np.abs(points).max() * np.random.default_rng(0).random(points.shape)
@@ -83,7 +85,7 @@ def _survey_chunk(task: tuple[Chunk, float, bool]) -> Survey:
         longest=float(np.sqrt((data.u**2 + data.v**2).max(initial=0))),
         frequencies=np.zeros(0) if data.frequency is None else np.unique(data.frequency),
         sample=data.take(_thin(len(data), int(np.ceil(share * len(data))))),
-        twins=_twins(data if with_twins else data.take(slice(0)), _PAIRS // 2),
+        twins=_twins(data if with_twins else data.take(_NO_ROWS), _PAIRS // 2),
         observation=data.observation,
     )
 
