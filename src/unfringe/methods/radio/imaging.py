@@ -54,8 +54,7 @@ def _image_plane(
         fit = solver.solve()
         samples = draw_samples(solver.iterate.resample, fit.image, job)
     residual, chi2 = problem.residual(fit.image, natural=True)
-    psf = problem.psf()
-    sample = summary.sample
+    sample, psf = summary.sample, problem.sums.psf
     beam = beam or _beam(problem, psf)
     maps = {"dirty": problem.sums.dirty, "psf": psf, "residual": residual}
     maps = {name: one / problem.total_weight for name, one in maps.items()}

@@ -53,6 +53,7 @@ class Sums(NamedTuple):
 
     Attributes:
         dirty: b = Re Φ†Wy.
+        psf: Re Φ†W1, the response to a point at the centre, w-term included.
         psfs: Re Φ†W1 on the doubled grid, as seen in each layer of depth from the first.
         power: y†Wy.
         expected: Mean of the misfit of pure noise, 2Σf.
@@ -61,6 +62,7 @@ class Sums(NamedTuple):
     """
 
     dirty: Array
+    psf: Array
     psfs: Array
     power: float
     expected: float
@@ -108,9 +110,15 @@ class Imager:
         data = batch()
         factors = self.weights.of(data)
         weight = data.weight * factors
+        psfs, (rows, columns) = self._psfs(data, weight, layers), self.weights.grid.shape
+        if self.w_term:  # it is only for show and for the beam, so single precision will do
+            psf = self.gridder(data, max(2e-5 / self.accuracy, 1)).adjoint(weight)
+        else:
+            psf = psfs[0, rows - rows // 2 :, columns - columns // 2 :][:rows, :columns].copy()
         return Sums(
             dirty=self.gridder(data).adjoint(weight * data.values),
-            psfs=self._psfs(data, weight, layers),
+            psf=psf,
+            psfs=psfs,
             power=float(weight @ np.abs(data.values.astype(complex)) ** 2),
             expected=2 * float(factors.sum()),
             scatter=4 * float(factors @ factors),
@@ -138,11 +146,6 @@ class Imager:
         data = batch()
         gridder = self.gridder(data)
         return (gridder.adjoint(data.weight * self.weights.of(data) * gridder.forward(image)),)
-
-    def psf(self, batch: Batch) -> tuple[Array]:
-        """The response to a point at the centre, w-term included."""
-        data = batch()
-        return (self.gridder(data).adjoint(data.weight * self.weights.of(data)),)
 
     def noise(self, task: tuple[Batch, np.random.Generator]) -> tuple[Array]:
         """The dirty image of one draw of noise at the stated level."""

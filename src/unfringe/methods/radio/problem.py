@@ -88,10 +88,6 @@ class RadioProblem:
         self.total_weight = float(psfs[0, rows, columns])
         psfs /= self.total_weight
         self.toeplitz = Toeplitz(psfs, layers.shares(grid) if layers else None, job.threads)
-        self._flat_psf = (
-            psfs[0, rows - rows // 2 :, columns - columns // 2 :][:rows, :columns]
-            * self.total_weight
-        )
         self.sums = sums._replace(psfs=np.empty(0))
         self.gauge = NoiseGauge(survey, grid, not self.exact, job.threads)
 
@@ -167,10 +163,6 @@ class RadioProblem:
                 return residual, misfit
         residual, misfit, chi2 = total(self.job, partial(self.imager.residual, seen), self.batches)
         return residual, chi2 if natural else misfit
-
-    def psf(self) -> Array:
-        """Re Φ†W1: the response to a point at the centre."""
-        return self._flat_psf if self.exact else total(self.job, self.imager.psf, self.batches)[0]
 
     def noise_image(self, generator: np.random.Generator) -> Array:
         """The dirty image of a fresh draw of noise at the stated level."""
