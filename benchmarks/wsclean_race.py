@@ -41,14 +41,15 @@ def race(size: int, arm: float, steps: int, channels: int, isnr: float) -> None:
         f"  unfringe: {run.seconds:.1f} s with its report "
         f"({json.loads(run.output)['seconds']:.1f} s imaging, "
         f"{len(result.history)} iterations), {run.gigabytes:.2f} GB, "
-        f"{snr_db(result.image, truth):.1f} dB"
+        f"{snr_db(result.image, truth):.1f} dB",
+        flush=True,
     )
 
     for weighting in ("briggs 0", "natural") if size < 1000 else ("briggs 0",):
         name = OUT / f"clean{size}{weighting[0]}"
         options = (
             f"-j {os.cpu_count()} -size {size} {size} -scale {pixel}asec -weight {weighting} "
-            "-use-wgridder "
+            "-use-wgridder -abs-mem 8 "
             "-multiscale -niter 1000000 -mgain 0.8 -auto-mask 3 -auto-threshold 0.5 -nmiter 20 "
             "-no-update-model-required -quiet"
         )
