@@ -15,6 +15,12 @@ from unfringe.operators.beam import restore
 from unfringe.simulation import coverages, skies
 
 
+def within_coverage(image: np.ndarray, shortest: float) -> np.ndarray:
+    """The image's transform, without the scales below `shortest` cycles a pixel."""
+    frequency = np.fft.fftfreq(len(image))
+    return np.fft.fft2(image)[np.hypot(frequency[:, None], frequency) > shortest]
+
+
 def race(size: int, arm: float, steps: int, channels: int, isnr: float) -> None:
     """A galaxy with point sources, seen for 8 hours at 1.4 to 1.75 GHz by a VLA-like array."""
     pixel = 6000 / arm  # arcseconds: about three across the finest fringe
@@ -23,16 +29,22 @@ def race(size: int, arm: float, steps: int, channels: int, isnr: float) -> None:
     rows, columns = generator.integers(size // 12, size - size // 12, (2, size // 16))
     truth[rows, columns] += 1e-3 * 10 ** generator.uniform(-0.5, 1, size // 16)
     data = OUT / f"race{size}.ms"
+    frequencies = np.linspace(1.4e9, 1.75e9, channels)
+    plan = coverages.tracks(coverages.y_array(arm), frequencies, 8, steps, coverages.DEFAULT_CENTRE)
+    shortest = np.hypot(plan.u, plan.v).min() * pixel * ARCSEC
     if not data.exists():
-        frequencies = np.linspace(1.4e9, 1.75e9, channels)
-        plan = coverages.tracks(
-            coverages.y_array(arm), frequencies, 8, steps, coverages.DEFAULT_CENTRE
-        )
         unfringe.write(
             unfringe.simulate(unfringe.Sky(truth, pixel * ARCSEC), plan, isnr=isnr), data
         )
     grid = unfringe.Grid((size, size), pixel * ARCSEC)
     print(f"{size}², {351 * steps * channels:.3g} visibilities, input SNR {isnr} dB")
+
+    def score(image: np.ndarray) -> str:
+        covered = snr_db(within_coverage(image, shortest), within_coverage(truth, shortest))
+        return (
+            f"{snr_db(image, truth):.1f} dB ({covered:.1f} dB beyond the shortest baseline), "
+            f"{image.sum() / truth.sum():.0%} of the flux"
+        )
 
     ours = [*UNFRINGE, "image", data, "-o", OUT / f"race{size}.fits", "--size", size]
     run = command(*ours, "--pixel", f"{pixel}arcsec", "--overwrite", "--json")
@@ -41,11 +53,11 @@ def race(size: int, arm: float, steps: int, channels: int, isnr: float) -> None:
         f"  unfringe: {run.seconds:.1f} s with its report "
         f"({json.loads(run.output)['seconds']:.1f} s imaging, "
         f"{len(result.history)} iterations), {run.gigabytes:.2f} GB, "
-        f"{snr_db(result.image, truth):.1f} dB",
+        f"{score(result.image)}",
         flush=True,
     )
 
-    for weighting in ("briggs 0", "natural") if size < 1000 else ("briggs 0",):
+    for weighting in ("briggs 0", "natural"):
         name = OUT / f"clean{size}{weighting[0]}"
         options = (
             f"-j {os.cpu_count()} -size {size} {size} -scale {pixel}asec -weight {weighting} "
@@ -71,7 +83,7 @@ def race(size: int, arm: float, steps: int, channels: int, isnr: float) -> None:
         print(
             f"  WSClean, {weighting}: {clean.seconds:.1f} s (ours / theirs "
             f"{run.seconds / clean.seconds:.2f}), "
-            f"{clean.gigabytes:.2f} GB, {snr_db(model, truth):.1f} dB; in its beam: its model "
+            f"{clean.gigabytes:.2f} GB, {score(model)}; in its beam: its model "
             f"{scores[0]:.1f} dB, "
             f"its restored image {scores[1]:.1f} dB, ours {scores[2]:.1f} dB",
             flush=True,
