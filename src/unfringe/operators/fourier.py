@@ -5,7 +5,7 @@ product, so it returns the real part.
 """
 
 from collections.abc import Callable
-from typing import Protocol
+from typing import Any, Protocol
 
 import ducc0
 import numpy as np
@@ -122,7 +122,7 @@ class Gridder:
             slice(big // 2 - side // 2, big // 2 - side // 2 + side)
             for big, side in zip(self._padded, grid.shape, strict=True)
         )
-        self._options = {
+        self._options: dict[str, Any] = {
             "uvw": np.stack([v, -u, np.zeros_like(u) if w is None else -w], axis=1),
             "freq": np.array([LIGHT_SPEED]),
             "pixsize_x": grid.pixel,
@@ -135,6 +135,8 @@ class Gridder:
 
     def forward(self, image: Array) -> Array:
         """Visibilities of the image."""
+        if not len(self._options["uvw"]):  # which older versions of ducc0 refuse
+            return np.zeros(0, _complex(self._dtype))
         padded = np.zeros(self._padded, self._dtype)
         padded[self._inside] = image
         return ducc0.wgridder.dirty2vis(dirty=padded, **self._options)[:, 0]

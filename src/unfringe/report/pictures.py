@@ -82,7 +82,9 @@ def draw_map(
     extent, across, up = _extent(result)
     if image is not None:
         shown = np.maximum(reduced(image), norm.vmin or 0)
-        axes.imshow(shown, colours, norm, origin="lower", extent=extent, interpolation="auto")
+        axes.imshow(
+            shown, colours, norm, origin="lower", extent=extent, interpolation="antialiased"
+        )
     axes.set(xlim=extent[:2], ylim=extent[2:], xlabel=across, ylabel=up, aspect="equal")
 
 
