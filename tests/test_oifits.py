@@ -110,6 +110,21 @@ def test_values_units_and_the_third_baseline(path):
     assert data.observation.dropped == {"flagged": 1, "not finite or without error": 1}
 
 
+@pytest.mark.parametrize("truly", [True, False])
+def test_other_units_are_believed_only_if_the_values_agree(tmp_path, truly):
+    made = units()
+    made[2].columns["EFF_WAVE"].unit = "Microns"
+    made["OI_T3"].columns["T3PHI"].unit = "rad"
+    if truly:
+        made[2].data["EFF_WAVE"] *= 1e6
+        for name in ("T3PHI", "T3PHIERR"):
+            made["OI_T3"].data[name] *= np.pi / 180
+    made.writeto(tmp_path / "a.oifits")
+    phases = unfringe.read(tmp_path / "a.oifits", target="1").observables["t3phi"]
+    np.testing.assert_allclose(phases.u[:, 0], [1e7, 2.5e6])
+    np.testing.assert_allclose([phases.value, phases.sigma], np.radians([[90, 90], [2, 2]]))
+
+
 def test_selection_and_floors(path):
     def counts(**selection):
         return unfringe.describe(unfringe.read(path, **{"target": "1", **selection}))["counts"]

@@ -75,6 +75,24 @@ def test_calibration_tables_are_mentioned(tmp_path, data):
     assert "(SN) are not applied" in unfringe.read(tmp_path / "a.uvfits").observation.notes[0]
 
 
+@pytest.mark.parametrize("fault", ["NCP", "rotated by 0.3°", "different frequencies"])
+def test_a_geometry_that_we_do_not_model_is_mentioned(tmp_path, data, fault):
+    unfringe.write(data, tmp_path / "a.uvfits")
+    assert not unfringe.read(tmp_path / "a.uvfits").observation.notes
+    with fits.open(tmp_path / "a.uvfits") as opened:
+        header = opened[0].header
+        if fault == "NCP":
+            header["PTYPE1"] = "UU---NCP"
+        elif "rotated" in fault:
+            header[next(f"CROTA{n}" for n in range(2, 8) if header[f"CTYPE{n}"] == "DEC")] = 0.3
+        else:
+            opened.append(opened["AIPS AN"].copy())
+            opened[-1].header.update(EXTVER=2, FREQ=1.1 * opened[-1].header["FREQ"])
+        opened.writeto(tmp_path / "b.uvfits")
+    (note,) = unfringe.read(tmp_path / "b.uvfits").observation.notes
+    assert fault in note
+
+
 def test_the_source_table_shifts_frequencies_and_tells_a_mosaic():
     from unfringe.io.aips_tables import find_source, frequency_setups
 

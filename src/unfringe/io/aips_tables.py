@@ -103,6 +103,17 @@ def calibration_notes(units: Any) -> tuple[str, ...]:
     return (note,) if kinds else ()
 
 
+def subarray_notes(units: Any) -> tuple[str, ...]:
+    """A warning if the subarrays differ in frequency by enough to move a source."""
+    stated = [keyword(table.header, "FREQ", 0.0) for table in _tables(units, "AN")]
+    known = [frequency for frequency in stated if frequency > 0]
+    note = (
+        "The subarrays state different frequencies, but all are read at the header's, so the "
+        "scale of some may be wrong; export each as a file of its own."
+    )
+    return (note,) if known and max(known) > 1.0001 * min(known) else ()
+
+
 class Labels(NamedTuple):
     """What a flag can ask of each group. Numbers count from one, and days from the reference."""
 

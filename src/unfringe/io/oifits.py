@@ -22,6 +22,7 @@ COLUMNS = {
     "OI_T3": {"t3amp": ("T3AMP", "T3AMPERR"), "t3phi": ("T3PHI", "T3PHIERR")},
 }
 _KINDS = [kind for table in COLUMNS.values() for kind in table]
+_LENGTHS = {"nm": 1e-9, "um": 1e-6, "mum": 1e-6, "micro": 1e-6, "mm": 1e-3}
 _UNUSED = {
     "OI_CORR": "OI_CORR is not used: errors are taken to be independent.",
     "OI_INSPOL": "OI_INSPOL is not used: all polarisations are taken to see one image.",
@@ -36,6 +37,17 @@ def _column(table: Any, name: str, default: float | None = None) -> Array:
             raise UnfringeError(f"its {table.name} table has no column {name}; export it again")
         return np.full((len(table.data), 1), default)
     return np.asarray(table.data[name], float).reshape(len(table.data), -1)
+
+
+def _unit(table: Any, name: str) -> str:
+    """The first letters of a column's TUNIT, in lower case."""
+    return (table.columns[name].unit or "").strip().lower()[:5]
+
+
+def _wavelengths(table: Any) -> Array:
+    """In metres, as the standard demands; another TUNIT is believed if the values bear it out."""
+    values = _column(table, "EFF_WAVE")[:, 0]
+    return values * (_LENGTHS.get(_unit(table, "EFF_WAVE"), 1) if (values > 0.1).any() else 1)
 
 
 def _date_range(text: str | None) -> tuple[float, float]:
@@ -83,7 +95,7 @@ class _Reader:
         self.selection, self.targets = selection, targets
         self.kinds, self.dates = _wanted_kinds(selection.observables), _date_range(selection.dates)
         self.wavelengths = {
-            keyword(unit.header, "INSNAME"): _column(unit, "EFF_WAVE")[:, 0]
+            keyword(unit.header, "INSNAME"): _wavelengths(unit)
             for unit in units[1:]
             if unit.name == "OI_WAVELENGTH" and len(unit.data)
         }
@@ -165,6 +177,9 @@ class _Reader:
                     f"'{instrument}' has {len(wavelengths)}; export it again"
                 )
             good = chosen & ~flagged & placed & np.isfinite(values + sigma) & (sigma > 0)
+            in_radians = kind in PHASES and _unit(table, names[0]).startswith("rad")
+            if in_radians and (np.abs(values[good]) <= 2 * np.pi).all():
+                values, sigma = np.degrees(values), np.degrees(sigma)
             if kind.endswith("amp") and not values[good].any():  # zeros stand in for "not measured"
                 continue
             self.dropped["flagged"] += int((chosen & flagged).sum())

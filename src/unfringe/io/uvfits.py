@@ -1,5 +1,6 @@
 """Reading UVFITS (AIPS Memo 117), a chunk of random groups at a time."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 from math import prod
@@ -124,6 +125,22 @@ def _coordinates(header: Any, number: int) -> Array:
     return keyword(header, f"CRVAL{number}", 0.0) + pixels * keyword(header, f"CDELT{number}", 1.0)
 
 
+def _geometry_notes(header: Any) -> Iterator[str]:
+    """Warnings where the image's sky coordinates would not be those of the data."""
+    if any("NCP" in keyword(header, key) for key in header["PTYPE*"]):
+        yield (
+            "(u, v) are for the NCP projection, but the image is labelled SIN, so positions far "
+            "from the centre are off; for astrometry, recompute them with UVFIX."
+        )
+    for number in range(1, header["NAXIS"] + 1):
+        angle = keyword(header, f"CROTA{number}", 0.0)
+        if angle and keyword(header, f"CTYPE{number}").upper().startswith("DEC"):
+            yield (
+                f"(u, v) are rotated by {angle:g}°, and so is the image, though its header says "
+                "north is up; undo the rotation with UVSRT."
+            )
+
+
 def _observation(path: PathLike, units: Any, source: aips_tables.Source) -> Observation:
     ra, dec = np.radians(source.centre)
     return Observation(
@@ -133,7 +150,11 @@ def _observation(path: PathLike, units: Any, source: aips_tables.Source) -> Obse
         centre=(float(ra), float(dec)) if np.isfinite(ra) and abs(dec) <= np.pi / 2 else None,
         frame=source.frame,
         dish=smallest_dish(aips_tables.dish_diameters(units)),
-        notes=aips_tables.calibration_notes(units),
+        notes=(
+            *aips_tables.calibration_notes(units),
+            *aips_tables.subarray_notes(units),
+            *_geometry_notes(units[0].header),
+        ),
     )
 
 
