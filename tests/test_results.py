@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from astropy.io import fits
+from astropy.table import Table
 from astropy.wcs import WCS
 from reference import blobs, needs, radio_data
 
@@ -72,6 +73,10 @@ def test_files_of_format_1_still_open():
     result = unfringe.read_result(stored / "result-1.fits.gz")
     assert result.method == "sources" and result.samples.shape == (2, 2, 8, 8)
     assert result.catalogue["flux"] == pytest.approx([1.5], rel=0.02)
+    catalogue = Table.read(stored / "catalogue-1.ecsv")
+    assert catalogue.meta["unfringe_catalogue"] == 1
+    for name in catalogue.colnames:
+        np.testing.assert_array_equal(catalogue[name], result.catalogue[name])
     assert unfringe.read(stored / "array-1.npz").values.shape == (1, 1, 3)
     data = unfringe.read(stored / "checkpoint-1.csv")
     resumed = unfringe.image(
