@@ -53,7 +53,7 @@ def test_a_result_is_read_back_whole(result, tmp_path):
         and result.maps["significance"].max() > 5
     )
     with fits.open(tmp_path / "a.fits", mode="update") as opened:
-        opened[0].header["UFFORMAT"] = 2
+        opened[0].header["UFFORMAT"] = 99
     with pytest.raises(unfringe.UnfringeError, match="newer unfringe"):
         unfringe.read_result(tmp_path / "a.fits")
 

@@ -18,7 +18,7 @@ from unfringe.model.grid import Grid
 from unfringe.model.job import Job
 from unfringe.model.optical import OpticalData
 from unfringe.model.result import Result
-from unfringe.model.settings import Selection
+from unfringe.model.selection import Selection
 from unfringe.model.sky import Sky
 from unfringe.model.units import LIGHT_SPEED, MAS, to_radians
 from unfringe.model.visibilities import Visibilities, VisibilityStream, as_stream, in_memory

@@ -1,9 +1,10 @@
 """`image`: choose a method, run it, and dress its result."""
 
+import hashlib
 import re
 import time
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import fields, is_dataclass, replace
 from threading import Event
 from typing import Any
 
@@ -14,20 +15,20 @@ from unfringe.cluster import connect
 from unfringe.io.checkpoint import CheckpointFile
 from unfringe.io.files import PathLike
 from unfringe.io.formats import Data
-from unfringe.methods.table import COMMON_OPTIONS, METHODS, RECIPES, default_method
+from unfringe.methods.table import METHODS, RECIPES, default_method, options_of
 from unfringe.methods.uncertainty import uncertainty_maps
 from unfringe.model.array import ArrayData
 from unfringe.model.errors import UnfringeError
 from unfringe.model.grid import Grid
 from unfringe.model.job import Job, Progress
 from unfringe.model.optical import OpticalData
+from unfringe.model.option import flag, given
 from unfringe.model.resources import cores
 from unfringe.model.result import Result
-from unfringe.model.settings import Settings, flag, given
+from unfringe.model.settings import Settings
 from unfringe.model.units import to_radians
 from unfringe.model.visibilities import Visibilities, VisibilityStream, in_memory
 
-_IMAGE_OPTIONS = ("primary_beam", "start", "prior_image")
 _KINDS = {
     Visibilities: "radio visibilities",
     VisibilityStream: "radio visibilities",
@@ -51,7 +52,7 @@ def _shape(size: Any) -> tuple[int, int]:
 def _job(options: dict[str, Any]) -> Job:
     """Convert the options to their inner form; the settings keep them as text."""
     options = {name: value for name, value in options.items() if value is not None}
-    images = {name: as_sky(options[name]) for name in _IMAGE_OPTIONS if name in options}
+    images = {name: as_sky(options[name]) for name in Settings.images() if name in options}
     shape = _shape(options["size"]) if "size" in options else None
     pixel = Grid((1, 1), to_radians(options["pixel"])).pixel if "pixel" in options else None
     options |= {name: sky.name for name, sky in images.items()}
@@ -77,10 +78,32 @@ def _choose_method(data: Data, job: Job) -> str:
         raise UnfringeError(
             f"{data.observation.name}: {problem} {_KINDS[kind]}; use --method with one of {fitting}"
         )
-    if idle := sorted(options - METHODS[name].options - COMMON_OPTIONS):
+    if idle := sorted(options - options_of(name)):
         raise UnfringeError(f"the method '{name}' does not use {flag(idle[0])}; leave it out")
     job.choose("method", name, reason)
     return name
+
+
+def _feed(digest: Any, value: Any) -> None:
+    """Hash the numbers of a data set or an image, but not where they came from."""
+    if is_dataclass(value):
+        value = {k: v for k, v in vars(value).items() if k in _hashed(value)}
+    if isinstance(value, dict | tuple):
+        for item in sorted(value.items()) if isinstance(value, dict) else value:
+            _feed(digest, item)
+    else:
+        digest.update(value.tobytes() if hasattr(value, "tobytes") else repr(value).encode())
+
+
+def _hashed(value: Any) -> set[str]:
+    return {one.name for one in fields(value)} - {"observation", "name"}
+
+
+def _fingerprint(data: Data, method: str, job: Job) -> str:
+    digest = hashlib.sha256()
+    options = given(job.settings) | job.images | {"method": method, "threads": None}
+    _feed(digest, (data, options))
+    return digest.hexdigest()
 
 
 def image(
@@ -109,7 +132,7 @@ def image(
         stop: Set it from another thread to end early with the best image so far.
         workers: Start a local Dask cluster of this many processes.
         scheduler: Or use the cluster at this address, or behind this `distributed.Client`.
-        checkpoint: Where the tuned radio solver saves its state, every `checkpoint_interval`
+        checkpoint: Where the method saves its state, every `checkpoint_interval`
             seconds and when stopped. The caller removes the file.
         resume: Go on from that checkpoint, if it exists.
         options: The other options of the command, such as `uncertainty` and `prior`. Those that
@@ -126,13 +149,13 @@ def image(
     job = _job({"method": method, "size": size, "pixel": pixel, "seed": seed, **options})
     job.progress, job.stop = progress, stop
     name = _choose_method(data, job)
-    if resume and not (checkpoint and name in RECIPES and job.settings.solver != "paper"):
-        raise UnfringeError(
-            "only the tuned radio solver, given a checkpoint, can resume; leave out --resume"
-        )
+    if resume and not checkpoint:
+        raise UnfringeError("there is no checkpoint to resume from; name one, or leave out resume")
     job.checkpoint = CheckpointFile(checkpoint, resume, checkpoint_interval) if checkpoint else None
     if isinstance(data, Visibilities | VisibilityStream) and name not in RECIPES:
         data = in_memory(data)
+    if checkpoint and name not in RECIPES:  # a stream has no fingerprint until it has been read
+        job.open_journal(_fingerprint(data, name, job))
     # Idle BLAS threads spin, and would starve the threads of the FFTs and the wavelets.
     with connect(workers, scheduler) as job.cluster, threadpool_limits(1):
         result = METHODS[name].runners[type(data)](data, job)

@@ -20,7 +20,7 @@ from unfringe.model.observation import Observation, separation
 from unfringe.model.optical import OpticalData
 from unfringe.model.resources import cores
 from unfringe.model.result import Result
-from unfringe.model.settings import Selection
+from unfringe.model.selection import Selection
 from unfringe.model.sky import Sky
 from unfringe.model.types import Array
 from unfringe.model.units import ARCSEC, LIGHT_SPEED, format_angle, to_metres

@@ -11,7 +11,8 @@ from cyclopts import Parameter
 from unfringe.cli.options import EVERYTHING, Output, Selecting, protect_inputs
 from unfringe.cli.terminal import graceful_stop, print_result, progress_bar, say
 from unfringe.model.errors import UnfringeError
-from unfringe.model.settings import Settings, flag, given
+from unfringe.model.option import flag, given
+from unfringe.model.settings import Settings
 
 _AUTOMATIC = Settings()
 
@@ -64,7 +65,7 @@ def image(
         report: Draw the picture and the HTML report.
         workers: Start a local Dask cluster of this many processes.
         scheduler: Join the Dask cluster at this address.
-        resume: Go on from the checkpoint of an interrupted radio run.
+        resume: Go on from the checkpoint of an interrupted run.
         checkpoint_interval: Seconds between checkpoints.
     """
     from unfringe.api import files as reading
@@ -91,9 +92,7 @@ def image(
         for name, path in product_paths(output).items()
         if report or name in ("image", "catalogue")
     ]
-    images = [
-        Path(name) for name in (settings.primary_beam, settings.start, settings.prior_image) if name
-    ]
+    images = [Path(name) for option in Settings.images() if (name := getattr(settings, option))]
     protect_inputs(paths, files + images)
     for path in paths:
         check_writable(path, overwrite)

@@ -5,7 +5,7 @@ from typing import Any
 
 from unfringe.cli.options import EVERYTHING, Selecting
 from unfringe.cli.terminal import print_json, say
-from unfringe.model.settings import given
+from unfringe.model.option import given
 
 
 def _text(name: str, value: Any) -> str:

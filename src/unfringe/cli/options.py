@@ -6,7 +6,7 @@ from typing import Annotated
 from cyclopts import Parameter
 
 from unfringe.model.errors import UnfringeError
-from unfringe.model.settings import Selection
+from unfringe.model.selection import Selection
 
 Output = Annotated[Path | None, Parameter(name=["--output", "-o"])]
 Selecting = Annotated[Selection, Parameter(name="*", group="Selection")]

@@ -26,6 +26,8 @@ def say(text: str, error: bool = False) -> None:
 def _finite(value: Any) -> Any:
     if isinstance(value, dict):
         return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_finite(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
@@ -105,8 +107,9 @@ def print_result(result: "Result", paths: dict[str, Path], as_json: bool) -> Non
     if as_json:
         facts = {
             name: getattr(result, name)
-            for name in ("method", "seconds", "converged", "chi2", "warnings")
+            for name in ("method", "seconds", "converged", "chi2", "warnings", "parameters")
         }
+        facts["components"] = [one.flat() for one in result.components]
         facts |= {"shape": result.image.shape, "pixel_rad": getattr(result.grid, "pixel", None)}
         facts |= {
             "choices": [choice._asdict() for choice in result.choices],

@@ -20,8 +20,9 @@ from unfringe.model.array import ArrayData
 from unfringe.model.errors import UnfringeError
 from unfringe.model.observation import merge_observations, require_one_centre, separation
 from unfringe.model.optical import OpticalData, merge_optical
+from unfringe.model.option import flag, given
 from unfringe.model.result import Result
-from unfringe.model.settings import Selection, flag, given
+from unfringe.model.selection import Selection
 from unfringe.model.sky import Sky
 from unfringe.model.units import ARCSEC, LIGHT_SPEED
 from unfringe.model.visibilities import Visibilities, VisibilityStream, as_stream, in_memory

@@ -16,7 +16,7 @@ from unfringe.io.rows import Rows, no_rows, parallel_hands, smallest_dish, stoke
 from unfringe.io.selection import pick_channels, pick_indices, pick_target, require_one_pointing
 from unfringe.model.errors import UnfringeError
 from unfringe.model.observation import Observation
-from unfringe.model.settings import Selection
+from unfringe.model.selection import Selection
 from unfringe.model.types import Array
 from unfringe.model.visibilities import CHUNK_SIZE, Visibilities, VisibilityStream
 

@@ -12,7 +12,7 @@ from unfringe.io.selection import in_range, pick_target
 from unfringe.model.errors import UnfringeError
 from unfringe.model.observation import Observation
 from unfringe.model.optical import PHASES, Observable, OpticalData, join_observables
-from unfringe.model.settings import Selection
+from unfringe.model.selection import Selection
 from unfringe.model.types import Array
 
 #: For each table, the observables in it: their value and error columns.

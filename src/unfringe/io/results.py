@@ -11,6 +11,7 @@ from astropy.io import fits
 from unfringe.io.files import PathLike
 from unfringe.io.fitsfile import header_text, open_fits
 from unfringe.io.images import channel_table, coordinates
+from unfringe.model.component import Component
 from unfringe.model.errors import UnfringeError
 from unfringe.model.grid import Grid, Window
 from unfringe.model.observation import Observation
@@ -18,7 +19,8 @@ from unfringe.model.result import Beam, Choice, Result, Table
 from unfringe.model.types import Array
 from unfringe.model.version import __version__
 
-VERSION = 1
+#: Version 2 adds components, parameters and tables; a result with none of them stays at 1.
+VERSION, CATALOGUE_VERSION = 2, 1
 _PLAIN = ("method", "seconds", "converged", "chi2", "unit", "settings", "command")
 _PER_BEAM = ("dirty", "residual", "restored")
 _NO_UNIT = ("psf", "significance", "primary_beam")
@@ -57,6 +59,10 @@ def _columns(unit: Any) -> Table:
     return {name: _native(unit.data[name]) for name in unit.columns.names}
 
 
+def _version(result: Result) -> int:
+    return VERSION if result.components or result.parameters or result.tables else 1
+
+
 def _record(result: Result) -> Any:
     """All that is not an array, as JSON: exact, where header cards allow only short ASCII."""
     grid = result.grid
@@ -69,12 +75,18 @@ def _record(result: Result) -> Any:
         "maps": list(result.maps),
         "fits": list(result.fits),
     }
+    if _version(result) > 1:
+        record |= {
+            "components": [asdict(one) for one in result.components],
+            "parameters": result.parameters,
+            "tables": list(result.tables),
+        }
     return fits.ImageHDU(np.frombuffer(json.dumps(record).encode(), np.uint8), name="UNFRINGE")
 
 
 def _describe(header: Any, result: Result) -> None:
     header["ORIGIN"] = f"unfringe {__version__}"
-    header["UFFORMAT"] = VERSION, "version of the layout of this file"
+    header["UFFORMAT"] = _version(result), "version of the layout of this file"
     header["OBJECT"] = header_text(result.observation.target)
     header["TELESCOP"] = header_text(result.observation.instrument)
     header["METHOD"], header["CONVERGD"] = result.method, result.converged
@@ -123,6 +135,7 @@ def write_result(result: Result, path: Path) -> None:
     if result.catalogue is not None:
         units.append(_table("CATALOGUE", result.catalogue, _column_units(result)))
     units += [_table(f"FIT_{name.upper()}", table, {}) for name, table in result.fits.items()]
+    units += [_table(name.upper(), table, {}) for name, table in result.tables.items()]
     units += [_table("CONVERGENCE", {"chi2": result.history}, {}), _record(result)]
     fits.HDUList(units).writeto(path)
 
@@ -164,6 +177,9 @@ def read_result(path: PathLike) -> Result:
             choices=tuple(Choice(*choice) for choice in record["choices"]),
             warnings=tuple(record["warnings"]),
             observation=Observation(**seen),
+            components=tuple(Component(**one) for one in record.get("components", ())),
+            parameters=record.get("parameters", {}),
+            tables={name: _columns(units[name.upper()]) for name in record.get("tables", ())},
             **{name: record[name] for name in _PLAIN},
         )
 
@@ -179,7 +195,10 @@ def write_catalogue(result: Result, path: Path) -> None:
         for name, unit in _column_units(result).items()
         if unit and name in result.catalogue
     }
-    meta: dict[str, Any] = {"unfringe_catalogue": VERSION, "target": result.observation.target}
+    meta: dict[str, Any] = {
+        "unfringe_catalogue": CATALOGUE_VERSION,
+        "target": result.observation.target,
+    }
     if result.wavelengths is not None:
         meta["wavelengths_m"] = result.wavelengths.tolist()
     AstropyTable(result.catalogue, units=units, meta=meta).write(path, format="ascii.ecsv")

@@ -6,7 +6,7 @@ import numpy as np
 
 from unfringe.model.errors import UnfringeError
 from unfringe.model.observation import separation
-from unfringe.model.settings import Selection
+from unfringe.model.selection import Selection
 from unfringe.model.types import Array
 from unfringe.model.units import LIGHT_SPEED, to_metres
 

@@ -15,7 +15,7 @@ from unfringe.io.rows import Rows, parallel_hands, smallest_dish, stokes_i
 from unfringe.io.selection import pick_channels, pick_indices
 from unfringe.model.errors import UnfringeError
 from unfringe.model.observation import Observation
-from unfringe.model.settings import Selection
+from unfringe.model.selection import Selection
 from unfringe.model.types import Array
 from unfringe.model.units import LIGHT_SPEED
 from unfringe.model.visibilities import (

@@ -1,4 +1,4 @@
-"""The one table from a method's name to its code, its data, its options and its papers."""
+"""The one table from a method's name to its code, its data and its papers."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,6 +11,7 @@ from unfringe.model.array import ArrayData
 from unfringe.model.job import Job
 from unfringe.model.optical import OpticalData
 from unfringe.model.result import Result
+from unfringe.model.settings import Settings
 from unfringe.model.visibilities import Visibilities, VisibilityStream
 from unfringe.operators.wavelets import DIRAC, SPARSITY_AVERAGING
 
@@ -50,8 +51,6 @@ PAPERS = {
         "chromatic objects, A&A 564, A80"
     ),
 }
-#: Options that every method takes.
-COMMON_OPTIONS = frozenset({"method", "size", "pixel", "seed", "threads"})
 
 
 @dataclass(frozen=True)
@@ -60,11 +59,9 @@ class Method:
 
     Attributes:
         runners: For each type of data that it takes, the function that does the work.
-        options: The settings that it heeds, besides the common ones.
     """
 
     runners: dict[type, Runner]
-    options: frozenset[str]
     papers: tuple[str, ...]
 
 
@@ -74,8 +71,8 @@ def _run(target: str, *arguments: Any) -> Result:
     return getattr(import_module(f"unfringe.methods.{module}"), function)(*arguments)
 
 
-def _method(target: str, kinds: tuple[type, ...], options: str, *papers: str) -> Method:
-    return Method(dict.fromkeys(kinds, partial(_run, target)), frozenset(options.split()), papers)
+def _method(target: str, kinds: tuple[type, ...], *papers: str) -> Method:
+    return Method(dict.fromkeys(kinds, partial(_run, target)), papers)
 
 
 RECIPES = {
@@ -88,18 +85,7 @@ RECIPES = {
     "tv": Recipe(None),
     "rwtv": Recipe(None, reweightings=3, least_softening=64),
 }
-_SOLVE = "uncertainty iterations tolerance"
-_RADIO = frozenset(
-    f"{_SOLVE} cube solver positivity noise_bound weighting robust w_term primary_beam".split()
-)
-_STARTS = f"{_SOLVE} starts start"
-_PRIOR = "prior prior_weight"
-_GELMA = _method(
-    "pursuit:image_visibilities",
-    (Visibilities, OpticalData),
-    f"{_SOLVE} solver positivity prior_weight",
-    "moscoso",
-)
+_GELMA = _method("pursuit:image_visibilities", (Visibilities, OpticalData), "moscoso")
 
 METHODS = {
     **{
@@ -107,43 +93,25 @@ METHODS = {
             dict.fromkeys(
                 (Visibilities, VisibilityStream), partial(_run, "radio.imaging:image_radio", recipe)
             ),
-            _RADIO | {"points"} if recipe.allows_points else _RADIO,
             ("carrillo",),
         )
         for name, recipe in RECIPES.items()
     },
-    "closure": _method(
-        "optical.closure:image_closure",
-        (OpticalData, Visibilities),
-        f"{_STARTS} {_PRIOR} cube prior_image star star_index",
-        "young",
-    ),
-    "trilinear": _method(
-        "optical.trilinear:image_trilinear",
-        (OpticalData,),
-        f"{_STARTS} {_PRIOR} cube solver",
-        "birdi",
-        "auria",
-    ),
-    "am": _method(
-        "optical.trilinear:image_alternating", (OpticalData,), f"{_STARTS} solver", "auria"
-    ),
-    "nm": _method(
-        "optical.nuclear:image_nuclear", (OpticalData,), "iterations tolerance prior", "auria"
-    ),
-    "sources": _method(
-        "sources.imaging:image_sources",
-        (Visibilities, OpticalData),
-        f"{_SOLVE} {_PRIOR} solver smoothness rho start",
-        "thiebaut",
-    ),
+    "closure": _method("optical.closure:image_closure", (OpticalData, Visibilities), "young"),
+    "trilinear": _method("optical.trilinear:image_trilinear", (OpticalData,), "birdi", "auria"),
+    "am": _method("optical.trilinear:image_alternating", (OpticalData,), "auria"),
+    "nm": _method("optical.nuclear:image_nuclear", (OpticalData,), "auria"),
+    "sources": _method("sources.imaging:image_sources", (Visibilities, OpticalData), "thiebaut"),
     "gelma": Method(
-        _GELMA.runners | {ArrayData: partial(_run, "arrays:image_scatterers")},
-        _GELMA.options,
-        _GELMA.papers,
+        _GELMA.runners | {ArrayData: partial(_run, "arrays:image_scatterers")}, _GELMA.papers
     ),
-    "kirchhoff": _method("arrays:image_kirchhoff", (ArrayData,), ""),
+    "kirchhoff": _method("arrays:image_kirchhoff", (ArrayData,)),
 }
+
+
+def options_of(method: str) -> frozenset[str]:
+    """The settings that a method heeds."""
+    return Settings.heeded_by(method, "radio" if method in RECIPES else method)
 
 
 def default_method(data: object, options: set[str]) -> tuple[str, str]:
@@ -154,6 +122,6 @@ def default_method(data: object, options: set[str]) -> tuple[str, str]:
         return "sara", "these are complex visibilities"
     from unfringe.methods.sources.imaging import looks_like_points
 
-    if looks_like_points(data) and options <= METHODS["sources"].options | COMMON_OPTIONS:
+    if looks_like_points(data) and options <= options_of("sources"):
         return "sources", "the phases are absolute, and no baseline resolves the sources"
     return "closure", "these are optical amplitudes and phases"

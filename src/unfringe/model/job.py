@@ -6,10 +6,10 @@ from threading import Event
 from typing import Any, NamedTuple, Protocol
 
 from unfringe.model.errors import UnfringeError
+from unfringe.model.journal import Checkpoint, Journal
 from unfringe.model.result import Choice
 from unfringe.model.settings import Settings
 from unfringe.model.sky import Sky
-from unfringe.model.types import Array
 
 
 class Progress(NamedTuple):
@@ -27,22 +27,6 @@ class Executor(Protocol):
         """The results, in the order of the items."""
 
 
-class Checkpoint(Protocol):
-    """Keeps the state of a long solve."""
-
-    def load(self, fingerprint: str) -> dict[str, Array] | None:
-        """The saved state, if the run is to be resumed. Raises if it is of another problem."""
-
-    def due(self) -> bool:
-        """Whether it is time to save again."""
-
-    def save(self, fingerprint: str, state: dict[str, Array]) -> None:
-        """Replace the saved state, atomically."""
-
-    def part(self, index: int) -> "Checkpoint":
-        """The checkpoint of one channel of a cube."""
-
-
 @dataclass
 class Job:
     """One run of a method.
@@ -52,6 +36,7 @@ class Job:
         images: The images that the settings name, by option.
         stop: Once set, the method returns its best image so far.
         cluster: Where to run independent tasks; None for this process.
+        journal: What the checkpoint holds; see `open_journal`.
     """
 
     settings: Settings = field(default_factory=Settings)
@@ -63,6 +48,7 @@ class Job:
     stop: Event | None = None
     cluster: Executor | None = None
     checkpoint: Checkpoint | None = None
+    journal: Journal | None = None
     choices: list[Choice] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
@@ -98,9 +84,14 @@ class Job:
         """Run independent tasks on the cluster, or one after another here."""
         return self.cluster.map(function, items) if self.cluster else map(function, items)
 
+    def open_journal(self, fingerprint: str) -> None:
+        """Begin to keep the stages of this problem, or take them up, if there is a checkpoint."""
+        self.journal = Journal(self.checkpoint, fingerprint) if self.checkpoint else None
+        if self.journal and self.journal.stages:
+            self.choose("resumed", f"in '{list(self.journal.stages)[-1]}'", "the checkpoint")
+
     def for_task(self) -> "Job":
         """A quiet copy for one independent task, which may travel to a worker."""
         changes: dict[str, Any] = {"stop": None, "threads": 1} if self.cluster else {}
-        return replace(
-            self, progress=None, cluster=None, checkpoint=None, choices=[], warnings=[], **changes
-        )
+        changes |= dict.fromkeys(("progress", "cluster", "checkpoint", "journal"))
+        return replace(self, choices=[], warnings=[], **changes)

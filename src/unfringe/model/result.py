@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from unfringe.model.component import Component
 from unfringe.model.errors import UnfringeError
 from unfringe.model.grid import Grid, Window
 from unfringe.model.observation import Observation
@@ -50,6 +51,9 @@ class Result:
         history: χ² per datum as the method went on.
         samples: The re-noised images behind the uncertainty, on a new first axis.
         settings: The options that were given.
+        components: The sources that were fitted with parameters. `image` includes them.
+        parameters: Other numbers that were fitted or measured, such as "left_out_chi2".
+        tables: Further tables by name, such as "gains".
     """
 
     image: Array
@@ -71,6 +75,9 @@ class Result:
     settings: dict[str, Any] = field(default_factory=dict)
     observation: Observation = field(default_factory=Observation)
     command: str = ""
+    components: tuple[Component, ...] = ()
+    parameters: dict[str, float] = field(default_factory=dict)
+    tables: dict[str, Table] = field(default_factory=dict)
 
     def flux(self, region: Array | None = None) -> tuple[Array, Array | None]:
         """Flux in a boolean mask of pixels (by default, all), for each channel, and its error.

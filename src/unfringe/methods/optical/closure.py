@@ -5,7 +5,6 @@ from functools import partial
 import numpy as np
 
 from unfringe.likelihoods.closure import ClosureLikelihood
-from unfringe.methods.misfit import warn_of_misfit
 from unfringe.methods.optical.data import cube_channels, judge, trusted
 from unfringe.methods.optical.from_radio import closure_quantities
 from unfringe.methods.optical.scene import Scene
@@ -16,6 +15,7 @@ from unfringe.methods.optical.search import (
     softened,
     user_image,
 )
+from unfringe.methods.outcome import warn_of_misfit
 from unfringe.methods.uncertainty import draw_samples
 from unfringe.model.job import Job
 from unfringe.model.optical import OpticalData

@@ -6,10 +6,10 @@ import numpy as np
 
 from unfringe.likelihoods.closure import distinct_points
 from unfringe.likelihoods.trilinear import Triples
-from unfringe.methods.misfit import warn_of_misfit
 from unfringe.methods.optical.data import judge, triple_amplitudes, trusted
 from unfringe.methods.optical.scene import Scene
 from unfringe.methods.optical.search import likelihood_of
+from unfringe.methods.outcome import warn_of_misfit
 from unfringe.model.errors import UnfringeError
 from unfringe.model.grid import Grid
 from unfringe.model.job import Job

@@ -15,7 +15,8 @@ from unfringe.methods.radio.tuned import TunedSolver
 from unfringe.methods.uncertainty import draw_samples
 from unfringe.model.errors import UnfringeError
 from unfringe.model.grid import Grid
-from unfringe.model.job import Checkpoint, Job
+from unfringe.model.job import Job
+from unfringe.model.journal import Checkpoint
 from unfringe.model.resources import require_memory
 from unfringe.model.result import Beam, Result, fit_table
 from unfringe.model.types import Array

@@ -5,8 +5,7 @@ limits: the lower keeps a bound that cannot be met from fitting noise, and the u
 one from leaving plain signal in the residual.
 """
 
-import json
-from dataclasses import asdict, replace
+from dataclasses import asdict, fields, replace
 
 import numpy as np
 
@@ -14,9 +13,10 @@ from unfringe.methods.radio.iterate import COLD, Course, Iterate
 from unfringe.methods.radio.points import has_point_sources
 from unfringe.methods.radio.problem import RadioProblem
 from unfringe.methods.radio.recipe import Fit, Recipe
+from unfringe.methods.run import Status, run
 from unfringe.model.job import Job
-from unfringe.model.settings import given
-from unfringe.model.types import Array
+from unfringe.model.option import given
+from unfringe.model.types import State
 from unfringe.operators.compiled import dot
 
 #: Iterations between decisions.
@@ -147,49 +147,47 @@ class TunedSolver:
             return abs(now.misfit / now.bound - 1) < 2 * tolerance
         return not self._falling(3 * tolerance)
 
+    def step(self) -> Status:
+        """One block of iterations."""
+        self._block()
+        course, rounds = self.course, self.recipe.rounds
+        within = 1 - np.exp((course.round_began - len(course.history)) / 20)
+        return Status(course.round == rounds, (course.round + within) / rounds, course.history[-1])
+
     def solve(self) -> Fit:
         """Iterate to the end, or until asked to stop, saving and resuming as the job says."""
-        job, rounds = self.job, self.recipe.rounds
-        self._resume()
+        job = self.job
+        job.open_journal(self._fingerprint())
+        finished = run(self, job, "imaging")
+        if job.journal and job.settings.cube:
+            job.journal.save()
         now, course = self.iterate, self.course
-        while course.round < rounds and not job.stopped:
-            self._block()
-            within = 1 - np.exp((course.round_began - len(course.history)) / 20)
-            job.report("imaging", (course.round + within) / rounds, course.history[-1])
-            channel_done = job.settings.cube and course.round == rounds
-            if job.checkpoint and (job.stopped or channel_done or job.checkpoint.due()):
-                self._save()
         if course.direct:
             job.choose("w-term", "on, in every iteration", "the field is too wide for its model")
-        converged = course.settled and course.round == rounds
+        converged = course.settled and finished
         return Fit(now.image, converged, np.array(course.history), course.variance, now.bound)
 
     def _fingerprint(self) -> str:
         options = {k: v for k, v in given(self.job.settings).items() if k not in _FREE_OPTIONS}
         return f"{self.problem.fingerprint()} {self.recipe} {sorted(options.items())}"
 
-    def _arrays(self) -> dict[str, Array]:
+    def _arrays(self) -> State:
         finished = self.course.round == self.recipe.rounds and not self.job.settings.uncertainty
         return {"x": self.iterate.admm.x} if finished else self.iterate.admm.arrays()
 
-    def _save(self) -> None:
-        assert self.job.checkpoint
-        numbers = [asdict(self.course), self.iterate.admm.misfit, self.iterate.admm.threshold]
-        self.job.checkpoint.save(
-            self._fingerprint(), self._arrays() | {"numbers": np.array(json.dumps(numbers))}
-        )
+    def state(self) -> State:
+        admm = self.iterate.admm
+        numbers = asdict(self.course) | {"misfit": admm.misfit, "threshold": admm.threshold}
+        return self._arrays() | {name: np.array(value) for name, value in numbers.items()}
 
-    def _resume(self) -> None:
-        state = self.job.checkpoint.load(self._fingerprint()) if self.job.checkpoint else None
-        if state is None:
-            return
+    def restore(self, state: State) -> None:
         # The saved run's choices hold, even if a later release would choose otherwise.
         if "descent" in state and self.iterate.points != (points := "split0_points" in state):
             self.iterate = replace(self.iterate, points=points, dtype=state["x"].dtype.type)
             self.job.choose("point sources", "as in the checkpoint", "the run is resumed")
         admm = self.iterate.admm
-        course, admm.misfit, admm.threshold = json.loads(str(state["numbers"]))
-        self.iterate.course = Course(**course)
+        admm.misfit, admm.threshold = float(state["misfit"]), float(state["threshold"])
+        self.iterate.course = Course(**{f.name: state[f.name].tolist() for f in fields(Course)})
         for name, array in self._arrays().items():
             array[...] = state[name]
         self.job.choose("start", f"iteration {len(self.course.history)}", "the checkpoint")

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.optimize import nnls
 
 from unfringe.methods.grids import choose_grid
-from unfringe.methods.misfit import warn_of_misfit
+from unfringe.methods.outcome import warn_of_misfit
 from unfringe.methods.radio.noise import NoiseGauge
 from unfringe.methods.radio.survey import survey
 from unfringe.methods.sources.catalogue import SourceFit, find_sources

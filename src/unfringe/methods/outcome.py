@@ -1,0 +1,39 @@
+"""The one place where a method's findings become a `Result`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from unfringe.methods.uncertainty import draw_samples, uncertainty_maps
+from unfringe.model.job import Job
+from unfringe.model.observation import Observation
+from unfringe.model.result import Result
+from unfringe.model.types import Array
+
+
+def conclude(
+    job: Job,
+    observation: Observation,
+    image: Array,
+    resample: Callable[[np.random.Generator], Array] | None = None,
+    **parts: Any,
+) -> Result:
+    """The result, with as many re-noised solves as the job asks for, and their maps.
+
+    Args:
+        resample: Makes the image again from data with fresh noise.
+        parts: The other fields of `Result`. `api.image` adds those that describe the run.
+    """
+    samples = draw_samples(resample, image, job) if resample else None
+    if samples is not None:
+        parts["maps"] = parts.get("maps", {}) | uncertainty_maps(image, samples)
+    return Result(image=image, samples=samples, observation=observation, **parts)
+
+
+def warn_of_misfit(chi2: dict[str, float], job: Job, remedy: str) -> None:
+    """Say so if some observable is fitted worse than χ² per datum of 2."""
+    if poor := ", ".join(f"{value:.3g} for {kind}" for kind, value in chi2.items() if value > 2):
+        job.warn(
+            f"No image was found that fits within the error bars: χ² per datum is {poor}. {remedy}"
+        )

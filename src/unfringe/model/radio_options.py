@@ -1,0 +1,33 @@
+"""The options of the radio methods."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from unfringe.model.option import Options, option
+
+
+@dataclass(frozen=True, kw_only=True)
+class RadioOptions(Options):
+    """Part of `Settings`."""
+
+    positivity: bool | None = option("Keep the image at or above zero", "radio gelma")
+    points: bool | None = option(
+        "Fit point sources beside the wavelets. By default, if the data show some", "sara"
+    )
+    noise_bound: float | None = option(
+        "Fit to exactly this χ² per datum, trusting the error bars", "radio", within=(1e-30, 1e30)
+    )
+    weighting: Literal["natural", "uniform", "briggs"] | None = option(
+        "Density weights of the visibilities", "radio"
+    )
+    robust: float | None = option(
+        "Briggs's parameter, from -2 (nearly uniform) to 2 (nearly natural)",
+        "radio",
+        within=(-5, 5),
+    )
+    w_term: bool | None = option(
+        "Model the w-term. By default it is modelled where it matters", "radio"
+    )
+    primary_beam: str | None = option(
+        "FITS image of the primary beam, centred on the field", "radio", image=True
+    )
