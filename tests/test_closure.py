@@ -1,0 +1,208 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from reference import MAS, blobs, choice, direct_sum
+
+import unfringe
+from unfringe.methods.optical.from_radio import closure_quantities
+from unfringe.methods.optical.scene import Scene
+from unfringe.methods.optical.search import likelihood_of
+from unfringe.model.job import Job
+from unfringe.model.optical import merge_optical
+from unfringe.priors.smooth import SMOOTH_PRIORS
+from unfringe.simulation import coverages
+
+SKY = unfringe.Sky(blobs() / blobs().sum(), 0.3 * MAS)
+WAVES = np.array([1.5e-6, 1.65e-6, 1.8e-6])
+TELESCOPES = np.array(
+    [[0, 0, 0], [-6, 23, 0], [85, 190, 0], [50, 120, 0], [-120, 140, 0], [-45, 70, 0.0]]
+)
+GRID = {"size": 32, "pixel": "0.3mas"}
+
+
+def observe(sky=SKY, isnr=35):
+    plan = coverages.optical_tracks(TELESCOPES, WAVES, 8, 8, coverages.DEFAULT_CENTRE)
+    return unfringe.simulate(sky, plan, isnr=isnr)
+
+
+def radio(rng, gains):
+    plan = coverages.tracks(TELESCOPES, np.array([2e14]), 8, 16, coverages.DEFAULT_CENTRE)
+    data = unfringe.simulate(replace(SKY, image=2 * SKY.image), plan, isnr=45)
+    gain = np.exp(gains * (rng.normal(0, 0.05, (16, 6)) + 1j * rng.uniform(-np.pi, np.pi, (16, 6))))
+    moment = np.unique(data.time, return_inverse=True)[1]
+    return replace(
+        data,
+        values=data.values
+        * gain[moment, data.stations[:, 0]]
+        * gain[moment, data.stations[:, 1]].conj(),
+    )
+
+
+def every_observable(rng):
+    optical = observe()
+    optical = replace(
+        optical, observables=optical.observables | {"t3amp": optical.observables["t3phi"]}
+    )
+    referenced = coverages.referenced_baselines(10, 200, WAVES, rng)
+    referenced.observables["visamp"] = referenced.observables.pop("corrflux")
+    data = unfringe.simulate(SKY, merge_optical([optical, referenced]), isnr=30)
+    closure = closure_quantities(radio(rng, 1), Job()).only(["corrflux", "logcamp"])
+    return merge_optical([data, closure])
+
+
+def test_predictions_are_those_of_a_direct_sum(rng):
+    data, image = every_observable(rng), SKY.image[::-1]
+    likelihood, scene = likelihood_of(data, False), Scene(unfringe.Grid((32, 32), SKY.pixel), MAS)
+    values = scene.fourier(likelihood.points).forward(image)
+    model = likelihood.predict(values)
+    assert len(likelihood.rows) == 7
+    for kind, one in data.observables.items():
+        legs, ours = (
+            direct_sum(image, SKY.pixel, one.u, one.v).reshape(one.u.shape),
+            model[likelihood.rows[kind]],
+        )
+        size = np.abs(legs)
+        if kind.endswith("phi"):
+            assert np.abs(np.angle(legs.prod(axis=1) * np.exp(-1j * ours))).max() < 0.01
+        elif kind == "logcamp":
+            np.testing.assert_allclose(
+                ours, np.log(size[:, 0] * size[:, 1] / size[:, 2] / size[:, 3]), atol=0.01
+            )
+        else:
+            flux = likelihood.total_flux(values) if kind == "corrflux" else 1
+            np.testing.assert_allclose(
+                ours, flux * size.prod(axis=1) ** (1 + (kind == "vis2")), atol=1e-4
+            )
+
+
+@pytest.mark.parametrize(
+    "extra",
+    [
+        *({"prior": name} for name in SMOOTH_PRIORS),
+        {"channels": WAVES},
+        {"star_wavelength": 1.6e-6},
+        {"prior_image": SKY.image},
+    ],
+)
+@pytest.mark.parametrize("weight", [0, 1e9])
+def test_gradient_agrees_with_finite_differences(rng, monkeypatch, extra, weight):
+    from unfringe.operators.fourier import ChannelFourier, SeparableDft
+
+    monkeypatch.setattr(
+        "unfringe.methods.optical.scene.cheapest_transform", SeparableDft
+    )  # float64
+    monkeypatch.setattr(ChannelFourier.__init__, "__defaults__", (SeparableDft,))
+    scene = Scene(unfringe.Grid((32, 32), SKY.pixel), 1.5 * MAS, **extra)
+    objective = scene.objective(likelihood_of(every_observable(rng), True), weight)
+    point = scene.pack(SKY.image[::-1] * rng.uniform(0.5, 1, scene.shape), (0.3, 1.0))
+    step = 1e-8 * rng.normal(size=point.shape)
+    change = (objective(point + step)[0] - objective(point - step)[0]) / 2
+    assert change == pytest.approx(objective(point)[1] @ step, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        *({**GRID, "prior": name} for name in ("sa", "tv", "l1", "compact")),
+        {**GRID, "start": SKY},
+        {**GRID, "prior_image": SKY},
+    ],
+)
+def test_closure_finds_the_sky_the_right_way_round(options):
+    data = observe()
+    result = unfringe.image(data, **options)
+    assert result.method == "closure" and not result.warnings
+    assert result.image.sum() == pytest.approx(1) and result.image.min() >= 0
+    assert unfringe.compare(result, SKY, align=True)["correlation"] > (
+        0.4 if options.get("prior") == "l1" else 0.97
+    )
+    squares = data.observables["vis2"]
+    model = np.abs(direct_sum(result.image, result.grid.pixel, squares.u, squares.v)) ** 2
+    assert result.chi2["vis2"] == pytest.approx(
+        np.mean(((model - squares.value) / squares.sigma) ** 2), rel=1e-2
+    )
+    assert max(result.chi2.values()) < 1.4
+
+
+def test_a_star_with_its_own_colour_is_fitted():
+    star = 0.4 * (WAVES / np.sqrt(WAVES[0] * WAVES[-1])) ** -4
+    cube = 0.6 * SKY.image * (WAVES / np.sqrt(WAVES[0] * WAVES[-1]))[:, None, None]
+    cube[:, 16, 16] += star
+    data = observe(unfringe.Sky(cube, SKY.pixel, wavelengths=WAVES), 45)
+    result = unfringe.image(data, star=True, **GRID)
+    assert float(choice(result, "star's share").split()[0]) == pytest.approx(0.4, abs=0.01)
+    assert float(choice(result, "spectral index").split()[-1]) == pytest.approx(1, abs=0.3)
+    assert max(result.chi2.values()) < 1.4 < max(unfringe.image(data, **GRID).chi2.values())
+
+
+def test_a_cube_follows_a_spot_that_brightens():
+    cube = np.repeat(SKY.image[None], 3, axis=0)
+    cube[:, 8:11, 8:11] += np.array([0, 0.015, 0.03])[:, None, None]
+    cube /= cube.sum(axis=(1, 2), keepdims=True)
+    sky = unfringe.Sky(cube, SKY.pixel, wavelengths=WAVES)
+    data = observe(sky, 45)
+    result = unfringe.image(data, cube=True, **GRID)
+    assert result.image.shape == cube.shape and max(result.chi2.values()) < 1.5
+    grey = unfringe.image(data, **GRID)
+    assert any("error bars" in text for text in grey.warnings)
+    assert unfringe.compare(result, sky, align=True)["correlation"] > 0.95
+
+
+def test_closure_quantities_ignore_station_gains(rng):
+    clean, spoiled = (closure_quantities(radio(rng, gains), Job()).observables for gains in (0, 1))
+    assert len(clean["t3phi"]) == 16 * 10  # (n − 1)(n − 2) / 2 at each time
+    assert 0 < len(clean["logcamp"]) <= 16 * 9  # n(n − 3) / 2
+    for kind, parts in (("t3phi", clean), ("t3phi", spoiled), ("logcamp", spoiled)):
+        one = parts[kind]
+        legs = direct_sum(SKY.image, SKY.pixel, one.u, one.v).reshape(one.u.shape)
+        wrapped = np.angle(legs.prod(axis=1) * np.exp(-1j * one.value))
+        error = wrapped if kind == "t3phi" else np.log(np.abs(legs)) @ [1, 1, -1, -1] - one.value
+        assert np.mean((error / one.sigma) ** 2) < 1.5
+
+
+def test_closure_images_radio_data_with_random_station_phases(rng):
+    data = radio(rng, 1)
+    result = unfringe.image(data, method="closure", **GRID)
+    assert unfringe.compare(result, SKY, align=True)["correlation"] > 0.95
+    assert result.image.sum() == pytest.approx(2, rel=0.15)
+    assert any("--method closure" in text for text in unfringe.image(data, **GRID).warnings)
+
+
+def test_the_2004_contest(public):
+    data, truth = (
+        unfringe.read(public / "oifits/2004-data1.oifits"),
+        public / "images/2004true.fits",
+    )
+    results = [unfringe.image(data, seed=seed) for seed in (0, 1)]
+    assert max(results[0].chi2.values()) < 1.3
+    assert unfringe.compare(results[0], truth, align=True, pixel="0.101mas")["correlation"] > 0.985
+    assert unfringe.compare(*results, align=True)["correlation"] > 0.99
+
+
+def test_the_2004_truth_fits_only_east_left_and_north_up(public):
+    from astropy.io import fits
+
+    phases = unfringe.read(public / "oifits/2004-data1.oifits").observables["t3phi"]
+    truth = fits.getdata(public / "images/2004true.fits").reshape(128, 2, 128, 2).sum(axis=(1, 3))
+
+    def misfit(image):
+        triple = direct_sum(image, 0.202 * MAS, phases.u, phases.v).reshape(-1, 3).prod(axis=1)
+        return np.mean((np.angle(triple * np.exp(-1j * phases.value)) / phases.sigma) ** 2)
+
+    assert misfit(truth) < 1.2
+    assert (
+        min(misfit(other) for other in (truth[::-1], truth[:, ::-1], truth[::-1, ::-1], truth.T))
+        > 20
+    )
+
+
+def test_the_2008_binary_is_5_mas_apart_at_30_degrees(public):
+    result = unfringe.image(unfringe.read(public / "oifits/2008-Contest_Binary.oifits"))
+    place, image = (result.grid.north[:, None] + 1j * result.grid.east) / MAS, result.image
+    near = np.abs(place - place.flat[image.argmax()]) < 1.5
+    faint = np.abs(place - place.flat[(image * ~near).argmax()]) < 1
+    first, second = (np.average(place[mask], weights=image[mask]) for mask in (near, faint))
+    assert abs(second - first) == pytest.approx(5, abs=0.05)
+    assert np.degrees(np.angle(second - first)) == pytest.approx(30, abs=1)
