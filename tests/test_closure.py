@@ -1,16 +1,19 @@
 from dataclasses import replace
+from threading import Event
 
 import numpy as np
 import pytest
 from reference import MAS, blobs, choice, direct_sum
+from scipy.ndimage import gaussian_filter
 
 import unfringe
 from unfringe.methods.optical.from_radio import closure_quantities
+from unfringe.methods.optical.objective import Problem
 from unfringe.methods.optical.scene import Scene
 from unfringe.methods.optical.search import likelihood_of
 from unfringe.model.job import Job
 from unfringe.model.optical import merge_optical
-from unfringe.priors.smooth import SMOOTH_PRIORS
+from unfringe.priors.smooth import SMOOTH_PRIORS, ImagePrior
 from unfringe.simulation import coverages
 
 SKY = unfringe.Sky(blobs() / blobs().sum(), 0.3 * MAS)
@@ -93,8 +96,14 @@ def test_gradient_agrees_with_finite_differences(rng, monkeypatch, extra, weight
         "unfringe.methods.optical.scene.cheapest_transform", SeparableDft
     )  # float64
     monkeypatch.setattr(ChannelFourier.__init__, "__defaults__", (SeparableDft,))
+    extra = dict(extra)
+    name, image = extra.pop("prior", "smooth"), extra.pop("prior_image", None)
     scene = Scene(unfringe.Grid((32, 32), SKY.pixel), 1.5 * MAS, **extra)
-    objective = scene.objective(likelihood_of(every_observable(rng), True), weight)
+    prior, likelihood = (
+        ImagePrior(name, scene.shape, 5, image),
+        likelihood_of(every_observable(rng), True),
+    )
+    objective = Problem(scene, prior, likelihood).objective(weight)
     point = scene.pack(SKY.image[::-1] * rng.uniform(0.5, 1, scene.shape), (0.3, 1.0))
     step = 1e-8 * rng.normal(size=point.shape)
     change = (objective(point + step)[0] - objective(point - step)[0]) / 2
@@ -115,9 +124,13 @@ def test_closure_finds_the_sky_the_right_way_round(options):
     result = unfringe.image(data, **options)
     assert result.method == "closure" and not result.warnings
     assert result.image.sum() == pytest.approx(1) and result.image.min() >= 0
-    assert unfringe.compare(result, SKY, align=True)["correlation"] > (
-        0.4 if options.get("prior") == "l1" else 0.97
+    # ℓ1 breaks a smooth sky into specks, so it is judged at the array's resolution.
+    blur = 1.5 * SKY.pixel * (options.get("prior") == "l1")
+    seen, true = (
+        unfringe.Sky(gaussian_filter(image, blur / pixel), pixel)
+        for image, pixel in ((result.image, result.grid.pixel), (SKY.image, SKY.pixel))
     )
+    assert unfringe.compare(seen, true, align=True)["correlation"] > 0.97
     squares = data.observables["vis2"]
     model = np.abs(direct_sum(result.image, result.grid.pixel, squares.u, squares.v)) ** 2
     assert result.chi2["vis2"] == pytest.approx(
@@ -168,6 +181,25 @@ def test_closure_images_radio_data_with_random_station_phases(rng):
     assert unfringe.compare(result, SKY, align=True)["correlation"] > 0.95
     assert result.image.sum() == pytest.approx(2, rel=0.15)
     assert any("--method closure" in text for text in unfringe.image(data, **GRID).warnings)
+
+
+@pytest.mark.parametrize("reports", [2, 12, 30])
+def test_a_stopped_run_resumes_to_the_same_image(tmp_path, reports):
+    data, stop, seen = observe(), Event(), []
+    options = {**GRID, "starts": 3, "checkpoint": tmp_path / "a.npz"}
+
+    def progress(report):
+        seen.append(report)
+        if len(seen) == reports:
+            stop.set()
+
+    assert not unfringe.image(data, progress=progress, stop=stop, **options).converged
+    resumed, whole = [], []
+    ours = unfringe.image(data, resume=True, progress=resumed.append, **options)
+    plain = unfringe.image(data, progress=whole.append, **options)
+    np.testing.assert_allclose(ours.image, plain.image, atol=1e-12)
+    np.testing.assert_allclose(ours.history, plain.history)
+    assert reports < 5 or len(resumed) <= len(whole) - reports
 
 
 def test_the_2004_contest(public):

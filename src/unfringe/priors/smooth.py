@@ -4,15 +4,30 @@ Each takes z = √x and returns its value and its gradient by z. `beam` is the n
 across one resolution element, which makes the values nearly independent of the grid.
 """
 
+from typing import Protocol
+
 import numpy as np
 
 from unfringe.model.types import Array, Objective
+from unfringe.operators.compiled import kernel
 from unfringe.operators.gradient import Gradient
 from unfringe.operators.wavelets import SPARSITY_AVERAGING, WaveletFrame
 from unfringe.priors.shrinkage import magnitude
 
 #: Weight of the pull to the centre, which also keeps sparse data from growing ghost copies.
 _PULL = 400.0
+#: Weights of the joint prior and of the prior image beside the main prior; set on simulations.
+_JOINT, _LIKENESS = 20.0, 20.0
+
+
+class SmoothPrior(Protocol):
+    """A differentiable penalty."""
+
+    def value(self, point: Array, /) -> float:
+        """The penalty."""
+
+    def gradient(self, point: Array, /) -> Array:
+        """Its derivatives."""
 
 
 def _rounding(beam: float) -> float:
@@ -26,18 +41,32 @@ def _spread(shape: tuple[int, int]) -> Array:
     return (rows[:, None] ** 2 + columns**2) / max(shape) ** 2
 
 
+@kernel
+def _quadratic(planes: Array, scale: float, diagonal: Array) -> Array:
+    """(scale·∇ᵀ∇ + diagonal) z, with z = 0 beyond the edge."""
+    count, rows, columns = planes.shape
+    out = np.empty_like(planes)
+    for k in range(count):
+        for i in range(rows):
+            for j in range(columns):
+                beside = planes[k, i, j - 1] if j else 0.0
+                beside += planes[k, i, j + 1] if j + 1 < columns else 0.0
+                beside += planes[k, i - 1, j] if i else 0.0
+                beside += planes[k, i + 1, j] if i + 1 < rows else 0.0
+                out[k, i, j] = (diagonal[i, j] + 4 * scale) * planes[k, i, j] - scale * beside
+    return out
+
+
 def smooth(shape: tuple[int, int], beam: float) -> Objective:
     """‖∇√x‖² (Fisher information), with a weak pull to the centre.
 
     It charges an edge in proportion to its contrast, so faint structure beside bright survives.
     """
-    gradient, spread = Gradient(), _PULL * _spread(shape)
-    spread[[0, -1]] += beam**2  # the step down to zero beyond the edge
-    spread[:, [0, -1]] += beam**2
+    spread = _PULL * _spread(shape)
 
     def prior(root: Array) -> tuple[float, Array]:
-        pull = beam**2 * gradient.adjoint(gradient.forward(root)) + spread * root
-        return float(np.vdot(root, pull)), 2 * pull
+        half = _quadratic(root.reshape(-1, *shape), beam**2, spread).reshape(root.shape)
+        return float(np.vdot(root, half)), 2 * half
 
     return prior
 
@@ -90,8 +119,8 @@ def compactness(shape: tuple[int, int], beam: float) -> Objective:
     spread = beam**2 * (1 + 400 * _spread(shape))
 
     def prior(root: Array) -> tuple[float, Array]:
-        pull = spread * root**3
-        return float(np.vdot(root, pull)), 4 * pull
+        quarter = spread * root**3
+        return float(np.vdot(root, quarter)), 4 * quarter
 
     return prior
 
@@ -122,3 +151,33 @@ SMOOTH_PRIORS = {
     "l1": log_sum,
     "compact": compactness,
 }
+
+
+class ImagePrior:
+    """The named prior; for a cube, its mean with the joint prior; and likeness to any `image`."""
+
+    def __init__(self, name: str, shape: tuple[int, ...], beam: float, image: Array | None) -> None:
+        share = 1 / shape[0] if len(shape) > 2 else 1
+        self._terms = [(share, SMOOTH_PRIORS[name]((shape[-2], shape[-1]), beam))]
+        self._terms += [(_JOINT * share, joint_sparsity)] if len(shape) > 2 else []
+        self._terms += [] if image is None else [(_LIKENESS * share, likeness(image))]
+        self._last: tuple[Array | None, float, Array] = None, 0.0, np.zeros(0)
+
+    def _both(self, root: Array) -> tuple[Array | None, float, Array]:
+        """The value and the gradient share most of their work, so the last pair is kept."""
+        if (last := self._last)[0] is not root:
+            value, gradient = 0.0, np.zeros(root.shape)
+            for weight, term in self._terms:
+                part, slope = term(root)
+                value += weight * part
+                gradient += weight * slope
+            self._last = last = root, value, gradient
+        return last
+
+    def value(self, root: Array) -> float:
+        """The penalty."""
+        return self._both(root)[1]
+
+    def gradient(self, root: Array) -> Array:
+        """Its derivatives by z."""
+        return self._both(root)[2]

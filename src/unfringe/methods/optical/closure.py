@@ -4,19 +4,12 @@ from functools import partial
 
 import numpy as np
 
-from unfringe.likelihoods.closure import ClosureLikelihood
 from unfringe.methods.optical.data import cube_channels, judge, trusted
 from unfringe.methods.optical.from_radio import closure_quantities
+from unfringe.methods.optical.objective import Problem
 from unfringe.methods.optical.scene import Scene
-from unfringe.methods.optical.search import (
-    likelihood_of,
-    optical_grid,
-    search,
-    softened,
-    user_image,
-)
-from unfringe.methods.outcome import warn_of_misfit
-from unfringe.methods.uncertainty import draw_samples
+from unfringe.methods.optical.search import likelihood_of, optical_grid, prior_of, search, softened
+from unfringe.methods.outcome import conclude, warn_of_misfit
 from unfringe.model.job import Job
 from unfringe.model.optical import OpticalData
 from unfringe.model.resources import require_memory
@@ -26,7 +19,6 @@ from unfringe.model.visibilities import Visibilities
 from unfringe.operators.beam import beam_of_baselines
 from unfringe.operators.resample import align
 from unfringe.priors.smooth import SMOOTH_PRIORS
-from unfringe.solvers.quasi_newton import Minimum, minimise
 
 _STEP = 3.0
 _MOST_STEPS = 10
@@ -37,60 +29,27 @@ _LEAST_WEIGHT = 30.0
 _RAYLEIGH_JEANS = -4.0
 
 
-class _Descent:
-    """Minimises χ² + weight·prior, and keeps the course of χ² per datum."""
-
-    def __init__(self, scene: Scene, likelihood: ClosureLikelihood, job: Job) -> None:
-        self.scene, self.likelihood, self.job = scene, likelihood, job
-        self.history: list[float] = []
-        self._fourier = scene.fourier(likelihood.points)
-        # Amplitudes with generous gain errors fit anything, and would hide a misfit in the rest.
-        self._strict = [
-            rows
-            for kind, rows in likelihood.rows.items()
-            if kind != "corrflux" or "logcamp" not in likelihood.rows
-        ]
-
-    def misfit(self, unknowns: Array) -> float:
-        """χ² per datum, which is added to the history."""
-        values = self.scene.visibilities(unknowns, self.likelihood.points, self._fourier)
-        squares = self.likelihood.squares(values)
-        self.history.append(float(np.concatenate([squares[rows] for rows in self._strict]).mean()))
-        return self.history[-1]
-
-    def polish(self, weight: float, start: Array, effort: float = 1, soft: bool = False) -> Minimum:
-        """Descend from `start`; with `soft`, under an error floor."""
-        job = self.job
-        likelihood = softened(self.likelihood, 9, 0.02) if soft else self.likelihood
-        return minimise(
-            self.scene.objective(likelihood, weight),
-            start,
-            job.settings.iterations or int(300 * effort),
-            job.settings.tolerance or 3e-4,
-            lambda: job.stopped,
-            self.misfit,
-        )
-
-
-def _find_knee(descent: _Descent, unknowns: Array) -> tuple[float, Array]:
+def _find_knee(problem: Problem, name: str, unknowns: Array, job: Job) -> tuple[float, Array]:
     """Lower the prior's weight, step by step, until a step buys almost no better fit."""
-    scene, count, job = descent.scene, descent.likelihood.count, descent.job
-    weight = 0.01 * count if scene.prior == "smooth" else 0.1 * count / scene.prior_value(unknowns)
-    unknowns = descent.polish(weight, unknowns, 0.3, soft=True).x
+    count, root = problem.likelihood.count, problem.scene.root
+    weight = 0.01 * count
+    if name != "smooth":
+        weight *= 10 / problem.prior.value(root(unknowns)[0])
+    soft = softened(problem.likelihood, 9, 0.02)
+    unknowns = problem.descend(problem.objective(weight, soft), unknowns, job, 0.3).x
     if job.settings.prior_weight is not None:
         job.choose("prior weight", f"{job.settings.prior_weight:.3g}", "as asked")
         return job.settings.prior_weight, unknowns
     # Begin where the prior clearly outweighs the misfit that is within reach.
-    unknowns = descent.polish(weight, unknowns, 0.3).x
-    reachable = max(descent.misfit(unknowns), 1)
-    weight = 3 * reachable * count / scene.prior_value(unknowns)
+    unknowns = problem.descend(problem.objective(weight), unknowns, job, 0.3).x
+    reachable = max(problem.misfit(unknowns), 1)
+    weight = 3 * reachable * count / problem.prior.value(root(unknowns)[0])
     path: list[tuple[float, Array]] = []
     misfits: list[float] = []
     for step in range(_MOST_STEPS):
-        unknowns = descent.polish(weight, unknowns, 0.7).x
+        unknowns = problem.descend(problem.objective(weight), unknowns, job, 0.7).x
         path.append((weight, unknowns))
-        misfits.append(descent.misfit(unknowns))
-        job.report("weighing the prior", (step + 1) / _MOST_STEPS, misfits[-1])
+        misfits.append(problem.misfit(unknowns))
         near = step and misfits[-2] < 1.3 * reachable
         if near and (misfits[-1] > (1 - _WORTHWHILE) * misfits[-2] or misfits[-2] < _AMPLE):
             path.pop()
@@ -102,32 +61,31 @@ def _find_knee(descent: _Descent, unknowns: Array) -> tuple[float, Array]:
     return path[-1]
 
 
-def _sky(scene: Scene, unknowns: Array, likelihood: ClosureLikelihood) -> Array:
+def _whole_sky(problem: Problem, unknowns: Array) -> Array:
     """The image with the star in its central pixel, in the unit of the data's flux."""
+    scene = problem.scene
     waves = np.array(scene.star_wavelength or 1.0) if scene.channels is None else scene.channels
     share = scene.star_share(unknowns, waves)
     image = scene.image(unknowns) * (1 - share[..., None, None])
     image[..., scene.grid.shape[0] // 2, scene.grid.shape[1] // 2] += share
-    return image * likelihood.total_flux(scene.visibilities(unknowns, likelihood.points))
+    return image * problem.likelihood.total_flux(problem.sky(unknowns)[0])
 
 
 def _resample(
-    scene: Scene,
-    likelihood: ClosureLikelihood,
-    weight: float,
-    found: Array,
-    job: Job,
-    generator: np.random.Generator,
+    problem: Problem, weight: float, found: Array, job: Job, generator: np.random.Generator
 ) -> Array:
     """A solve with fresh noise, scaled up to the misfit where the error bars are too small."""
-    squares = likelihood.squares(scene.visibilities(found, likelihood.points))
+    likelihood = problem.likelihood
+    squares = likelihood.squares(problem.sky(found)[0])
     noise = likelihood.sigma * generator.standard_normal(len(squares))
     for rows in likelihood.rows.values():
         noise[rows] *= np.sqrt(max(squares[rows].mean(), 1))
-    noisy = likelihood.altered(value=likelihood.value + noise)
-    image = _sky(scene, _Descent(scene, noisy, job).polish(weight, found).x, noisy)
-    anchored = "visphi" in likelihood.rows or scene.star_wavelength is not None
-    return image if anchored else align(image, _sky(scene, found, likelihood))
+    noisy = Problem(
+        problem.scene, problem.prior, likelihood.altered(None, likelihood.value + noise)
+    )
+    image = _whole_sky(noisy, noisy.descend(noisy.objective(weight), found, job.for_task()).x)
+    referenced = "visphi" in likelihood.rows or problem.scene.star_wavelength is not None
+    return image if referenced else align(image, _whole_sky(problem, found))
 
 
 def _describe_star(scene: Scene, unknowns: Array, job: Job) -> None:
@@ -156,25 +114,16 @@ def image_closure(data: OpticalData | Visibilities, job: Job) -> Result:
     grid, fits = optical_grid(data, job)
     middle = float(np.sqrt(data.wavelengths[0] * data.wavelengths[-1]))
     star = settings.star or (settings.star is None and settings.star_index is not None)
-    scene = Scene(
-        grid,
-        fringe=1 / np.hypot(*data.baselines).max(),
-        prior=prior,
-        channels=cube_channels(data, job) if settings.cube else None,
-        star_wavelength=middle if star else None,
-        prior_image=user_image(job, "prior_image", grid),
-    )
+    channels = cube_channels(data, job) if settings.cube else None
+    scene = Scene(grid, 1 / np.hypot(*data.baselines).max(), channels, middle if star else None)
     require_memory(
         400.0 * np.prod(scene.shape), "this cube", "lower --size or narrow --wavelengths"
     )
     likelihood = likelihood_of(data, chromatic=bool(star or settings.cube))
-    descent = _Descent(scene, likelihood, job)
-    weight, unknowns = _find_knee(descent, search(data, scene, fits, job))
-    found = descent.polish(weight, unknowns, effort=3)
-    descent.misfit(found.x)
-    values = scene.visibilities(found.x, likelihood.points)
-    chi2, tables = judge(data, likelihood, values)
-    image, maps = _sky(scene, found.x, likelihood), {}
+    problem = Problem(scene, prior_of(scene, prior, job), likelihood)
+    weight, unknowns = _find_knee(problem, prior, search(data, scene, fits, job), job)
+    found = problem.descend(problem.objective(weight), unknowns, job, effort=3)
+    (chi2, tables), maps = judge(data, likelihood, problem.sky(found.x)[0]), {}
     if star:
         _describe_star(scene, found.x, job)
         maps["envelope"] = scene.image(found.x) * (1 - scene.star(found.x)[0])
@@ -185,8 +134,11 @@ def image_closure(data: OpticalData | Visibilities, job: Job) -> Result:
     warn_of_misfit(
         chi2, job, "The source may vary, or the errors may not close." if radio else remedy
     )
-    return Result(
-        image=image,
+    return conclude(
+        job,
+        data.observation,
+        _whole_sky(problem, found.x),
+        partial(_resample, problem, weight, found.x, job),
         grid=grid,
         chi2=chi2,
         converged=found.converged,
@@ -195,9 +147,5 @@ def image_closure(data: OpticalData | Visibilities, job: Job) -> Result:
         beam=beam_of_baselines(likelihood.points.u, likelihood.points.v),
         maps=maps,
         fits=tables,
-        history=np.array(descent.history),
-        samples=draw_samples(
-            partial(_resample, scene, likelihood, weight, found.x, job), image, job
-        ),
-        observation=data.observation,
+        history=np.array(problem.history),
     )

@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.ndimage import maximum_filter
-from scipy.special import j1
 
 from unfringe.likelihoods.closure import ClosureLikelihood
 from unfringe.model.grid import Grid
 from unfringe.model.types import Array
 from unfringe.operators.beam import FWHM
+from unfringe.operators.components import PROFILES
 from unfringe.operators.fourier import Nufft, point_phasors
 
 
@@ -27,7 +27,7 @@ class Blob(NamedTuple):
     def visibilities(self, u: Array, v: Array) -> Array:
         """Its Fourier transform."""
         phase = np.pi * self.width * np.hypot(u, v) + 1e-9
-        shape = 2 * j1(phase) / phase if self.disc else np.exp(-2 * (phase / FWHM) ** 2)
+        shape = PROFILES["disc" if self.disc else "gaussian"](phase)[0]
         if not (self.east or self.north):
             return self.flux * shape
         return (

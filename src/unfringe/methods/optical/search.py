@@ -8,17 +8,20 @@ import numpy as np
 
 from unfringe.likelihoods.closure import ClosureLikelihood
 from unfringe.methods.grids import choose_grid, shortest_useful
+from unfringe.methods.optical.objective import Problem
 from unfringe.methods.optical.quick_fits import QuickFit, quick_fits, random_start
 from unfringe.methods.optical.scene import Scene
 from unfringe.methods.parallel import spread
+from unfringe.methods.run import once
 from unfringe.model.errors import UnfringeError
 from unfringe.model.grid import Grid
 from unfringe.model.job import Job
 from unfringe.model.optical import OpticalData
 from unfringe.model.resources import require_memory
 from unfringe.model.sky import Sky
-from unfringe.model.types import Array
+from unfringe.model.types import Array, State
 from unfringe.operators.resample import regrid
+from unfringe.priors.smooth import ImagePrior
 from unfringe.solvers.quasi_newton import minimise
 
 _MOST_DATA = 2500
@@ -133,11 +136,17 @@ def user_image(job: Job, option: str, grid: Grid) -> Array | None:
     return image / image.sum()
 
 
+def prior_of(scene: Scene, name: str, job: Job) -> ImagePrior:
+    """The named prior for this scene, with the user's prior image."""
+    beam = scene.fringe / scene.grid.pixel
+    return ImagePrior(name, scene.shape, beam, user_image(job, "prior_image", scene.grid))
+
+
 def _starts(scene: Scene, fits: list[QuickFit], job: Job) -> list[Candidate]:
     grid, generator = scene.grid, np.random.default_rng(job.settings.seed)
     own = user_image(job, "start", grid)
     count = job.settings.starts or (STARTS if own is None else 1)
-    offered = [("your start", own), ("your prior image", scene.prior_image)]
+    offered = [("your start", own), ("your prior image", user_image(job, "prior_image", grid))]
     offered += [(f"the best {fit.name}", fit.draw(grid)) for fit in fits]
     images = [(name, image) for name, image in offered if image is not None][:count]
     extent = np.clip(min(fit.extent for fit in fits[:2]), 3 * scene.fringe, grid.field)
@@ -151,13 +160,32 @@ def _starts(scene: Scene, fits: list[QuickFit], job: Job) -> list[Candidate]:
 
 
 def _advance(
-    scene: Scene, likelihood: ClosureLikelihood, stage: Stage, candidate: Candidate
+    scene: Scene, likelihood: ClosureLikelihood, job: Job, stage: Stage, candidate: Candidate
 ) -> Candidate:
-    objective = scene.objective(
-        softened(likelihood, stage.reach, stage.floor), stage.prior_weight * likelihood.count
-    )
+    soft = softened(likelihood, stage.reach, stage.floor)
+    problem = Problem(scene, prior_of(scene, "smooth", job), soft)
+    objective = problem.objective(stage.prior_weight * likelihood.count)
     found = minimise(objective, candidate.unknowns, stage.iterations, 1e-3)
     return Candidate(found.value, candidate.name, found.x)
+
+
+def _race(data: OpticalData, scene: Scene, fits: list[QuickFit], job: Job) -> State:
+    likelihood = likelihood_of(thinned(data), scene.star_wavelength is not None)
+    candidates = _starts(scene, fits, job)
+    count, advance = len(candidates), partial(_advance, scene, likelihood, job.for_task())
+    for done, stage in enumerate(_STAGES):
+        # The user's start, and a binary, already fit long baselines; a taper would undo that.
+        waiting = [
+            c for c in candidates if stage.reach < 1 and c.name in ("your start", "the best binary")
+        ]
+        moving = [c for c in candidates if not any(c is one for one in waiting)]
+        candidates = waiting + spread(job, partial(advance, stage), moving)
+        candidates.sort(key=lambda candidate: candidate.value)
+        candidates = candidates[: max(round(stage.keep * len(candidates)), 1)]
+        job.report("searching", (done + 1) / len(_STAGES))
+        if job.stopped:
+            break
+    return {k: np.array(v) for k, v in (candidates[0]._asdict() | {"count": count}).items()}
 
 
 def search(data: OpticalData, scene: Scene, fits: list[QuickFit], job: Job) -> Array:
@@ -165,31 +193,8 @@ def search(data: OpticalData, scene: Scene, fits: list[QuickFit], job: Job) -> A
     ratio = max(scene.fringe / 3 / scene.grid.pixel, 1)
     rows, columns = (max(2 * int(np.ceil(side / ratio / 2)), 8) for side in scene.grid.shape)
     grid = Grid((rows, columns), scene.grid.field / max(rows, columns))
-    coarse = Scene(
-        grid,
-        scene.fringe,
-        "smooth",
-        None,
-        scene.star_wavelength,
-        user_image(job, "prior_image", grid),
-    )
-    likelihood = likelihood_of(thinned(data), scene.star_wavelength is not None)
-    candidates = _starts(coarse, fits, job)
-    count = len(candidates)
-    for done, stage in enumerate(_STAGES):
-        # The user's start, and a binary, already fit long baselines; a taper would undo that.
-        waiting = [
-            c for c in candidates if stage.reach < 1 and c.name in ("your start", "the best binary")
-        ]
-        moving = [c for c in candidates if not any(c is one for one in waiting)]
-        candidates = waiting + spread(job, partial(_advance, coarse, likelihood, stage), moving)
-        candidates.sort(key=lambda candidate: candidate.value)
-        candidates = candidates[: max(round(stage.keep * len(candidates)), 1)]
-        job.report("searching", (done + 1) / len(_STAGES))
-        if job.stopped:
-            break
-    best = candidates[0]
-    job.choose("start", best.name, f"it ended best of {count} starts")
-    return scene.pack(
-        regrid(Sky(coarse.image(best.unknowns), grid.pixel), scene.grid), coarse.star(best.unknowns)
-    )
+    coarse = replace(scene, grid=grid, channels=None)
+    best = once(partial(_race, data, coarse, fits, job), job, "searching")
+    job.choose("start", best["name"], f"it ended best of {best['count']} starts")
+    image = regrid(Sky(coarse.image(best["unknowns"]), grid.pixel), scene.grid)
+    return scene.pack(image, coarse.star(best["unknowns"]))
