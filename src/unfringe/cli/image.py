@@ -17,8 +17,13 @@ from unfringe.model.settings import Settings
 _AUTOMATIC = Settings()
 
 
+def _word(path: Path) -> str:
+    """A path that cannot be taken for a flag."""
+    return f"./{path}" if str(path).startswith("-") else str(path)
+
+
 def _command(files: list[Path], output: Path, options: dict[str, Any]) -> str:
-    words = ["unfringe", "image", *map(str, files), "-o", str(output)]
+    words = ["unfringe", "image", *map(_word, files), "-o", _word(output)]
     for name, value in options.items():
         if isinstance(value, bool):
             words.append(flag(name if value else f"no_{name}"))
@@ -105,7 +110,7 @@ def image(
                 stop=stop,
                 workers=workers,
                 scheduler=scheduler,
-                checkpoint=checkpoint.path,
+                checkpoint=checkpoint.path.absolute(),  # workers have folders of their own
                 checkpoint_interval=checkpoint_interval,
                 resume=resume,
                 **given(settings),

@@ -9,7 +9,7 @@ from unfringe.model.errors import UnfringeError
 from unfringe.model.selection import Selection
 
 Output = Annotated[Path | None, Parameter(name=["--output", "-o"])]
-Selecting = Annotated[Selection, Parameter(name="*", group="Selection")]
+Selecting = Annotated[Selection, Parameter(name="*", group="Selection", negative=None)]
 EVERYTHING = Selection()
 
 

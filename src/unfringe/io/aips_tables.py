@@ -5,9 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from unfringe.io.fitsfile import keyword
+from unfringe.io.fitsfile import celestial_frame, keyword
 from unfringe.io.selection import pick_target, require_one_pointing
+from unfringe.io.stations import distinct_names, renumber, shared_numbers
 from unfringe.model.errors import UnfringeError
+from unfringe.model.observation import Observation
 from unfringe.model.types import Array
 
 _CALIBRATION = ("CL", "SN", "BP")
@@ -27,41 +29,43 @@ class Source(NamedTuple):
         numbers: Its values of the SOURCE parameter; none in a single-source file.
         centre: Right ascension and declination in degrees; NaN if unknown.
         offsets: What to add to the frequency of each IF, in hertz.
+        apparent: Whether `centre` is an apparent place rather than a mean one.
     """
 
     numbers: list[int]
     name: str
     centre: tuple[float, float]
     frame: str
+    equinox: float | None
     offsets: Array
-
-
-def _frame(header: Any, equinox: object) -> str:
-    if keyword(header, "RADESYS").upper() == "ICRS":
-        return "ICRS"
-    return "FK4" if "1950" in str(equinox) else "FK5"
+    rest_frequency: float | None = None
+    apparent: bool = False
 
 
 def find_source(units: Any, axes: dict[str, int], multiple: bool, wanted: str | None) -> Source:
     """The one source to read, from the SU table if the groups refer to it, else from the header."""
     header, tables = units[0].header, _tables(units, "SU")
-    equinox = keyword(header, "EQUINOX") or keyword(header, "EPOCH")
     if not (multiple and tables):
         name = keyword(header, "OBJECT")
         pick_target({1: name}, wanted)
         keys = (f"CRVAL{axes[a]}" if a in axes else f"OBS{a}" for a in ("RA", "DEC"))
         ra, dec = (keyword(header, key, np.nan) for key in keys)
-        return Source([], name, (ra, dec), _frame(header, equinox), np.zeros(1))
+        return Source([], name, (ra, dec), *celestial_frame(header), np.zeros(1))
     rows, columns = {int(row["ID. NO."]): row for row in tables[0].data}, tables[0].columns.names
     numbers = pick_target({n: str(row["SOURCE"]).strip() for n, row in rows.items()}, wanted)
     require_one_pointing({n: np.radians([rows[n]["RAEPO"], rows[n]["DECEPO"]]) for n in numbers})
     row = rows[numbers[0]]
+    epoch = float(row["EPOCH"]) if "EPOCH" in columns else 0.0
+    lines = set(np.ravel(row["RESTFREQ"]).tolist()) if "RESTFREQ" in columns else set()
+    lines = {line for line in lines if 0 < line < np.inf}
     return Source(
         numbers,
         str(row["SOURCE"]).strip(),
         (row["RAEPO"], row["DECEPO"]),
-        _frame(header, ("EPOCH" in columns and row["EPOCH"] > 0 and row["EPOCH"]) or equinox),
+        *celestial_frame(header, epoch if epoch > 0 else None),
         np.nan_to_num(np.ravel(row["FREQOFF"])) if "FREQOFF" in columns else np.zeros(1),
+        lines.pop() if len(lines) == 1 else None,
+        epoch == -1,
     )
 
 
@@ -88,6 +92,74 @@ def frequency_setups(
         starts = reference + offsets + shifts
         found[int(row["FRQSEL"])] = starts[:, None] + np.outer(ratios, channels - reference)
     return found
+
+
+def channel_width(units: Any, frequencies: Array, step: float) -> float:
+    """Of an IF with these channels; with only one, the header's step or else the FQ table's."""
+    if len(frequencies) > 1:
+        return abs(float(frequencies[1] - frequencies[0]))
+    stated = [np.ravel(table.data["CH WIDTH"])[0] for table in _tables(units, "FQ")]
+    return abs(float(step or (stated[0] if stated else 0)))
+
+
+def _subarray(table: Any, first: int) -> Observation:
+    """The stations of one AN table, whose numbers may have gaps."""
+    numbers = np.array(table.data["NOSTA"], int) - first
+    names, places = [""] * (numbers.max() + 1), np.zeros((numbers.max() + 1, 3))
+    for number, name in zip(numbers, table.data["ANNAME"], strict=True):
+        names[number] = name.decode("latin-1") if isinstance(name, bytes) else name
+    # About a centre of the array, x is in the plane of its meridian.
+    centre = np.array([keyword(table.header, f"ARRAY{axis}", 0.0) for axis in "XYZ"])
+    x, y, z = np.nan_to_num(np.array(table.data["STABXYZ"], float)).T
+    turned = (x + 1j * y) * np.exp(1j * np.arctan2(centre[1], centre[0]))
+    places[numbers] = centre + np.stack([turned.real, turned.imag, z], axis=1)
+    return Observation(
+        station_names=distinct_names([name.split("\0")[0] for name in names]),
+        antennas=tuple(map(tuple, places.tolist())),
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Stations:
+    """The antennas of all subarrays, each of which has an AN table and numbers of its own.
+
+    Attributes:
+        first: The number that the file counts from.
+        lookups: For each subarray, our number for each of its antennas.
+        whole: Their names and places.
+        ahead: Days by which the file's clock is ahead of UTC.
+    """
+
+    first: int
+    lookups: dict[int, Array]
+    whole: Observation
+    ahead: float
+
+    @classmethod
+    def of(cls, units: Any) -> "Stations":
+        """A file with no usable AN table keeps its numbers."""
+        tables = [
+            table
+            for table in _tables(units, "AN")
+            if {"NOSTA", "ANNAME", "STABXYZ"} <= set(table.columns.names)
+            and len(table.data)
+            and 0 <= table.data["NOSTA"].min() <= table.data["NOSTA"].max() < 2**16
+        ]
+        first = min([1, *(int(table.data["NOSTA"].min()) for table in tables)])
+        lookups, whole = shared_numbers([_subarray(table, first) for table in tables])
+        header = tables[0].header if tables else {}
+        atomic = (keyword(header, "TIMSYS") or keyword(header, "TIMESYS")) == "IAT"
+        ahead = keyword(header, "IATUTC", 0.0) or keyword(header, "DATUTC", 0.0) if atomic else 0
+        versions = [table.ver for table in tables]
+        return cls(first, dict(zip(versions, lookups, strict=True)), whole, ahead / 86400)
+
+    def numbers(self, antennas: Array, subarray: Array) -> Array:
+        """Our numbers, from zero, for the file's pairs of antennas."""
+        stations = antennas - self.first
+        for version, lookup in self.lookups.items():
+            rows = subarray == version
+            stations[rows] = renumber(stations[rows], lookup, len(self.whole.station_names))
+        return stations
 
 
 def dish_diameters(units: Any) -> Array:

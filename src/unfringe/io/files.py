@@ -14,6 +14,8 @@ from unfringe.model.errors import UnfringeError
 from unfringe.model.resources import require_memory
 
 PathLike = str | os.PathLike[str]
+#: How much of a gzip stream, packed or unpacked, tells the size of the whole.
+_ENOUGH_PACKED, _ENOUGH_UNPACKED = 2**23, 2**27
 #: The most that a compressed file may unpack to.
 LARGEST_UNPACKED = 2**30
 
@@ -52,26 +54,56 @@ def is_compressed(path: PathLike) -> bool:
         return file.read(2) == b"\x1f\x8b"
 
 
-def read_bytes(path: PathLike, most: int | None = None) -> bytes:
-    """The content of a file, unpacked if it is gzipped; only the first `most` bytes if given."""
+def _unpacked_size(path: PathLike, estimate: float) -> float:
+    """Gzip's trailer has the size modulo 2³², but only that of its last member, and if whole."""
+    with Path(path).open("rb") as file:
+        file.seek(-4, os.SEEK_END)
+        stated = int.from_bytes(file.read(), "little")
+    stated += 2**32 * max(round((estimate - stated) / 2**32), 0)
+    return stated if 0.5 < stated / estimate < 2 else estimate
+
+
+def _unpack(path: PathLike, most: int | None, cost: float) -> bytes:
+    blocks, length, size = [], 0, Path(path).stat().st_size
+    with Path(path).open("rb") as file, gzip.open(file) as packed:
+        if most:
+            return packed.read(most)
+        while block := packed.read(2**24):
+            blocks.append(block)
+            length += len(block)
+            whole = float(length)
+            if file.tell() > _ENOUGH_PACKED or length > _ENOUGH_UNPACKED:
+                whole = max(whole, _unpacked_size(path, length * size / file.tell()))
+            if whole > LARGEST_UNPACKED:
+                raise UnfringeError("it unpacks to over 1 GB; run gunzip on it first")
+            require_memory(cost * whole, "unpacking it", "run gunzip on it first, or split it")
+    return b"".join(blocks)
+
+
+def read_bytes(path: PathLike, most: int | None = None, cost: float = 2.0) -> bytes:
+    """The content of a file, unpacked if it is gzipped; only the first `most` bytes if given.
+
+    Args:
+        cost: Bytes of memory that the caller needs for each. Too large a file is refused early.
+    """
     if not is_compressed(path):
         if most is None:
-            require_memory(12.0 * Path(path).stat().st_size, "reading it", "split the file")
+            require_memory(cost * Path(path).stat().st_size, "reading it", "split the file")
         with Path(path).open("rb") as file:
             return file.read(most)
-    content = bytearray()
     try:
-        with gzip.open(path) as packed:
-            while block := packed.read(most or 2**24):
-                content += block
-                if most:
-                    break
-                if len(content) > LARGEST_UNPACKED:
-                    raise UnfringeError("it unpacks to over 1 GB; run gunzip on it first")
-                require_memory(2.0 * len(content), "unpacking it", "run gunzip on it first")
+        return _unpack(path, most, cost)
     except (EOFError, zlib.error, gzip.BadGzipFile):
         raise UnfringeError("the gzip stream is truncated or damaged; copy it again") from None
-    return bytes(content)
+
+
+def require_same_file(found: object, stamp: object) -> None:
+    """Raise if a chunk is about to be read from another file than the one that was opened."""
+    if found != stamp:
+        raise UnfringeError(
+            "it is not the file that the run began with; leave it alone while it is imaged, and "
+            "give every worker the same file at this path"
+        )
 
 
 def check_writable(path: PathLike, overwrite: bool) -> None:

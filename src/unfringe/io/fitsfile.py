@@ -19,6 +19,7 @@ _BLOCK = 2880
 _STRUCTURE = re.compile(rb"(BITPIX|NAXIS\d*|PCOUNT|GCOUNT|TFIELDS) *= *([^/]*)")
 #: What AIPS puts for NAXIS1 when the visibilities follow in a table.
 _AIPS_TABLE_SIGNATURE = 777_777_701
+_VELREF = {1: "LSRK", 2: "BARYCENT", 3: "TOPOCENT"}
 _CUT = "it is truncated: {}; copy or export it again"
 
 
@@ -83,6 +84,35 @@ def keyword(header: Any, name: str, default: Any = "") -> Any:
     if isinstance(default, str):
         return "" if value is None else str(value).strip()
     return default if value is None or isinstance(value, str) else value
+
+
+def celestial_frame(header: Any, equinox: object = None) -> tuple[str, float | None]:
+    """The frame, and the equinox unless it is the frame's usual one.
+
+    Args:
+        equinox: In place of the header's EQUINOX or EPOCH, which may be spelled "J2000".
+    """
+    stated = equinox or keyword(header, "EQUINOX") or keyword(header, "EPOCH")
+    found = re.fullmatch(r"[JB]?([12]\d{3}(?:\.\d*)?)", str(stated).upper())
+    year = float(found[1]) if found else None
+    frame = (keyword(header, "RADESYS") or keyword(header, "RADECSYS")).upper()
+    if frame == "ICRS":
+        return frame, None
+    # An equinox that a table gives for one source outranks the frame of the whole file.
+    if frame not in ("FK4", "FK5") or equinox:
+        frame = "FK4" if year and year < 1984 else "FK5"
+    return frame, None if year == (1950 if frame == "FK4" else 2000) else year
+
+
+def spectral_frame(header: Any) -> str:
+    """SPECSYS, or what AIPS's VELREF says in its place on an image; or nothing."""
+    return keyword(header, "SPECSYS").upper() or _VELREF.get(keyword(header, "VELREF", 0) % 256, "")
+
+
+def rest_frequency(header: Any) -> float | None:
+    """In hertz, under either of its spellings."""
+    stated = keyword(header, "RESTFRQ", 0.0) or keyword(header, "RESTFREQ", 0.0)
+    return float(stated) if stated > 0 else None
 
 
 def header_text(text: str, most: int = 68) -> str:

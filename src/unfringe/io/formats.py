@@ -1,7 +1,11 @@
 """Telling formats apart: by content when reading, by suffix when writing."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import reduce
 from pathlib import Path
+
+import numpy as np
 
 from unfringe.io.arrayfile import read_array, write_array
 from unfringe.io.files import PathLike, atomically, read_bytes, reading
@@ -13,6 +17,7 @@ from unfringe.io.oifits import read_oifits
 from unfringe.io.oifits_writer import write_oifits
 from unfringe.io.results import write_catalogue, write_result
 from unfringe.io.selection import MissingTargetError, in_range, same_name
+from unfringe.io.stations import numbered_alike
 from unfringe.io.table import read_table, write_table
 from unfringe.io.uvfits import read_uvfits
 from unfringe.io.uvfits_writer import write_uvfits
@@ -143,14 +148,26 @@ def read_files(paths: Sequence[PathLike], selection: Selection) -> Data:
         raise UnfringeError(
             f"{paths[0]}: {flag(idle[0])} does not apply to its format ({kinds[0]}); leave it out"
         )
-    parts, absent = [], []
+    parts, absent, left_out = [], [], []
     for path, kind in zip(paths, kinds, strict=True):
         try:
             parts.append(_read_one(path, kind, selection))
         except MissingTargetError as error:
             absent.append(error)
+            left_out.append(f"{path} has no target '{selection.target}', and is left out.")
     if not parts:
         raise absent[0]
+    left_out += [
+        f"{part.observation.name} has nothing after flags and selection, and is left out."
+        for part in parts
+        if isinstance(part, OpticalData) and not len(part)
+    ]
+    data = _merge(parts, paths)
+    seen = replace(data.observation, notes=(*data.observation.notes, *left_out))
+    return replace(data, observation=seen) if left_out else data
+
+
+def _merge(parts: list[Data], paths: Sequence[PathLike]) -> Data:
     if optical := [part for part in parts if isinstance(part, OpticalData)]:
         if len(optical) == len(parts):
             return _merge_optical(optical)
@@ -164,10 +181,14 @@ def read_files(paths: Sequence[PathLike], selection: Selection) -> Data:
             f"{', '.join(map(str, paths))}: these kinds of data cannot be merged; image them "
             "separately"
         )
+    streams = numbered_alike(streams)
     observations = [stream.observation for stream in streams]
     require_one_centre(observations, tolerance=1e-5 * ARCSEC)
     chunks = tuple(chunk for stream in streams for chunk in stream.chunks)
-    return VisibilityStream(chunks, sum(s.size for s in streams), merge_observations(observations))
+    known = [stream.frequencies for stream in streams if stream.frequencies is not None]
+    frequencies = reduce(np.union1d, known) if len(known) == len(streams) else None
+    size = sum(stream.size for stream in streams)
+    return VisibilityStream(chunks, size, merge_observations(observations), frequencies)
 
 
 def suffixes(kind: type) -> tuple[str, ...]:

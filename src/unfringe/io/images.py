@@ -130,7 +130,7 @@ def coordinates(grid: Grid | Window, observation: Observation, wavelengths: Arra
             axes.append((*_spectral_axis(wavelengths), 1))
         header["RADESYS"] = observation.frame
         if observation.frame != "ICRS":
-            header["EQUINOX"] = 1950.0 if observation.frame == "FK4" else 2000.0
+            header["EQUINOX"] = observation.epoch
         header["LONPOLE"] = 180.0
     for number, (name, unit, value, step, pixel) in enumerate(axes, 1):
         header[f"CTYPE{number}"], header[f"CUNIT{number}"] = name, unit

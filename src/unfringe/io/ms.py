@@ -1,125 +1,113 @@
-"""Reading Measurement Sets (casacore Note 229), a range of rows at a time."""
+"""Reading the main table of a Measurement Set (casacore Note 229), a range of rows at a time."""
 
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from threading import RLock
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from unfringe.io.files import PathLike, reading
-from unfringe.io.rows import Rows, no_rows, parallel_hands, smallest_dish, stokes_i
-from unfringe.io.selection import pick_channels, pick_indices, pick_target, require_one_pointing
+from unfringe.io.files import PathLike, require_same_file
+from unfringe.io.ms_tables import Band, open_table, read_bands, read_field, with_bands
+from unfringe.io.rows import Rows, all_frequencies, no_rows, stokes_i, unit_notes
 from unfringe.model.errors import UnfringeError
 from unfringe.model.observation import Observation
 from unfringe.model.selection import Selection
 from unfringe.model.types import Array
 from unfringe.model.visibilities import CHUNK_SIZE, Visibilities, VisibilityStream
 
-#: casacore's Stokes codes.
-CORRELATIONS = {1: "I", 5: "RR", 8: "LL", 9: "XX", 12: "YY"}
-FRAMES = {"J2000": "FK5", "B1950": "FK4", "ICRS": "ICRS"}
-_NO_CENTRE = "The phase centre is not fixed in RA and Dec, so the image gives offsets alone."
-_ONE_AT_A_TIME = RLock()  # casacore's tables are not safe across threads
+_SPECTRUM = "WEIGHT_SPECTRUM"
+#: Rows of a block whose whole spectrum of weights is looked at; any few would do.
+_SAMPLED_ROWS = 100
 
 
-def casacore_tables() -> Any:
-    """python-casacore's table module, or a message on how to get it."""
-    try:
-        from casacore import tables
-    except ImportError:
-        raise UnfringeError(
-            "Measurement Sets need python-casacore; run 'pip install python-casacore', or "
-            "install unfringe with its [ms] extra"
-        ) from None
-    return tables
-
-
-@contextmanager
-def open_table(path: PathLike, part: str = "", writable: bool = False) -> Iterator[Any]:
-    """The main table or a subtable. Reading takes no lock, so it changes nothing on disk."""
-    with reading(path, "a Measurement Set"), _ONE_AT_A_TIME:
-        name, locking = (
-            f"{path}/{part}" if part else str(path),
-            "default" if writable else "usernoread",
-        )
-        with casacore_tables().table(
-            name, readonly=not writable, lockoptions=locking, ack=False
-        ) as table:
-            yield table
-
-
-class Band(NamedTuple):
-    """One data description: its channels, which of them to keep, and its parallel hands."""
-
-    frequencies: Array
-    keep: Array
-    hands: list[int]
+def _stamp(table: Any) -> tuple[int, bytes]:
+    """What tells this set from another of the same name."""
+    rows = table.nrows()
+    return rows, table.getcell("UVW", rows // 2).tobytes() if rows else b""
 
 
 @dataclass(frozen=True, eq=False)
 class Block:
-    """The rows from `start` on that belong to one band and to the chosen fields."""
+    """The rows from `start` on that belong to one band and to the chosen fields.
 
-    path: str
+    Attributes:
+        name, path: The set as the user named it, and as a worker in any folder can find it.
+    """
+
+    name: str
+    path: Path
+    stamp: tuple[int, bytes]
     start: int
     count: int
     description: int
     band: Band
     fields: list[int]
 
-    @contextmanager
-    def rows(self, table: Any) -> Iterator[Any]:
-        """Those rows of the main table, as a table of their own."""
+    def row_numbers(self, table: Any) -> Array:
+        """Those rows of the main table."""
         field, description = (
             table.getcol(name, self.start, self.count) for name in ("FIELD_ID", "DATA_DESC_ID")
         )
         wanted = np.isin(field, self.fields) & (description == self.description)
-        with table.selectrows(self.start + np.flatnonzero(wanted)) as part:
+        return self.start + np.flatnonzero(wanted)
+
+    @contextmanager
+    def rows(self, table: Any) -> Iterator[Any]:
+        """Those rows, as a table of their own."""
+        with table.selectrows(self.row_numbers(table)) as part:
             yield part
 
-    def read(self, column: str, frequency: float | None = None) -> Visibilities:
-        """Stokes I of this column: all the wanted channels, or the one at `frequency`."""
-        frequencies, wanted, hands = self.band
+    def read(self, column: str, spectral: bool, frequency: float | None = None) -> Visibilities:
+        """Stokes I of this column: all the wanted channels, or the one at `frequency`.
+
+        Args:
+            spectral: Whether to take WEIGHT_SPECTRUM, where the rows have it, over WEIGHT.
+        """
+        frequencies, wanted, hands = self.band[:3]
         keep = np.flatnonzero(wanted if frequency is None else wanted & (frequencies == frequency))
         if not keep.size:
-            return no_rows().visibilities(self.path)
-        with open_table(self.path) as table, self.rows(table) as part:
-            corners = [int(keep[0]), 0], [int(keep[-1]), -1]
+            return no_rows().visibilities(self.name)
+        with open_table(self.path) as table:
+            require_same_file(_stamp(table), self.stamp)
+            with self.rows(table) as part:
 
-            def cells(name: str) -> Array:
-                return part.getcolslice(name, *corners)[:, keep[:, None] - keep[0], hands]
+                def cells(name: str) -> Array | None:
+                    found = _cells(part, name, int(keep[0]), int(keep[-1]))
+                    return None if found is None else found[:, keep[:, None] - keep[0], hands]
 
-            spectral = "WEIGHT_SPECTRUM" in part.colnames() and part.iscelldefined(
-                "WEIGHT_SPECTRUM", 0
-            )
-            weight = cells("WEIGHT_SPECTRUM") if spectral else part.getcol("WEIGHT")[:, None, hands]
-            flagged = cells("FLAG") | part.getcol("FLAG_ROW")[:, None, None]
-            values, weight = stokes_i(cells(column), np.where(flagged, 0, weight))
-            stations = np.stack([part.getcol("ANTENNA1"), part.getcol("ANTENNA2")], axis=1)
-            time = part.getcol("TIME") / 86400
-            rows = Rows(part.getcol("UVW"), frequencies[keep], values, weight, time, stations)
-            return rows.visibilities(self.path)
+                values, flagged = cells(column), cells("FLAG")
+                if values is None or flagged is None:
+                    raise UnfringeError(
+                        f"its column {column if values is None else 'FLAG'} is empty in some of "
+                        "the selected rows; fill them, or select others"
+                    )
+                weight = cells(_SPECTRUM) if spectral else None
+                weight = part.getcol("WEIGHT")[:, None, hands] if weight is None else weight
+                flagged |= part.getcol("FLAG_ROW")[:, None, None]
+                values, weight = stokes_i(values, np.where(flagged, 0, weight))
+                stations = np.stack([part.getcol("ANTENNA1"), part.getcol("ANTENNA2")], axis=1)
+                time = part.getcol("TIME") / 86400
+                rows = Rows(part.getcol("UVW"), frequencies[keep], values, weight, time, stations)
+                return rows.visibilities(self.name)
 
 
-def _bands(path: PathLike, descriptions: set[int], selection: Selection) -> dict[int, Band]:
-    """Of these data descriptions alone: others may be invalid, as nothing refers to them."""
-    with open_table(path, "DATA_DESCRIPTION") as table:
-        ids = table.getcol("SPECTRAL_WINDOW_ID"), table.getcol("POLARIZATION_ID")
-    bands = {}
-    with open_table(path, "SPECTRAL_WINDOW") as windows, open_table(path, "POLARIZATION") as feeds:
-        chosen = pick_indices(selection.spw, windows.nrows(), "--spw")
-        for description in sorted(descriptions):
-            window, feed = (int(column[description]) for column in ids)
-            frequencies = windows.getcell("CHAN_FREQ", window)
-            if chosen[window] and (keep := pick_channels(frequencies, selection)).any():
-                names = [CORRELATIONS.get(code, "") for code in feeds.getcell("CORR_TYPE", feed)]
-                bands[description] = Band(frequencies, keep, parallel_hands(names))
-    return bands
+def defined(table: Any, column: str) -> Array:
+    """Which rows have an array in this column. TaQL is faster, but fails on a unit it lacks."""
+    return np.array([table.iscelldefined(column, row) for row in range(table.nrows())], bool)
+
+
+def _cells(table: Any, column: str, first: int, last: int) -> Array | None:
+    """These channels of every row; None if some row leaves its cell undefined or empty."""
+    try:
+        return table.getcolslice(column, [first, 0], [last, -1])
+    except RuntimeError:
+        if defined(table, column).all() and table.getcell(column, 0).size:
+            raise
+        return None
 
 
 def _labels(table: Any, start: int, count: int) -> Counter[tuple[int, int]]:
@@ -133,43 +121,6 @@ def _labels(table: Any, start: int, count: int) -> Counter[tuple[int, int]]:
     )
 
 
-def _centre(table: Any, field: int) -> tuple[tuple[float, float] | None, str]:
-    """The phase centre of a row of the FIELD table, if it is fixed in RA and Dec, and its frame."""
-    measure = table.getcolkeywords("PHASE_DIR").get("MEASINFO", {})
-    frame = measure.get("Ref", "J2000")
-    if "VarRefCol" in measure:
-        code = table.getcell(measure["VarRefCol"], field)
-        frame = dict(zip(measure["TabRefCodes"], measure["TabRefTypes"], strict=True))[code]
-    (ra, dec), *rates = table.getcell("PHASE_DIR", field)
-    moving = np.any(rates) or (
-        "EPHEMERIS_ID" in table.colnames()
-        and table.getcell("EPHEMERIS_ID", field) >= 0
-        and any(Path(table.name()).glob("EPHEM*"))
-    )
-    if moving or frame not in FRAMES:
-        return None, "ICRS"
-    return (float(ra % (2 * np.pi)), float(dec)), FRAMES[frame]
-
-
-def _observation(
-    path: PathLike, used: set[int], wanted: str | None
-) -> tuple[list[int], Observation]:
-    with open_table(path, "FIELD") as table:
-        names = {number: table.getcell("NAME", number) for number in sorted(used)}
-        fields = pick_target(names, wanted)
-        require_one_pointing({number: table.getcell("PHASE_DIR", number)[0] for number in fields})
-        centre, frame = _centre(table, fields[0])
-    with open_table(path, "ANTENNA") as table:
-        valid = ~table.getcol("FLAG_ROW") if table.nrows() else None
-        dish = None if valid is None else smallest_dish(table.getcol("DISH_DIAMETER")[valid])
-    with open_table(path, "OBSERVATION") as table:
-        telescope = table.getcell("TELESCOPE_NAME", 0) if table.nrows() else ""
-    notes = () if centre else (_NO_CENTRE,)
-    return fields, Observation(
-        (str(path),), names[fields[0]], telescope, centre, frame, dish, notes=notes
-    )
-
-
 def _spans(total: int, step: int) -> list[tuple[int, int]]:
     return [(start, min(step, total - start)) for start in range(0, total, step)]
 
@@ -178,48 +129,81 @@ def list_blocks(path: PathLike, selection: Selection) -> tuple[list[Block], int,
     """The blocks that hold the selection, the number of visibilities in them, and their origin."""
     with open_table(path) as table:
         total = table.nrows()
+        if "FIELD_ID" not in table.colnames():
+            raise UnfringeError("it is a casacore table but no Measurement Set; check the name")
         if not total:
             raise UnfringeError("it has no rows; export it again")
         used = {pair for span in _spans(total, CHUNK_SIZE) for pair in _labels(table, *span)}
-        fields, observation = _observation(path, {field for field, _ in used}, selection.target)
-        bands = _bands(path, {band for field, band in used if field in fields}, selection)
+        fields, seen = read_field(path, {field for field, _ in used}, selection.target)
+        bands = read_bands(path, {band for field, band in used if field in fields}, selection)
+        if not bands:
+            raise UnfringeError(
+                "the selection leaves no data; check --spw, --channels and --wavelengths"
+            )
         # A slice of channels is read from the first to the last that is wanted.
-        widest = max((np.ptp(np.flatnonzero(band.keep)) + 1 for band in bands.values()), default=1)
-        spans = _spans(total, max(CHUNK_SIZE // int(widest), 1))
-        labels = [_labels(table, *span) for span in spans]
-    blocks, size = [], 0
-    for span, some in zip(spans, labels, strict=True):
-        for description, band in bands.items():
-            if rows := sum(some[field, description] for field in fields):
-                blocks.append(Block(str(path), *span, description, band, fields))
-                size += rows * int(band.keep.sum())
-    if not blocks:
-        raise UnfringeError(
-            f"{path}: the selection leaves no data; check --spw, --channels and --wavelengths"
-        )
-    return blocks, size, observation
+        widest = max(np.ptp(np.flatnonzero(band.keep)) + 1 for band in bands.values())
+        blocks, size, file = [], 0, (str(path), Path(path).absolute(), _stamp(table))
+        for span in _spans(total, max(CHUNK_SIZE // int(widest), 1)):
+            labels = _labels(table, *span)
+            for description, band in bands.items():
+                if rows := sum(labels[field, description] for field in fields):
+                    blocks.append(Block(*file, *span, description, band, fields))
+                    size += rows * int(band.keep.sum())
+        first = int(blocks[0].row_numbers(table)[0])
+        time, interval = (table.getcell(name, first) for name in ("TIME", "INTERVAL"))
+    seen = replace(seen, start=time / 86400 or None, integration=interval if interval > 0 else None)
+    return blocks, size, with_bands(seen, path, fields[0], list(bands.values()))
+
+
+def _data_column(table: Any, block: Block, asked: str | None) -> str:
+    """A column may be declared and left empty, wholly or for some fields."""
+    first = int(block.row_numbers(table)[0])
+    present = [
+        name
+        for name in table.colnames()
+        if name != "LAG_DATA"  # which is complex, but not visibilities
+        and table.getcoldesc(name)["valueType"] in ("complex", "dcomplex")
+        and table.iscelldefined(name, first)
+    ]
+    wanted = [asked, asked.upper()] if asked else ["CORRECTED_DATA", "DATA"]
+    column = next((name for name in wanted if name in present), None)
+    if column is None:
+        way_out = f"pass --column with one of {present}" if present else "export it again"
+        raise UnfringeError(f"it has no visibilities in a column {wanted[-1]}; {way_out}")
+    return column
+
+
+def _spectral_weights(table: Any, blocks: list[Block]) -> tuple[set[int], tuple[str, ...]]:
+    """The data descriptions whose WEIGHT_SPECTRUM holds weights; and a note if some hold zeros."""
+    found, zeros = set[int](), set[int]()
+    for block in blocks if _SPECTRUM in table.colnames() else ():
+        if block.description in found:
+            continue
+        with block.rows(table) as part:
+            first, last = np.flatnonzero(block.band.keep)[[0, -1]].tolist()
+            spectra = _cells(part, _SPECTRUM, first, last)
+            if spectra is None:
+                continue
+            # Channels that were not selected may show that the zeros are flags.
+            rows = range(0, part.nrows(), -(-part.nrows() // _SAMPLED_ROWS))
+            if np.any(spectra > 0) or any(np.any(part.getcell(_SPECTRUM, r) > 0) for r in rows):
+                found.add(block.description)
+            elif np.any(part.getcol("WEIGHT") > 0):
+                zeros.add(block.description)
+    note = f"{_SPECTRUM} is zero throughout a spectral window, so WEIGHT is used there."
+    return found, (note,) if zeros - found else ()
 
 
 def read_ms(path: PathLike, selection: Selection) -> VisibilityStream:
     """Read the subtables; the visibilities stay on disk."""
+    blocks, size, seen = list_blocks(path, selection)
     with open_table(path) as table:
-        names = table.colnames()
-        if "ANTENNA3" in names:
+        if "ANTENNA3" in table.colnames():
             raise UnfringeError("it holds triple products, not visibilities; give them as OIFITS")
-        # A column may be declared and left empty. FLOAT_DATA and LAG_DATA are not visibilities.
-        present = [
-            name
-            for name in names
-            if name != "LAG_DATA"
-            and table.getcoldesc(name)["valueType"] in ("complex", "dcomplex")
-            and (not table.nrows() or table.iscelldefined(name, 0))
-        ]
-        wanted = [selection.column.upper()] if selection.column else ["CORRECTED_DATA", "DATA"]
-        column = next((name for name in wanted if name in present), None)
-        if column is None:
-            way_out = f"pass --column with one of {present}" if present else "export it again"
-            raise UnfringeError(f"it has no visibilities in a column {wanted[-1]}; {way_out}")
-    blocks, size, observation = list_blocks(path, selection)
-    return VisibilityStream(
-        tuple(partial(block.read, column) for block in blocks), size, observation
-    )
+        column = _data_column(table, blocks[0], selection.column)
+        spectral, notes = _spectral_weights(table, blocks)
+        keywords = table.getcolkeywords(column)
+        unit = str(np.ravel(keywords.get("QuantumUnits", keywords.get("UNIT", "")))[0])
+    chunks = tuple(partial(block.read, column, block.description in spectral) for block in blocks)
+    seen = replace(seen, notes=(*seen.notes, *notes, *unit_notes(unit)))
+    return VisibilityStream(chunks, size, seen, all_frequencies(seen.windows))

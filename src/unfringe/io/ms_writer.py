@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from unfringe.io.files import PathLike
-from unfringe.io.ms import Block, casacore_tables, open_table
+from unfringe.io.ms import Block
+from unfringe.io.ms_tables import casacore_tables, open_table
 from unfringe.io.rows import Rows, antenna_positions, to_rows
 from unfringe.model.errors import UnfringeError
 from unfringe.model.observation import Observation

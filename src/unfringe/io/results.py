@@ -1,7 +1,7 @@
 """A `Result` as one FITS file, and back; and its catalogue as a table of its own."""
 
 import json
-from dataclasses import asdict
+from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +14,7 @@ from unfringe.io.images import channel_table, coordinates
 from unfringe.model.component import Component
 from unfringe.model.errors import UnfringeError
 from unfringe.model.grid import Grid, Window
-from unfringe.model.observation import Observation
+from unfringe.model.observation import Observation, SpectralWindow
 from unfringe.model.result import Beam, Choice, Result, Table
 from unfringe.model.types import Array
 from unfringe.model.version import __version__
@@ -24,6 +24,10 @@ VERSION, CATALOGUE_VERSION = 2, 1
 _PLAIN = ("method", "seconds", "converged", "chi2", "unit", "settings", "command")
 _PER_BEAM = ("dirty", "residual", "restored")
 _NO_UNIT = ("psf", "significance", "primary_beam")
+#: Readers of version 1 take these facts of the observation, and fail on any other beside them.
+_FIRST_FACTS = (
+    "files", "target", "instrument", "centre", "frame", "dish", "antennas", "dropped", "notes",
+)  # fmt: skip
 _FORMS = {"f": "D", "c": "M", "i": "K"}
 
 
@@ -70,8 +74,10 @@ def _record(result: Result) -> Any:
     record["grid"] = (
         asdict(grid) if isinstance(grid, Grid) else {"axes": [a.tolist() for a in grid.axes]}
     )
+    seen = asdict(result.observation)
     record |= {
-        "observation": asdict(result.observation),
+        "observation": {name: seen.pop(name) for name in _FIRST_FACTS},
+        "observation_more": seen,
         "maps": list(result.maps),
         "fits": list(result.fits),
     }
@@ -140,6 +146,18 @@ def write_result(result: Result, path: Path) -> None:
     fits.HDUList(units).writeto(path)
 
 
+def _tuples(value: Any) -> Any:
+    return tuple(map(_tuples, value)) if isinstance(value, list) else value
+
+
+def _observation(record: dict[str, Any]) -> Observation:
+    stored = record["observation"] | record.get("observation_more", {})
+    known = {one.name for one in fields(Observation)}
+    facts = {name: _tuples(value) for name, value in stored.items() if name in known}
+    facts["windows"] = tuple(SpectralWindow(*window) for window in facts.get("windows", ()))
+    return Observation(**facts)
+
+
 def read_result(path: PathLike) -> Result:
     """Read back a result that `write` saved."""
     with open_fits(path, "an unfringe result") as units:
@@ -155,13 +173,7 @@ def read_result(path: PathLike) -> Result:
             array = _native(units[real].data)
             return array + 1j * _native(units[imaginary].data) if imaginary in units else array
 
-        grid, seen = record["grid"], record["observation"]
-        seen |= {
-            name: tuple(seen[name])
-            for name in ("files", "centre", "notes")
-            if seen[name] is not None
-        }
-        seen["antennas"] = tuple(map(tuple, seen["antennas"]))
+        grid = record["grid"]
         return Result(
             image=whole("PRIMARY", "IMAGINARY"),
             grid=Window(tuple(map(np.array, grid["axes"])))
@@ -176,7 +188,7 @@ def read_result(path: PathLike) -> Result:
             samples=whole("SAMPLES", "SAMPLES_IMAGINARY") if "SAMPLES" in units else None,
             choices=tuple(Choice(*choice) for choice in record["choices"]),
             warnings=tuple(record["warnings"]),
-            observation=Observation(**seen),
+            observation=_observation(record),
             components=tuple(Component(**one) for one in record.get("components", ())),
             parameters=record.get("parameters", {}),
             tables={name: _columns(units[name.upper()]) for name in record.get("tables", ())},

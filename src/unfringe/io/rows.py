@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from unfringe.model.errors import UnfringeError
-from unfringe.model.observation import Observation
+from unfringe.model.observation import Observation, SpectralWindow
 from unfringe.model.types import Array
 from unfringe.model.units import LIGHT_SPEED
 from unfringe.model.visibilities import Visibilities, usable
@@ -89,6 +89,18 @@ def to_rows(data: Visibilities) -> Rows:
     )
 
 
+def all_frequencies(windows: Sequence[SpectralWindow]) -> Array:
+    """Every channel of these windows, once, in rising order."""
+    return np.unique([frequency for window in windows for frequency in window.frequencies])
+
+
+def unit_notes(unit: str) -> tuple[str, ...]:
+    """A warning if a file states a unit other than Jy. AIPS leaves UNCALIB on calibrated data."""
+    if unit.strip().lower() in ("", "jy", "jansky", "uncalib", "unknown"):
+        return ()
+    return (f"The visibilities are in '{unit}', so read that for Jy in every output.",)
+
+
 def smallest_dish(diameters: Array) -> float | None:
     """Which has the widest primary beam. Files put zero for an antenna that is not there."""
     known = diameters[(diameters > 0) & np.isfinite(diameters)]
@@ -97,7 +109,7 @@ def smallest_dish(diameters: Array) -> float | None:
 
 def antenna_positions(rows: Rows, observation: Observation) -> Array:
     """Earth-centred positions for an antenna table: the known ones, or a nominal line."""
-    if observation.antennas:
+    if len(observation.antennas) > rows.stations.max():
         return np.array(observation.antennas)
     return NOMINAL_SITE + np.outer(np.arange(rows.stations.max() + 1), [30.0, -9.5, 0])
 

@@ -125,7 +125,7 @@ def read_columns(path: PathLike, known: Callable[[str], bool]) -> Columns:
 
     Title lines, comments and blank rows are skipped, and so are the cells of unknown columns.
     """
-    text = _decode(read_bytes(path)).translate(
+    text = _decode(read_bytes(path, cost=12)).translate(
         {0x2212: "-", 0xA0: " ", 0x202F: " ", 0xFEFF: None, 0x200B: None, 0x1A: None}
     )
     lines = [(n, line) for n, line in enumerate(text.splitlines(), 1) if line.strip(' \t,;|"\0')]

@@ -1,20 +1,31 @@
 """Reading UVFITS (AIPS Memo 117), a chunk of random groups at a time."""
 
+import zlib
 from collections.abc import Iterator
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from datetime import date
 from functools import partial
 from math import prod
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from unfringe.io import aips_tables
-from unfringe.io.files import PathLike, is_compressed, read_bytes, reading
-from unfringe.io.fitsfile import keyword, open_fits
-from unfringe.io.rows import Rows, parallel_hands, smallest_dish, stokes_i
+from unfringe.io.files import PathLike, is_compressed, read_bytes, reading, require_same_file
+from unfringe.io.fitsfile import keyword, open_fits, rest_frequency
+from unfringe.io.rows import (
+    Rows,
+    all_frequencies,
+    parallel_hands,
+    smallest_dish,
+    stokes_i,
+    unit_notes,
+)
 from unfringe.io.selection import pick_channels, pick_indices
 from unfringe.model.errors import UnfringeError
-from unfringe.model.observation import Observation
+from unfringe.model.observation import Observation, SpectralWindow
 from unfringe.model.selection import Selection
 from unfringe.model.types import Array
 from unfringe.model.units import LIGHT_SPEED
@@ -31,18 +42,27 @@ _TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
 _ORDER = ("IF", "FREQ", "STOKES", "COMPLEX")
 
 
+def _stamp(path: PathLike) -> tuple[int, int]:
+    """What tells this file from another of the same name."""
+    return Path(path).stat().st_size, zlib.crc32(read_bytes(path, 2**16))
+
+
 @dataclass(frozen=True, eq=False)
 class _Layout:
     """How to turn the bytes of some groups into visibilities.
 
     Attributes:
+        name, path: The file as the user named it, and as a worker in any folder can find it.
         parameters: Name, scale and zero of each random parameter.
         axes: Name and length of each data axis, slowest first.
         setups: For each FREQSEL, the frequency of every (IF, channel), and which to keep.
+        day: The modified Julian date from which the DATE parameter counts.
         content: The whole file, if it had to be unpacked.
     """
 
-    path: str
+    name: str
+    path: Path
+    stamp: tuple[int, int]
     offset: int
     dtype: str
     parameters: list[tuple[str, float, float]]
@@ -50,22 +70,47 @@ class _Layout:
     scale: tuple[float, float]
     hands: list[int]
     setups: dict[int, tuple[Array, Array]]
+    several_setups: bool
     sources: list[int]
     flags: aips_tables.FlagTable | None
+    stations: aips_tables.Stations
+    day: float
     content: bytes | None
 
-    def read(self, start: int, count: int, frequency: float | None = None) -> Visibilities:
-        """Groups `start` to `start + count`: all the wanted channels, or the one at `frequency`."""
-        with reading(self.path, "UVFITS"):
-            width = len(self.parameters) + prod(length for _, length in self.axes)
-            offset = self.offset + start * width * np.dtype(self.dtype).itemsize
-            if self.content is None:  # mapped, so that one channel costs only its own pages
-                raw = np.asarray(np.memmap(self.path, self.dtype, "r", offset, count * width))
-            else:
-                raw = np.frombuffer(self.content, self.dtype, count * width, offset)
-            return self._decode(raw.reshape(count, width), frequency)
+    def groups(self, start: int, count: int) -> Array:
+        """The stored numbers of groups `start` to `start + count`, one to a row."""
+        width = len(self.parameters) + prod(length for _, length in self.axes)
+        offset = self.offset + start * width * np.dtype(self.dtype).itemsize
+        if self.content is not None:
+            return np.frombuffer(self.content, self.dtype, count * width, offset).reshape(count, -1)
+        require_same_file(_stamp(self.path), self.stamp)
+        # Mapped, so that one channel costs only its own pages.
+        return np.asarray(np.memmap(self.path, self.dtype, "r", offset, (count, width)))
 
-    def _named(self, groups: Array) -> dict[str, Array]:
+    def read(self, start: int, count: int, frequency: float | None = None) -> Visibilities:
+        """Those groups: all the wanted channels, or the one at `frequency`."""
+        with reading(self.path, "UVFITS"):
+            return self._decode(self.groups(start, count), frequency)
+
+    def only_used_setups(self, spans: list[tuple[int, int]]) -> "_Layout":
+        """Without the frequency set-ups that only other sources have."""
+        if not self.several_setups:
+            return self
+        used: set[float] = set()
+        for span in spans:
+            labels = self._labels(self.named(self.groups(*span)))
+            used.update(np.unique(labels.setup[self._wanted(labels)]))
+        setups = {number: setup for number, setup in self.setups.items() if number in used}
+        return replace(self, setups=setups or self.setups)
+
+    def time(self, named: dict[str, Array]) -> Array:
+        """Modified Julian dates in UTC."""
+        return named.get("DATE", 0 * named["UU"]) + self.day - self.stations.ahead
+
+    def _wanted(self, labels: aips_tables.Labels) -> Array:
+        return np.isin(labels.source, self.sources) | (not self.sources)
+
+    def named(self, groups: Array) -> dict[str, Array]:
         """The random parameters. A name that comes twice is a sum, for precision."""
         named: dict[str, Any] = {}
         for index, (name, scale, zero) in enumerate(self.parameters):
@@ -96,28 +141,30 @@ class _Layout:
         return cube.reshape(len(groups), *cube.shape[-4:])
 
     def _decode(self, groups: Array, frequency: float | None) -> Visibilities:
-        named, cube = self._named(groups), self._cube(groups)
+        named, cube = self.named(groups), self._cube(groups)
         labels, zeros = self._labels(named), np.zeros(len(groups))
         uvw = np.stack([named["UU"], named["VV"], named.get("WW", zeros)], axis=1) * LIGHT_SPEED
-        time = named.get("DATE", zeros) - MJD_ZERO
+        time = self.time(named)
+        if not self.sources and np.ptp(labels.source) > 0:
+            raise UnfringeError("it holds several sources but no AIPS SU table; export it again")
         flagged = None
         if self.flags:
             flagged = self.flags.mask(labels, (*cube.shape[:3], len(self.hands)), self.hands)
-        wanted = np.isin(labels.source, self.sources) if self.sources else zeros == 0
-        parts = []
+        wanted, parts = self._wanted(labels), []
         for setup, (frequencies, selected) in self.setups.items():
             keep = selected if frequency is None else selected & (frequencies == frequency)
-            rows = wanted & (labels.setup == setup) if len(self.setups) > 1 else wanted
+            rows = wanted & (labels.setup == setup) if self.several_setups else wanted
             cells = cube[:, keep][rows][:, :, self.hands]
             cells = cells.astype(np.result_type(cells.dtype, "f4")) * self.scale[0] + self.scale[1]
             weight = cells[..., 2] if cells.shape[-1] > 2 else np.ones(cells.shape[:-1])
             if flagged is not None:
                 weight = np.where(flagged[:, keep][rows], 0, weight)
             stokes = stokes_i(cells[..., 0] + 1j * cells[..., 1], weight)
-            stations = labels.antennas[rows] - 1
+            stations = self.stations.numbers(labels.antennas[rows], labels.subarray[rows])
             part = Rows(uvw[rows], frequencies[keep], *stokes, time[rows], stations)
-            parts.append(part.visibilities(self.path))
-        return concatenate(parts)
+            parts.append(part.visibilities(self.name))
+        data = concatenate(parts)
+        return data if "DATE" in named else replace(data, time=None)
 
 
 def _coordinates(header: Any, number: int) -> Array:
@@ -141,21 +188,54 @@ def _geometry_notes(header: Any) -> Iterator[str]:
             )
 
 
-def _observation(path: PathLike, units: Any, source: aips_tables.Source) -> Observation:
-    ra, dec = np.radians(source.centre)
+def _observation(
+    units: Any, source: aips_tables.Source, layout: _Layout, step: float
+) -> Observation:
+    """Its `step` is that of the header's frequency axis."""
+    (ra, dec), header = np.radians(source.centre), units[0].header
+    first = layout.named(layout.groups(0, 1))
+    start, integration = float(layout.time(first)[0]), float(first.get("INTTIM", [0])[0])
+    windows = [
+        SpectralWindow(tuple(one[keep].tolist()), aips_tables.channel_width(units, one, step))
+        for setup in layout.setups.values()
+        for one, keep in zip(*setup, strict=True)
+        if keep.any()
+    ]
+    apparent = "The phase centre is an apparent place, so the image gives offsets alone."
+    located = np.isfinite(ra) and abs(dec) <= np.pi / 2 and not source.apparent
     return Observation(
-        files=(str(path),),
+        files=(layout.name,),
         target=source.name,
-        instrument=keyword(units[0].header, "TELESCOP"),
-        centre=(float(ra), float(dec)) if np.isfinite(ra) and abs(dec) <= np.pi / 2 else None,
+        instrument=keyword(header, "TELESCOP"),
+        centre=(float(ra), float(dec)) if located else None,
         frame=source.frame,
         dish=smallest_dish(aips_tables.dish_diameters(units)),
         notes=(
             *aips_tables.calibration_notes(units),
             *aips_tables.subarray_notes(units),
-            *_geometry_notes(units[0].header),
+            *_geometry_notes(header),
+            *unit_notes(keyword(header, "BUNIT")),
+            *[apparent] * source.apparent,
         ),
+        equinox=source.equinox,
+        antennas=layout.stations.whole.antennas,
+        station_names=layout.stations.whole.station_names,
+        windows=tuple(dict.fromkeys(windows)),
+        # VELREF names the frame of the velocities; the frequencies are those at the telescope.
+        spectral_frame=keyword(header, "SPECSYS").upper() or "TOPOCENT",
+        rest_frequency=source.rest_frequency or rest_frequency(header),
+        start=start if "DATE" in first and 0 < start < 1e5 else None,
+        integration=integration if 0 < integration < np.inf else None,
     )
+
+
+def _dated(layout: _Layout, header: Any) -> _Layout:
+    """Some programs count DATE from the day of DATE-OBS, and give no Julian date."""
+    if abs(layout.named(layout.groups(0, 1)).get("DATE", [np.inf])[0]) < 1000:
+        with suppress(ValueError):
+            day = date.fromisoformat(keyword(header, "DATE-OBS")[:10])
+            return replace(layout, day=(day - date(1858, 11, 17)).days)
+    return layout
 
 
 def read_uvfits(path: PathLike, selection: Selection) -> VisibilityStream:
@@ -189,7 +269,9 @@ def read_uvfits(path: PathLike, selection: Selection) -> VisibilityStream:
         )
         codes = _coordinates(header, numbers["STOKES"])
         layout = _Layout(
-            path=str(path),
+            name=str(path),
+            path=Path(path).absolute(),
+            stamp=_stamp(path),
             offset=units.fileinfo(0)["datLoc"],
             dtype=_TYPES[header["BITPIX"]],
             parameters=parameters,
@@ -200,14 +282,17 @@ def read_uvfits(path: PathLike, selection: Selection) -> VisibilityStream:
                 setup: (grid, chosen & [pick_channels(one, selection) for one in grid])
                 for setup, grid in setups.items()
             },
+            several_setups=len(setups) > 1,
             sources=source.numbers,
             flags=aips_tables.FlagTable.of(units),
+            stations=aips_tables.Stations.of(units),
+            day=-MJD_ZERO,
             content=read_bytes(path) if is_compressed(path) else None,
         )
-        observation = _observation(path, units, source)
-    step = max(CHUNK_SIZE // (windows * len(channels)), 1)
-    chunks = tuple(
-        partial(layout.read, start, min(step, count - start)) for start in range(0, count, step)
-    )
+        step = max(CHUNK_SIZE // (windows * len(channels)), 1)
+        spans = [(start, min(step, count - start)) for start in range(0, count, step)]
+        layout = _dated(layout, header).only_used_setups(spans)
+        seen = _observation(units, source, layout, keyword(header, f"CDELT{numbers['FREQ']}", 0.0))
+    chunks = tuple(partial(layout.read, *span) for span in spans)
     kept = max(int(keep.sum()) for _, keep in layout.setups.values())
-    return VisibilityStream(chunks, count * kept, observation)
+    return VisibilityStream(chunks, count * kept, seen, all_frequencies(seen.windows))

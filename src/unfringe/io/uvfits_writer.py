@@ -108,7 +108,7 @@ def write_uvfits(data: Visibilities, path: Path) -> None:
         OBJECT=header_text(observation.target or "sky"), TELESCOP=telescope, INSTRUME=telescope
     )
     header.update({"DATE-OBS": iso_date(day), "BUNIT": "Jy", "OBSRA": ra, "OBSDEC": dec})
-    header["EPOCH"] = 1950.0 if observation.frame == "FK4" else 2000.0
+    header["EPOCH"] = observation.epoch
     tables = (
         _antenna_table(rows, observation, len(offsets)),
         _frequency_table(offsets, width, cells.shape[4]),

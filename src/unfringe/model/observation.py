@@ -4,9 +4,17 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from math import cos, hypot, pi
+from typing import Any, NamedTuple
 
 from unfringe.model.errors import UnfringeError
 from unfringe.model.units import format_angle
+
+
+class SpectralWindow(NamedTuple):
+    """The selected channels of one spectral window or IF, and the width of one; in hertz."""
+
+    frequencies: tuple[float, ...]
+    width: float
 
 
 @dataclass(frozen=True)
@@ -15,11 +23,19 @@ class Observation:
 
     Attributes:
         centre: Right ascension and declination of the phase centre in radians, if known.
-        frame: The celestial frame of `centre`: "ICRS", "FK5" (J2000) or "FK4" (B1950).
+        frame: The celestial frame of `centre`: "ICRS", "FK5" or "FK4".
         dish: Antenna diameter in metres, if known.
-        antennas: Earth-centred position of each antenna in metres, for simulated tracks.
+        antennas: Earth-centred position of each antenna in metres, by station number.
         dropped: How many values were left out, by reason.
         notes: What the reader wants the user to know.
+        equinox: Of `frame`, in years, if it is not 2000 for FK5 or 1950 for FK4.
+        station_names: By station number, where the files give them; no two are equal.
+        windows: The spectral windows of the files.
+        blank_frequencies: Selected channels of which flags left nothing in memory, in hertz.
+        spectral_frame: What the frequencies are measured in, as FITS spells SPECSYS; or empty.
+        rest_frequency: Of the line, in hertz.
+        start: Modified Julian date of the first measurement.
+        integration: Length of one measurement, in seconds.
     """
 
     files: tuple[str, ...] = ()
@@ -31,6 +47,19 @@ class Observation:
     antennas: tuple[tuple[float, ...], ...] = ()
     dropped: dict[str, int] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    equinox: float | None = None
+    station_names: tuple[str, ...] = ()
+    windows: tuple[SpectralWindow, ...] = ()
+    blank_frequencies: tuple[float, ...] = ()
+    spectral_frame: str = ""
+    rest_frequency: float | None = None
+    start: float | None = None
+    integration: float | None = None
+
+    @property
+    def epoch(self) -> float:
+        """The equinox of `frame` in years, which UVFITS calls its epoch."""
+        return self.equinox or (1950.0 if self.frame == "FK4" else 2000.0)
 
     @property
     def name(self) -> str:
@@ -42,8 +71,14 @@ def _joined(names: Sequence[str]) -> str:
     return ", ".join(dict.fromkeys(name for name in names if name))
 
 
+def _agreed(values: Sequence[Any]) -> Any:
+    """The one value that all who state it share, or None."""
+    stated = set(filter(None, values))
+    return stated.pop() if len(stated) == 1 else None
+
+
 def merge_observations(parts: Sequence[Observation]) -> Observation:
-    """The provenance of several data sets taken as one."""
+    """The provenance of several data sets, whose stations are numbered alike, taken as one."""
     located = next((part for part in parts if part.centre is not None), parts[0])
     return Observation(
         files=tuple(dict.fromkeys(name for part in parts for name in part.files)),
@@ -52,9 +87,17 @@ def merge_observations(parts: Sequence[Observation]) -> Observation:
         centre=located.centre,
         frame=located.frame,
         dish=min((part.dish for part in parts if part.dish), default=None),
-        antennas=located.antennas,
+        antennas=max((part.antennas for part in parts), key=len),
         dropped=dict(sum((Counter(part.dropped) for part in parts), Counter())),
         notes=tuple(dict.fromkeys(note for part in parts for note in part.notes)),
+        equinox=located.equinox,
+        station_names=max((part.station_names for part in parts), key=len),
+        windows=tuple(dict.fromkeys(window for part in parts for window in part.windows)),
+        blank_frequencies=tuple(sorted({f for part in parts for f in part.blank_frequencies})),
+        spectral_frame=_agreed([part.spectral_frame for part in parts]) or "",
+        rest_frequency=_agreed([part.rest_frequency for part in parts]),
+        start=min((part.start for part in parts if part.start), default=None),
+        integration=min((part.integration for part in parts if part.integration), default=None),
     )
 
 

@@ -32,3 +32,7 @@ class Selection(Options):
     column: str | None = option(
         "Measurement Set column to read. By default CORRECTED_DATA, else DATA"
     )
+    conjugate: bool | None = option(
+        "Whether a table has the other sign, exp(+2πi(ul + vm)), as one exported from a "
+        "Measurement Set or UVFITS does. By default, only the layouts known to have it"
+    )

@@ -123,18 +123,30 @@ class VisibilityStream:
 
     Attributes:
         size: An upper limit on their number.
+        frequencies: Of every selected channel, flagged or not, in rising order; None if unknown.
     """
 
     chunks: tuple[Chunk, ...]
     size: int
     observation: Observation
+    frequencies: Array | None = None
 
     def load(self) -> Visibilities:
         """Read every chunk into memory."""
         what = f"holding {self.size:,} visibilities at once"
         require_memory(160.0 * self.size, what, "select fewer channels, or use the default method")
         data = concatenate([chunk() for chunk in self.chunks])
-        return replace(data, observation=merge_observations([self.observation, data.observation]))
+        seen = merge_observations([self.observation, data.observation])
+        return with_blank_channels(replace(data, observation=seen), self.frequencies)
+
+
+def with_blank_channels(data: Visibilities, frequencies: Array | None) -> Visibilities:
+    """The data, with a record of those of these channels that they lack."""
+    if frequencies is None or data.frequency is None:
+        return data
+    blank = np.setdiff1d(frequencies[np.isfinite(frequencies)], data.frequency)
+    seen = replace(data.observation, blank_frequencies=tuple(blank.tolist()))
+    return replace(data, observation=seen)
 
 
 def _piece(data: Visibilities, frequency: float | None = None) -> Visibilities:
@@ -147,7 +159,12 @@ def as_stream(data: Visibilities | VisibilityStream) -> VisibilityStream:
         return data
     bare = replace(data, observation=Observation(files=data.observation.files))
     pieces = [bare.take(slice(i, i + CHUNK_SIZE)) for i in range(0, len(data) or 1, CHUNK_SIZE)]
-    return VisibilityStream(tuple(partial(_piece, p) for p in pieces), len(data), data.observation)
+    frequencies = None
+    if data.frequency is not None:
+        frequencies = np.union1d(data.frequency, data.observation.blank_frequencies)
+        frequencies = frequencies[np.isfinite(frequencies)]
+    chunks = tuple(partial(_piece, piece) for piece in pieces)
+    return VisibilityStream(chunks, len(data), data.observation, frequencies)
 
 
 def in_memory(data: Visibilities | VisibilityStream) -> Visibilities:
