@@ -67,7 +67,7 @@ def speed() -> None:
     )
     while objective > 1.001 * goal and theirs < 50 * ours:
         theirs += timed(solver.step)[1]
-        objective = problem.objective(solver.state.x)
+        objective = problem.objective(solver.last.x)
     print(
         f"working sets {ours:.2f} s; ADMM after {theirs:.0f} s is {objective / goal - 1:.2%} above"
     )

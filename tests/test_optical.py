@@ -4,8 +4,8 @@ from reference import MAS, blobs, snr
 
 import unfringe
 from unfringe.likelihoods.trilinear import TrilinearMisfit
+from unfringe.methods.optical.blocks import TripleProblem
 from unfringe.methods.optical.nuclear import minimise_nuclear_norm
-from unfringe.methods.optical.scene import Scene
 from unfringe.methods.optical.trilinear import best_start, noise_starts
 from unfringe.methods.optical.triples import to_triples
 from unfringe.model.job import Job
@@ -44,19 +44,20 @@ def test_trilinear_blocks_agree_with_finite_differences(rng, symmetric):
 
 
 @pytest.mark.parametrize(
-    ("method", "options", "least"),
+    ("method", "options", "least", "misfit"),
     [
-        *(("trilinear", {"prior": prior}, 0.8) for prior in ("rwdb8", "db8", "rwl1", "l1", "none")),
-        ("trilinear", {"cube": True}, 0.9),
-        ("trilinear", {"solver": "paper", "iterations": 4, "start": SKY}, 0.9),
-        ("am", {}, 0.75),
+        *(("trilinear", {"prior": prior}, 0.99, 1.8) for prior in ("rwdb8", "db8")),
+        *(("trilinear", {"prior": prior}, 0.94, 1.3) for prior in ("l1", "none")),
+        ("trilinear", {"prior": "rwl1"}, 0.8, 1.3),  # which breaks a smooth sky into points
+        ("trilinear", {"cube": True}, 0.94, 1.3),
+        ("trilinear", {"solver": "paper", "iterations": 2, "start": SKY}, 0.99, 1.6),
+        ("am", {"starts": 5}, 0.95, 4),
     ],
 )
-def test_the_triple_product_methods_run_on_continuous_data(method, options, least):
-    result = unfringe.image(
-        observe(), method=method, starts=1 if "start" in options else 5, **GRID, **options
-    )
+def test_the_triple_product_methods_fit_continuous_data(method, options, least, misfit):
+    result = unfringe.image(observe(), method=method, threads=1, **GRID | {"starts": 1} | options)
     assert unfringe.compare(result, SKY, align=True)["correlation"] > least
+    assert max(result.chi2.values()) < misfit
     assert result.image.ndim == (3 if "cube" in options else 2)
 
 
@@ -67,7 +68,7 @@ def test_the_tensor_methods_recover_well_sampled_spikes(rng, form):
     triples, grid = measure_triples(truth[None], random_triples(6, 150, rng), 50, rng)
     job = Job(Settings(iterations=300, tolerance=1e-4))
     if form == "am":
-        found = best_start(triples, Scene(grid, 1.0), noise_starts(grid, 5, rng), False, job)
+        found = best_start(TripleProblem(triples, grid, False), noise_starts(grid, 5, rng), job)
     else:
         found = minimise_nuclear_norm(triples, grid, form, job)[0]
     assert snr(found, truth) > 22

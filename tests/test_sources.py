@@ -50,7 +50,7 @@ def test_the_papers_admm_agrees_with_cvxpy_under_each_rule(rng, rule):
     problem, wanted = tiny(rng, True, 2)
     solver = paper_solver(problem, rule)
     assert any(solver.step() < 1e-5 for _ in range(1000))
-    assert snr(solver.state.x, wanted) > 60
+    assert snr(solver.last.x, wanted) > 60
 
 
 def test_a_warm_restart_is_quicker_than_a_cold_start(rng):

@@ -1,11 +1,11 @@
 """Imaging scatterers with a sensor array: `gelma`, and Kirchhoff migration to compare."""
 
-from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
+from unfringe.methods.outcome import conclude
 from unfringe.methods.pursuit import Pursuit
-from unfringe.methods.uncertainty import draw_samples
 from unfringe.model.array import ArrayData
 from unfringe.model.errors import UnfringeError
 from unfringe.model.job import Job
@@ -19,6 +19,8 @@ from unfringe.solvers.polish import fit_support
 #: Up to this many entries, the matrix is quicker than its factors.
 _MOST_ENTRIES = 4e6
 _MOST_LISTED = 1000
+#: A real reflectivity is kept if it leaves at most this many times the noise of a complex one.
+_REAL_SLACK = 1.3
 
 
 def _operator(data: ArrayData, job: Job) -> Born:
@@ -31,23 +33,19 @@ def _operator(data: ArrayData, job: Job) -> Born:
     return Born(data)
 
 
-def _result(data: ArrayData, born: Born, x: Array, sigma: float, converged: bool) -> Result:
-    values, model = data.values.ravel(), born @ x
-    sigma = max(
-        sigma, 1e-7 * float(np.sqrt(np.mean(np.abs(values) ** 2)))
-    )  # exact data too have rounding
-    shot, receiver = np.divmod(np.arange(len(values)), len(data.receivers))
-    migrated = np.abs(born.rmatvec(values)) / born.gain
-    return Result(
-        image=(x / born.gain).reshape(data.window.shape),
+def _result(data: ArrayData, born: Born, x: Array, sigma: float, job: Job, **parts: Any) -> Result:
+    values, model, shape = data.values.ravel(), born @ x, data.window.shape
+    sigma = max(sigma, 1e-7 * np.sqrt(np.mean(np.abs(values) ** 2)))  # exact data have rounding
+    shot, receiver = np.divmod(np.arange(len(values), dtype=float), len(data.receivers))
+    return conclude(
+        job,
+        data.observation,
+        (x / born.gain).reshape(shape),
         grid=data.window,
-        chi2={"vis": float(np.mean(np.abs(values - model) ** 2)) / (2 * sigma**2)},
-        converged=converged,
-        maps={"kirchhoff": migrated.reshape(data.window.shape)},
-        fits={
-            "vis": fit_table(receiver * 1.0, shot * 1.0, values, model, np.full(len(values), sigma))
-        },
-        observation=data.observation,
+        chi2={"vis": float(np.mean(np.abs(values - model) ** 2) / (2 * sigma**2))},
+        maps={"kirchhoff": (np.abs(born.rmatvec(values)) / born.gain).reshape(shape)},
+        fits={"vis": fit_table(receiver, shot, values, model, np.full(len(values), sigma))},
+        **parts,
     )
 
 
@@ -55,10 +53,8 @@ def _scatterers(data: ArrayData, born: Born, pursuit: Pursuit, x: Array) -> Tabl
     order = np.argsort(-np.abs(x))[: min(_MOST_LISTED, len(pursuit.data) // 2)]
     order = order[np.abs(x[order]) > 1e-6 * np.abs(x).max()]
     support = fit_support(pursuit.operator, pursuit.data, order)
-    cells, error = (
-        support.indices,
-        max(pursuit.sigma, 1e-9 * np.abs(x).max()) * np.sqrt(support.variance),
-    )
+    cells = support.indices
+    error = max(pursuit.sigma, 1e-9 * np.abs(x).max()) * np.sqrt(support.variance)
     table = dict(zip("xyz", data.window.points[cells].T, strict=False))
     reflectivity = x[cells] / born.gain[cells]
     table |= {"reflectivity": np.abs(reflectivity), "phase": np.angle(reflectivity)}
@@ -75,34 +71,21 @@ def image_scatterers(data: ArrayData, job: Job) -> Result:
     general, real = (Linear(matrix), values), (Linear(matrix, stack=True), stacked(values))
     variances = estimate_noise(*general) / 2, estimate_noise(*real)
     sigma = float(np.sqrt(min(variances))) if data.sigma is None else data.sigma
-    job.choose(
-        "noise",
-        f"{sigma:.3g} for each part",
-        "what a sparse fit leaves" if data.sigma is None else "as stated",
-    )
-    is_real = (
-        job.settings.positivity
-        or variances[1] <= 1.3 * variances[0] + 1e-14 * np.abs(values).max() ** 2
-    )
-    job.choose(
-        "reflectivity",
-        "real" if is_real else "complex",
-        "as asked"
-        if job.settings.positivity
-        else "a real one fits as well"
-        if is_real
-        else "a real one fits worse",
-    )
-    pursuit = Pursuit(*(real if is_real else general), sigma, bool(job.settings.positivity), job)
+    why = "what a sparse fit leaves" if data.sigma is None else "as stated"
+    job.choose("noise", f"{sigma:.3g} for each part", why)
+    positive, rounding = bool(job.settings.positivity), 1e-14 * np.abs(values).max() ** 2
+    is_real = positive or variances[1] <= _REAL_SLACK * variances[0] + rounding
+    why = "as asked" if positive else f"a real one fits {'as well' if is_real else 'worse'}"
+    job.choose("reflectivity", "real" if is_real else "complex", why)
+    pursuit = Pursuit(*(real if is_real else general), sigma, positive, job)
     x, converged, history = pursuit.solve()
-    result = _result(data, born, x, sigma, converged)
-    samples = draw_samples(
-        lambda generator: (pursuit.resample(generator) / born.gain).reshape(data.window.shape),
-        result.image,
-        job,
-    )
-    return replace(
-        result, catalogue=_scatterers(data, born, pursuit, x), history=history, samples=samples
+
+    def resample(generator: np.random.Generator) -> Array:
+        return (pursuit.resample(generator) / born.gain).reshape(data.window.shape)
+
+    parts = {"converged": converged, "history": history, "resample": resample}
+    return _result(
+        data, born, x, sigma, job, catalogue=_scatterers(data, born, pursuit, x), **parts
     )
 
 
@@ -113,4 +96,5 @@ def image_kirchhoff(data: ArrayData, job: Job) -> Result:
     job.warn(
         "Migration does not fit the data: each scatterer keeps its side lobes, and χ² is large."
     )
-    return _result(data, born, np.abs(born.rmatvec(values)), sigma, True)
+    job.report("imaging", 1)
+    return _result(data, born, np.abs(born.rmatvec(values)), sigma, job, converged=True)

@@ -5,20 +5,22 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
+from unfringe.methods.iteration import Iteration
+from unfringe.methods.maps import radio_maps
+from unfringe.methods.outcome import conclude
 from unfringe.methods.radio.noise import NoiseGauge
 from unfringe.methods.radio.problem import radio_grid
 from unfringe.methods.radio.survey import survey
 from unfringe.methods.sources.spectra import complex_visibilities
-from unfringe.methods.uncertainty import draw_samples
 from unfringe.model.job import Job
 from unfringe.model.optical import OpticalData
 from unfringe.model.result import Result, fit_table
 from unfringe.model.types import Array
 from unfringe.model.visibilities import Visibilities, as_stream
-from unfringe.operators.beam import beam_of_baselines, restore
+from unfringe.operators.beam import beam_of_baselines
 from unfringe.operators.fourier import Gridder
 from unfringe.operators.linear import Linear, stacked
-from unfringe.solvers.basis_pursuit import solve_system
+from unfringe.solvers.basis_pursuit import STRENGTH, BasisPursuit
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,45 +37,35 @@ class Pursuit:
     def solve(self) -> tuple[Array, bool, Array]:
         """x, whether it reached the noise, and χ² per datum as it went."""
         settings, count = self.job.settings, len(self.data) * (1 + np.iscomplexobj(self.data))
-        most, history = settings.iterations or self.iterations, []
         unit = count * self.sigma**2 or float(np.linalg.norm(self.data)) ** 2
-
-        def watch(done: int, residual: float) -> bool:
-            history.append(residual**2 / unit)
-            if done % 50 == 0:
-                self.job.report("imaging", done / most, history[-1])
-            return self.job.stopped
-
-        bound = self.sigma * np.sqrt(count + 3 * np.sqrt(2 * count))
-        x, _, converged = solve_system(
+        solver = BasisPursuit(
             self.operator,
             self.data,
-            strength=settings.prior_weight or 20,
-            noise_bound=bound,
+            strength=settings.prior_weight or STRENGTH,
+            bound=self.sigma * np.sqrt(count + 3 * np.sqrt(2 * count)),
+            tolerance=settings.tolerance or 1e-7,
             positive=self.positive,
             tuned=settings.solver != "paper",
-            iterations=most,
-            tolerance=settings.tolerance or 1e-7,
-            stop=watch,
         )
-        if not (converged or self.job.stopped):
+
+        def chi2() -> float:
+            return float(np.linalg.norm(solver.solver.residual)) ** 2 / unit
+
+        limit = settings.iterations or self.iterations
+        iteration = Iteration(solver, solver.step, chi2, limit).run(self.job)
+        if not (iteration.converged or self.job.stopped):
             self.job.warn(
                 "GeLMA did not reach the noise: the scene is not sparse on this grid, or the "
                 "noise is above what is stated."
             )
-        history.append(float(np.linalg.norm(self.data - self.operator.forward(x))) ** 2 / unit)
-        return x, converged, np.array(history)
+        last = np.linalg.norm(self.data - self.operator.forward(solver.x)) ** 2 / unit
+        return solver.x, iteration.converged, np.append(iteration.history[:-1], last)
 
     def resample(self, generator: np.random.Generator) -> Array:
         """x for the data plus fresh noise, which then hold twice the variance."""
         noise = generator.standard_normal(self.data.view(float).shape).view(self.data.dtype)
-        again = replace(
-            self,
-            data=self.data + self.sigma * noise,
-            sigma=self.sigma * np.sqrt(2),
-            job=self.job.for_task(),
-        )
-        return again.solve()[0]
+        data, sigma = self.data + self.sigma * noise, self.sigma * np.sqrt(2)
+        return replace(self, data=data, sigma=sigma, job=self.job.for_task()).solve()[0]
 
 
 def image_visibilities(data: Visibilities | OpticalData, job: Job) -> Result:
@@ -90,38 +82,28 @@ def image_visibilities(data: Visibilities | OpticalData, job: Job) -> Result:
         rmatvec=lambda y: fourier.adjoint(root * y).ravel(),
         dtype=complex,
     )
-    sigma = (
-        float(np.sqrt(NoiseGauge(summary, grid, wide, job.threads).variance()))
-        if data.sigma is None
-        else 1.0
-    )
-    pursuit = Pursuit(
-        Linear(operator, stack=True),
-        stacked(root * data.values),
-        sigma,
-        job.settings.positivity is not False,
-        job,
-        2000,
-    )
+    sigma, positive = 1.0, job.settings.positivity is not False
+    if data.sigma is None:
+        sigma = float(np.sqrt(NoiseGauge(summary, grid, wide, job.threads).variance()))
+    system = Linear(operator, stack=True), stacked(root * data.values)
+    pursuit = Pursuit(*system, sigma, positive, job, iterations=2000)
     x, converged, history = pursuit.solve()
     image, beam = x.reshape(grid.shape), beam_of_baselines(data.u, data.v)
-    model = fourier.forward(image)
-    maps = {
-        name: fourier.adjoint(data.weight * part) / data.weight.sum()
-        for name, part in (("dirty", data.values), ("residual", data.values - model))
-    }
-    return Result(
-        image=image,
+    model, share = fourier.forward(image), data.weight / data.weight.sum()
+    dirty, psf, residual = (
+        fourier.adjoint(share * part) for part in (data.values, 1, data.values - model)
+    )
+    return conclude(
+        job,
+        data.observation,
+        image,
+        lambda generator: pursuit.resample(generator).reshape(grid.shape),
         grid=grid,
         chi2={"vis": float(history[-1])},
         converged=converged,
         unit="Jy/pixel" if radio else "",
         beam=beam,
-        maps=maps | {"restored": restore(image, grid, beam) + maps["residual"]},
+        maps=radio_maps(grid, dirty, psf, residual, image, beam),
         fits={"vis": fit_table(data.u, data.v, data.values, model, sigma / root)},
         history=history,
-        samples=draw_samples(
-            lambda generator: pursuit.resample(generator).reshape(grid.shape), image, job
-        ),
-        observation=data.observation,
     )

@@ -1,4 +1,4 @@
-"""A user's matrix or SciPy LinearOperator, as the basis-pursuit solvers see it."""
+"""A user's matrix or SciPy LinearOperator as the solvers see it, and the power method."""
 
 from functools import cached_property
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import aslinearoperator
 
-from unfringe.model.types import Array
+from unfringe.model.types import Array, Map
 
 
 class Linear:
@@ -24,15 +24,16 @@ class Linear:
         self.matrix: Array | None = (stacked(operator) if stack else operator) if dense else None
         self._operator, self._stack = None if dense else aslinearoperator(operator), stack
         self.shape = ((1 + stack) * operator.shape[0], operator.shape[1])
+        self._columns: dict[int, Array] = {}
 
     def forward(self, x: Array) -> Array:
-        """Ax."""
+        """The data Ax of the unknowns x."""
         if self._operator is None:
             return self.matrix @ x
         return stacked(self._operator.matvec(x)) if self._stack else self._operator.matvec(x)
 
     def adjoint(self, values: Array) -> Array:
-        """A*y."""
+        """The back-projection A*y of the data y."""
         if self._operator is None:
             return (values.conj() @ self.matrix).conj()
         if not self._stack:
@@ -51,19 +52,29 @@ class Linear:
         )
 
     @cached_property
-    def _columns(self) -> dict[int, Array]:
-        return {}
-
-    @cached_property
     def norm(self) -> float:
         """‖A‖ by the power method, with a margin because that approaches from below."""
-        vector, size = np.random.default_rng(0).standard_normal(self.shape[1]), 0.0
-        for _ in range(30):
-            vector = self.adjoint(self.forward(vector / (np.linalg.norm(vector) or 1)))
-            last, size = size, float(np.linalg.norm(vector))
-            if size - last < 0.01 * size:
-                break
-        return 1.1 * size**0.5
+        start = np.random.default_rng(0).standard_normal(self.shape[1])
+        size, _ = power_method(lambda x: self.adjoint(self.forward(x)), start, 30, 0.01)
+        return 1.1 * size.item() ** 0.5
+
+
+def power_method(
+    product: Map, start: Array, steps: int, tolerance: float = 0.0, axes: tuple | None = None
+) -> tuple[Array, Array]:
+    """The top eigenvalue, from below, and its unit vector. Axes not in `axes` are a batch."""
+
+    def length(vector: Array) -> Array:
+        return np.sqrt((np.abs(vector) ** 2).sum(axis=axes, keepdims=True))
+
+    vector, size = start, length(start)
+    for step in range(steps):
+        unit = vector / np.maximum(size, np.finfo(size.dtype).tiny)
+        vector = product(unit)
+        last, size = size, length(vector)
+        if step and np.all(np.abs(size - last) < tolerance * size):
+            break
+    return size, unit
 
 
 def stacked(values: Array) -> Array:

@@ -6,6 +6,7 @@ import numpy as np
 
 from unfringe.model.types import Array
 from unfringe.operators.compiled import kernel
+from unfringe.operators.linear import power_method
 
 
 class TensorFourier:
@@ -91,13 +92,8 @@ def orbit_keys(frequencies: Array, shape: tuple[int, int]) -> tuple[Array, Array
 def _subtract_spread(tensor: Array, third: Array, out: Array) -> None:
     for i in range(len(tensor)):
         for j in range(len(tensor)):
-            source, target, first, second, both = (
-                tensor[i, j],
-                out[i, j],
-                third[i],
-                third[j],
-                third[i, j],
-            )
+            source, target, both = tensor[i, j], out[i, j], third[i, j]
+            first, second = third[i], third[j]
             for k in range(len(source)):
                 target[k] = max(source[k] - both - first[k] - second[k], 0)
 
@@ -118,11 +114,8 @@ def symmetrise(tensor: Array) -> Array:
 
 def rank_one_factor(tensor: Array) -> Array:
     """x for which x∘x∘x is nearest the tensor: the power method of Kofidis & Regalia (2002)."""
-    vector, strength = tensor.sum(axis=(1, 2)), 0.0
-    for _ in range(200):
-        unit = vector / (np.linalg.norm(vector) or 1)
-        vector = (unit @ tensor.reshape(len(unit), -1)).reshape(len(unit), -1) @ unit
-        last, strength = strength, float(vector @ unit)
-        if abs(strength - last) <= 1e-7 * abs(strength):
-            break
+    size, flat = len(tensor), tensor.reshape(len(tensor), -1)
+    strength, unit = power_method(
+        lambda x: (x @ flat).reshape(size, size) @ x, tensor.sum(axis=(1, 2)), 200, 1e-6
+    )
     return np.cbrt(strength) * unit.astype(float)

@@ -5,8 +5,8 @@ import time
 import numpy as np
 
 from unfringe.api.scoring import snr_db
+from unfringe.methods.optical.blocks import TripleProblem
 from unfringe.methods.optical.nuclear import minimise_nuclear_norm
-from unfringe.methods.optical.scene import Scene
 from unfringe.methods.optical.trilinear import best_start, noise_starts
 from unfringe.methods.optical.triples import unit_flux
 from unfringe.model.job import Job
@@ -44,7 +44,7 @@ def _trial(
     ):
         began = time.perf_counter()
         scores[name] = snr_db(
-            best_start(triples, Scene(grid, 1.0), starts[:count], symmetric, job), truth
+            best_start(TripleProblem(triples, grid, symmetric), starts[:count], job), truth
         )
         scores[f"{name} s"] = time.perf_counter() - began
     for form in forms:

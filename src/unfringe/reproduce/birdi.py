@@ -4,7 +4,7 @@ import numpy as np
 from scipy.ndimage import gaussian_filter
 
 from unfringe.api.scoring import snr_db
-from unfringe.methods.optical.scene import Scene
+from unfringe.methods.optical.blocks import TripleProblem
 from unfringe.methods.optical.trilinear import best_start, noise_starts, refine
 from unfringe.methods.optical.triples import unit_flux
 from unfringe.model.grid import Grid
@@ -31,9 +31,9 @@ def _positive(
 ) -> list[float]:
     """The SNR of positivity alone, of ℓ1 and of reweighted ℓ1."""
     triples, grid = measure_triples(truth[None], frequencies, 30, generator)
-    scene, job = Scene(grid, 1.0), Job(threads=cores())
-    plain = best_start(triples, scene, noise_starts(grid, starts, generator), True, job)
-    sparse = [refine(triples, scene, plain, prior, job)[0].image[0] for prior in ("db8", "rwdb8")]
+    problem, job = TripleProblem(triples, grid), Job(threads=cores())
+    plain = best_start(problem, noise_starts(grid, starts, generator), job)
+    sparse = [refine(problem, plain, prior, job)[0].image[0] for prior in ("db8", "rwdb8")]
     return [snr_db(image, truth) for image in (plain, *sparse)]
 
 
@@ -45,13 +45,13 @@ def _hyperspectral(truth: Array, starts: int, generator: np.random.Generator) ->
     cube = unit_flux(truth * (1.95 / np.linspace(1.95, 1.97, _CHANNELS))[:, None, None] ** index)
     frequencies, job = _frequencies(0.018, 0.1, generator), Job(threads=cores())
     triples, grid = measure_triples(cube, frequencies, 30, generator)
-    grey, alone = Scene(grid, 1.0), []
+    alone = []
     for channel in range(_CHANNELS):
         one = triples.take(slice(channel * len(frequencies), (channel + 1) * len(frequencies)))
-        plain = best_start(one, grey, noise_starts(grid, starts, generator), True, job)
-        alone.append(refine(one, grey, plain, "l1", job)[0].image[0])
-    scene = Scene(grid, 1.0, channels=np.arange(1.0, _CHANNELS + 1))
-    joint = refine(triples, scene, np.array(alone), "joint", job)[0].image[0]
+        plain = best_start(TripleProblem(one, grid), noise_starts(grid, starts, generator), job)
+        alone.append(refine(TripleProblem(one, grid), plain, "l1", job)[0].image[0])
+    problem = TripleProblem(triples, grid, channels=np.arange(1.0, _CHANNELS + 1))
+    joint = refine(problem, np.array(alone), "joint", job)[0].image[0]
     return [
         float(np.mean([snr_db(*pair) for pair in zip(found, cube, strict=True)]))
         for found in (alone, joint)

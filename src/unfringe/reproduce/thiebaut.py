@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from unfringe.methods.sources.imaging import PRIORS, debias, sparse_cube
+from unfringe.methods.sources.drawing import debias
+from unfringe.methods.sources.sparse import PRIORS, sparse_cube
 from unfringe.methods.sources.spectra import Spectra
 from unfringe.model.grid import Grid
 from unfringe.model.job import Job

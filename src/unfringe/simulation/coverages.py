@@ -48,17 +48,23 @@ def _projected(baselines: Array, hour_angles: Array, declination: float) -> Arra
     (x, y, z), angle = baselines.T, hour_angles[:, None]
     towards = x * np.cos(angle) - y * np.sin(angle)
     sine, cosine = np.sin(declination), np.cos(declination)
-    return np.array(
-        [
-            x * np.sin(angle) + y * np.cos(angle),
-            cosine * z - sine * towards,
-            sine * z + cosine * towards,
-        ]
-    )
+    east = x * np.sin(angle) + y * np.cos(angle)
+    return np.array([east, cosine * z - sine * towards, sine * z + cosine * towards])
 
 
 def _hour_angles(hours: float, steps: int) -> Array:
     return np.radians(15 * hours) * ((np.arange(steps) + 0.5) / steps - 0.5)
+
+
+def _dates(hour_angles: Array, right_ascension: float) -> Array:
+    """The modified Julian dates of these hour angles, around the transit that follows `_DAY`."""
+    from astropy import time, units  # here, as it takes a fifth of a second to load
+
+    # This model needs only UT1, which is given, so no table of the Earth's rotation is fetched.
+    midnight = time.Time(_DAY, format="mjd", scale="ut1")
+    sidereal = midnight.sidereal_time("mean", "greenwich", "IAU1982").radian + _SITE[1]
+    turns = ((right_ascension - sidereal) / (2 * np.pi)) % 1 + hour_angles / (2 * np.pi)
+    return _DAY + turns * units.sday.to(units.day)
 
 
 def tracks(
@@ -71,25 +77,13 @@ def tracks(
     local, angles = _equatorial(antennas), _hour_angles(hours, steps)
     metres = _projected(local[pairs[:, 0]] - local[pairs[:, 1]], angles, centre[1])
     u, v, w = metres[..., None] * (frequencies / LIGHT_SPEED)
-    sidereal = np.radians(280.46061837 + 360.98564736629 * (_DAY - 51544.5)) + _SITE[1]
-    time = _DAY + ((centre[0] - sidereal) % (2 * np.pi) + angles) / np.radians(360.98564736629)
+    time = _dates(angles, centre[0])
     local = local + _equatorial(np.array([[0, -19_900.0, 6_373_600.0]]))  # from the Earth's centre
     across = (local[:, 0] + 1j * local[:, 1]) * np.exp(1j * _SITE[1])
-    positions = tuple(
-        zip(across.real.tolist(), across.imag.tolist(), local[:, 2].tolist(), strict=True)
-    )
+    positions = tuple(map(tuple, np.transpose([across.real, across.imag, local[:, 2]]).tolist()))
     observation = Observation(instrument="simulated", centre=centre, antennas=positions)
-    return Visibilities(
-        u,
-        v,
-        np.zeros(u.shape),
-        None,
-        w,
-        frequencies,
-        time[:, None, None],
-        pairs[:, None],
-        observation,
-    )
+    labels = frequencies, time[:, None, None], pairs[:, None]
+    return Visibilities(u, v, np.zeros(u.shape), None, w, *labels, observation)
 
 
 def _observable(
@@ -98,17 +92,8 @@ def _observable(
     """`metres` has shape (2, rows, legs); every row is measured at every wavelength."""
     row, wave = np.arange(len(time)).repeat(len(wavelengths)), np.tile(wavelengths, len(time))
     u, v = metres[:, row] / wave[:, None]
-    return Observable(
-        u,
-        v,
-        wave,
-        0 * wave,
-        0 * wave + 1,
-        time[row],
-        stations[row],
-        row + first_record,
-        np.full(len(row), "SIMULATED", object),
-    )
+    labels = time[row], stations[row], row + first_record, np.full(len(row), "SIMULATED", object)
+    return Observable(u, v, wave, 0 * wave, 0 * wave + 1, *labels)
 
 
 def optical_tracks(
@@ -120,24 +105,13 @@ def optical_tracks(
     local, angles = _equatorial(telescopes), _hour_angles(hours, steps)
     pairs = np.array(list(combinations(range(len(telescopes)), 2)))
     observables: dict[str, Observable] = {}
-    for kind, stations in (
-        ("vis2", pairs),
-        ("t3phi", np.insert(pairs[pairs[:, 0] > 0], 0, 0, axis=1)),
-    ):
-        legs = (local[np.roll(stations, -1, axis=1)] - local[stations])[
-            :, : 1 if kind == "vis2" else 3
-        ]
-        metres = _projected(legs.reshape(-1, 3), angles, centre[1])[:2].reshape(
-            2, -1, legs.shape[1]
-        )
+    triangles = np.insert(pairs[pairs[:, 0] > 0], 0, 0, axis=1)
+    for kind, stations, count in (("vis2", pairs, 1), ("t3phi", triangles, 3)):
+        legs = (local[np.roll(stations, -1, axis=1)] - local[stations])[:, :count]
+        metres = _projected(legs.reshape(-1, 3), angles, centre[1])[:2].reshape(2, -1, count)
         time = (_DAY + angles / (2 * np.pi)).repeat(len(stations))
-        observables[kind] = _observable(
-            metres,
-            wavelengths,
-            time,
-            np.tile(stations, (steps, 1)),
-            len(observables) * steps * len(pairs),
-        )
+        rows, first = np.tile(stations, (steps, 1)), len(observables) * steps * len(pairs)
+        observables[kind] = _observable(metres, wavelengths, time, rows, first)
     return OpticalData(observables, observation=Observation(instrument="SIMULATED", centre=centre))
 
 
@@ -145,20 +119,12 @@ def referenced_baselines(
     count: int, longest: float, wavelengths: Array, generator: np.random.Generator
 ) -> OpticalData:
     """Phase-referenced visibilities on baselines spread evenly over a disc of `longest` metres."""
-    place = (
-        longest * np.sqrt(generator.random(count)) * np.exp(2j * np.pi * generator.random(count))
-    )
-    one = _observable(
-        np.array([place.real, place.imag])[..., None],
-        wavelengths,
-        _DAY + np.arange(count) / 1440,
-        np.tile([0, 1], (count, 1)),
-    )
-    return OpticalData(
-        {"corrflux": one, "visphi": one},
-        True,
-        Observation(instrument="SIMULATED", centre=DEFAULT_CENTRE),
-    )
+    length, turn = generator.random((2, count))
+    place = longest * np.sqrt(length) * np.exp(2j * np.pi * turn)
+    metres, time = np.array([place.real, place.imag])[..., None], _DAY + np.arange(count) / 1440
+    one = _observable(metres, wavelengths, time, np.tile([0, 1], (count, 1)))
+    observation = Observation(instrument="SIMULATED", centre=DEFAULT_CENTRE)
+    return OpticalData({"corrflux": one, "visphi": one}, True, observation)
 
 
 def linear_array(shape: tuple[int, int] = (41, 41)) -> ArrayData:

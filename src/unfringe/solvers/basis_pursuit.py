@@ -1,6 +1,5 @@
 """Basis pursuit on any matrix or linear operator."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Literal
@@ -8,18 +7,24 @@ from typing import Any, Literal
 import numpy as np
 
 from unfringe.model.errors import UnfringeError
-from unfringe.model.types import Array
+from unfringe.model.types import Array, State
 from unfringe.operators.linear import Linear, stacked
-from unfringe.priors.shrinkage import shrink, shrink_positive
+from unfringe.priors.norms import L1
 from unfringe.solvers.forward_backward import ForwardBackward
 from unfringe.solvers.gelma import Gelma
 from unfringe.solvers.polish import Support, exchange, fit_support, grow, is_optimal, polish
+from unfringe.solvers.state import Resumable
 
 #: The most columns that polishing will gather, and rows that whitening will take on.
 _MOST_COLUMNS, _MOST_ROWS = 300, 2000
 #: The most columns that one attempt at polishing adds to those of x.
 _GROWTH = 40
+#: The iteration of the first attempt: on well-posed problems the support is plain by then.
+_FIRST_PAUSE = 4
+#: Exact data that resist polishing this long are whitened, if their SVD takes only seconds.
 _WHITEN_AFTER, _MOST_ENTRIES = 60, 2e7
+#: τ / ‖A*y‖∞: the paper's, and one that suits orthonormal rows.
+STRENGTH, _WHITE_STRENGTH = 20, 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,60 +74,67 @@ def estimate_noise(operator: Linear, data: Array) -> float:
         support = grow(operator, data, support, positive=False)
         if support.misfit <= floor:
             return 0.0
-        best = min(
-            best, (rows * np.log(support.misfit) + count * penalty, support.misfit / (rows - count))
-        )
+        criterion = rows * np.log(support.misfit) + count * penalty
+        best = min(best, (criterion, support.misfit / (rows - count)))
     return float(best[1])
 
 
-def _whitened(operator: Linear, data: Array) -> tuple[Linear, Array]:
-    """The same constraint with orthonormal rows, on which GeLMA is far quicker."""
-    matrix = operator.matrix
-    if matrix is None:
-        matrix = np.array(
-            [operator.adjoint(row).conj() for row in np.eye(len(data), dtype=data.dtype)]
-        )
-    left, values, right = np.linalg.svd(matrix, full_matrices=False)
-    kept = values > 1e-9 * values[0]
-    return Linear(right[kept]), data @ left[:, kept].conj() / values[kept]
+@dataclass(eq=False)
+class BasisPursuit(Resumable):
+    """GeLMA, interrupted at growing intervals to see whether polishing can finish the job.
 
+    Attributes:
+        bound: The noise bound on ‖y − Ax‖, or 0 for exact data.
+        tuned: Whether to polish and whiten; otherwise it is the paper's plain iteration.
+    """
 
-class _Pursuit:
-    """GeLMA, interrupted at growing intervals to see whether polishing can finish the job."""
+    operator: Linear
+    data: Array
+    strength: float
+    bound: float
+    tolerance: float
+    positive: bool
+    tuned: bool
+    saved = ("solver", "x", "steps", "_pause", "_white")
 
-    def __init__(
-        self,
-        operator: Linear,
-        data: Array,
-        strength: float,
-        bound: float,
-        tolerance: float,
-        positive: bool,
-        tuned: bool,
-    ) -> None:
-        self.operator, self.data, self.strength = operator, data, strength
-        self.bound, self.tolerance, self.positive, self.tuned = bound, tolerance, positive, tuned
-        self.solver = Gelma(operator, data, strength, positive)
+    def __post_init__(self) -> None:
+        self.solver = Gelma(self.operator, self.data, self.strength, self.positive)
+        self.x, self.steps, self._pause, self._white = self.solver.x, 0, _FIRST_PAUSE, False
+
+    def restore(self, state: State) -> None:
+        """Take up a saved state, on the system that it belongs to."""
+        if state["_white"]:
+            self._whiten()
+        super().restore(state)
+
+    def _whiten(self) -> None:
+        """Start again on the same constraint with orthonormal rows, where GeLMA is far quicker."""
+        matrix, data = self.operator.matrix, self.data
+        if matrix is None:
+            matrix = np.conj(
+                [self.operator.adjoint(r) for r in np.eye(len(data), dtype=data.dtype)]
+            )
+        left, values, right = np.linalg.svd(matrix, full_matrices=False)
+        kept = values > 1e-9 * values[0]
+        system = Linear(right[kept]), data @ left[:, kept].conj() / values[kept]
+        self.solver = Gelma(*system, min(self.strength, _WHITE_STRENGTH), self.positive)
+        self._white = True
 
     def _polished(self) -> Support | None:
         """The answer, if the largest few of x, or else all of them, lead to it."""
         x, rows = self.solver.x, self.operator.shape[0]
-        order = np.argsort(-np.abs(x))[
-            : min(np.count_nonzero(x), rows // 3 if self.bound else rows)
-        ]
+        lit = min(np.count_nonzero(x), rows // 3 if self.bound else rows)
+        order = np.argsort(-np.abs(x))[:lit]
         most = _MOST_COLUMNS if self.bound or self.solver.operator.matrix is None else _MOST_ROWS
         finish = self._noisy if self.bound else self._proved
-        seeds = [
-            order[:count] for count in sorted({min(len(order), 8), len(order)}) if count <= most
-        ]
+        seeds = [order[:count] for count in sorted({min(lit, 8), lit}) if count <= most]
         return next(filter(None, map(finish, seeds)), None)
 
     def _noisy(self, seed: Array) -> Support | None:
         operator, data = self.operator, self.data
         price = column_price(operator, self.bound**2 / len(data) / (1 + np.iscomplexobj(data)))
-        support = polish(
-            operator, data, seed, price, min(len(seed) + _GROWTH, len(data) // 2), self.positive
-        )
+        most = min(len(seed) + _GROWTH, len(data) // 2)
+        support = polish(operator, data, seed, price, most, self.positive)
         if len(support.indices) <= _GROWTH:
             support = exchange(operator, data, support, price, self.positive)
         return support if support.misfit <= self.bound**2 else None
@@ -130,62 +142,45 @@ class _Pursuit:
     def _proved(self, seed: Array) -> Support | None:
         """The fit is on the true system, as whitening magnifies rounding."""
         data, solver = self.data, self.solver
-        exact, most = (
-            0.1 * self.tolerance * float(np.linalg.norm(data)),
-            min(len(seed) + _GROWTH, len(data)),
-        )
+        exact = 0.1 * self.tolerance * float(np.linalg.norm(data))
+        most = min(len(seed) + _GROWTH, len(data))
         support = polish(self.operator, data, seed, (exact / 10) ** 2, most, self.positive)
         if not len(support.indices) or support.misfit > exact**2:
             return None
         same = fit_support(solver.operator, solver.data, support.indices)
         return support if is_optimal(solver.operator, same, solver.dual, self.positive) else None
 
-    def run(self, iterations: int, stop: Callable[[int, float], bool]) -> tuple[Array, int, bool]:
-        pause, size = 4, float(np.linalg.norm(self.solver.data))
-        for done in range(1, iterations + 1):
-            last = self.solver.x
-            self.solver.step()
-            x, residual = self.solver.x, float(np.linalg.norm(self.solver.residual))
-            still = residual <= self.tolerance * size and np.linalg.norm(
-                x - last
-            ) <= self.tolerance * np.linalg.norm(x)
-            # The discrepancy principle: past the noise bound, GeLMA would only fit noise.
-            finished = residual <= self.bound or bool(still)
-            if self.tuned and (done == pause or finished):
-                if support := self._polished():
-                    return support.dense(len(x)), done, True
-                pause *= 2 if done >= 16 else 4
-            if finished or stop(done, residual):
-                return x, done, finished
-            whitens = (
-                self.tuned and not self.bound and np.prod(self.operator.shape) <= _MOST_ENTRIES
-            )
-            if done == _WHITEN_AFTER and whitens and len(self.data) <= _MOST_ROWS:
-                self.solver = Gelma(
-                    *_whitened(self.operator, self.data), min(self.strength, 0.3), self.positive
-                )
-                size = float(np.linalg.norm(self.solver.data))
-        return self.solver.x, iterations, False
+    def step(self) -> bool:
+        """One iteration; returns whether `x` is the answer."""
+        solver, last, norm = self.solver, self.solver.x, np.linalg.norm
+        if not self.steps and norm(self.data) <= self.bound:
+            return True
+        solver.step()
+        self.x, self.steps, residual = solver.x, self.steps + 1, norm(solver.residual)
+        fits = residual <= self.tolerance * norm(solver.data)
+        still = fits and norm(self.x - last) <= self.tolerance * norm(self.x)
+        # The discrepancy principle: past the noise bound, GeLMA would only fit noise.
+        finished = bool(residual <= self.bound or still)
+        if self.tuned and (self.steps == self._pause or finished):
+            if support := self._polished():
+                self.x = support.dense(len(self.x))
+                return True
+            self._pause *= 2 if self.steps >= 16 else 4
+        if self.steps == _WHITEN_AFTER and self.tuned and not (self.bound or finished):
+            rows, columns = self.operator.shape
+            if rows <= _MOST_ROWS and rows * columns <= _MOST_ENTRIES:
+                self._whiten()
+        return finished
 
 
-def solve_system(
-    operator: Linear,
-    data: Array,
-    *,
-    strength: float = 20,
-    noise_bound: float = 0,
-    positive: bool = False,
-    tuned: bool = True,
-    iterations: int = 100_000,
-    tolerance: float = 1e-9,
-    stop: Callable[[int, float], bool] = lambda done, residual: False,
-) -> tuple[Array, int, bool]:
-    """GeLMA on a prepared system: x, the iterations, and whether it converged."""
-    pull = operator.adjoint(data)
-    if np.linalg.norm(data) <= noise_bound or not pull.any():
-        return np.zeros_like(pull), 0, bool(np.linalg.norm(data) <= noise_bound)
-    return _Pursuit(operator, data, strength, noise_bound, tolerance, positive, tuned).run(
-        iterations, stop
+def _lasso(
+    operator: Linear, data: Array, strength: float, positive: bool, accelerate: bool
+) -> ForwardBackward:
+    """ISTA or FISTA on τ‖x‖₁ + ½‖Ax − y‖²."""
+    dirty, step = operator.adjoint(data), (operator.norm or 1) ** -2
+    prox = partial(L1(positive=positive).prox, step=step * strength * np.abs(dirty).max())
+    return ForwardBackward(
+        lambda x: operator.adjoint(operator.forward(x) - data), prox, 0 * dirty, step, accelerate
     )
 
 
@@ -220,44 +215,26 @@ def basis_pursuit(
         tolerance: Of the residual and of the step, relative to y and x.
     """
     linear, values = _system(operator, data, real or positive)
-    if (
-        method not in ("gelma", "ista", "fista")
-        or (strength is not None and not strength > 0)
-        or not noise_bound >= 0
-    ):
+    sound = (strength is None or strength > 0) and noise_bound >= 0
+    if method not in ("gelma", "ista", "fista") or not sound:
         raise UnfringeError(
             "give method gelma, ista or fista, a positive strength and a noise bound of zero "
             "or more"
         )
+    solver: BasisPursuit | ForwardBackward
+
+    def residual() -> float:
+        return float(np.linalg.norm(values - linear.forward(solver.x)))
+
     if method == "gelma":
-        x, done, converged = solve_system(
-            linear,
-            values,
-            strength=strength or 20,
-            noise_bound=noise_bound,
-            positive=positive,
-            tuned=polish,
-            iterations=iterations,
-            tolerance=tolerance,
-        )
-    else:
-        pull, step = linear.adjoint(values), (linear.norm or 1) ** -2
-        prox = partial(
-            shrink_positive if positive else shrink,
-            threshold=step * (strength or 0.01) * np.abs(pull).max(),
-        )
-        solver = ForwardBackward(
-            lambda x: linear.adjoint(linear.forward(x) - values),
-            prox,
-            np.zeros_like(pull),
-            step,
-            method == "fista",
-        )
-        done, converged = 0, False
-        while done < iterations and not converged:
-            done, converged = done + 1, solver.run(1, tolerance)
-            converged |= bool(
-                noise_bound and np.linalg.norm(linear.forward(solver.x) - values) <= noise_bound
-            )
-        x = solver.x
-    return SparseSolution(x, float(np.linalg.norm(values - linear.forward(x))), done, converged)
+        options = strength or STRENGTH, noise_bound, tolerance, positive, polish
+        solver = BasisPursuit(linear, values, *options)
+        steps = iterations if solver.solver.tau else 1  # no column correlates with the data
+        converged = any(solver.step() for _ in range(steps))
+        return SparseSolution(solver.x, residual(), solver.steps, converged)
+    solver = _lasso(linear, values, strength or 0.01, positive, method == "fista")
+    for done in range(1, iterations + 1):
+        still = solver.step() <= tolerance * np.linalg.norm(solver.x)
+        if (tolerance and still) or (noise_bound and residual() <= noise_bound):
+            return SparseSolution(solver.x, residual(), done, True)
+    return SparseSolution(solver.x, residual(), iterations, False)

@@ -3,18 +3,22 @@
 import numpy as np
 
 from unfringe.model.types import Array, Map
+from unfringe.solvers.forward_backward import DualProx
+from unfringe.solvers.state import Resumable
 
 
-class DouglasRachford:
+class DouglasRachford(Resumable):
     """Minimises f₁ + f₂ from their proximity operators. `x` is the estimate, on f₁'s domain."""
 
-    def __init__(self, first: Map, second: Map, start: Array) -> None:
+    saved = ("x", "steps", "_driver", "first")
+
+    def __init__(self, first: DualProx, second: Map, start: Array) -> None:
         self.first, self.second = first, second
-        self.x = start
-        self._driver = start.copy()
+        self.x, self._driver, self.steps = start, start.copy(), 0
 
     def step(self) -> float:
         """One iteration; returns its change relative to the estimate."""
+        self.steps += 1
         inner = self.second(self._driver)
         self._driver -= inner
         inner -= self._driver  # the reflection, made in place: the arrays may be very large

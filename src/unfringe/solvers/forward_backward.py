@@ -1,10 +1,13 @@
 """Forward-backward splitting (ISTA), its accelerated form (FISTA), and its dual form."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
 from unfringe.model.types import Array, Map
+from unfringe.priors.norms import Prior
+from unfringe.solvers.state import Resumable
 
 
 class ForwardBackward:
@@ -36,50 +39,29 @@ class ForwardBackward:
         self.x = new
         return float(np.vdot(correction, correction).real) ** 0.5
 
-    def run(self, iterations: int, tolerance: float = 0.0) -> bool:
-        """Iterate until a step is within `tolerance` of ‖x‖; returns whether that happened."""
-        for _ in range(iterations):
-            length = self.step()
-            if tolerance and length <= tolerance * np.linalg.norm(self.x):
-                return True
-        return False
 
+@dataclass
+class DualProx(Resumable):
+    """prox of step·g(Lx) + ι_C(x) by dual forward-backward (Combettes, Dũng & Vũ 2010).
 
-def largest_eigenvalue(
-    product: Map, start: Array, iterations: int, axes: tuple[int, ...] | None = None
-) -> tuple[Array, Array]:
-    """The power method: the top eigenvalue, from below, and its vector. Other axes are a batch."""
-    vector = start
-    for _ in range(iterations + 1):
-        size = np.sqrt((np.abs(vector) ** 2).sum(axis=axes, keepdims=True))
-        unit = vector / np.maximum(size, np.finfo(size.dtype).tiny)
-        vector = product(unit)
-    return np.sqrt((np.abs(vector) ** 2).sum(axis=axes, keepdims=True)), unit
+    The dual variable q is kept from call to call, so a few iterations are enough inside a solver.
 
-
-class DualProx:
-    """prox of g(Lx) + ι_C(x) by dual forward-backward (Combettes, Dũng & Vũ 2010).
-
-    The dual variable is kept from call to call, so a few iterations are enough inside a solver.
-
-    Args:
-        primal: (v, q) ↦ the projection of v − Lᵀq onto C.
+    Attributes:
+        prior: g, a norm.
         forward: L, scaled by the dual step (below 2 / ‖L‖²).
-        project_dual: The prox of g's conjugate; for a norm, the projection onto its dual ball.
+        primal: (v, q) ↦ the projection of v − Lᵀq onto C.
     """
 
-    def __init__(
-        self,
-        primal: Callable[[Array, Array], Array],
-        forward: Map,
-        project_dual: Map,
-        dual: Array,
-        iterations: int,
-    ) -> None:
-        self.primal, self.forward, self.project_dual = primal, forward, project_dual
-        self.dual, self.iterations = dual, iterations
+    prior: Prior
+    step: float | Array
+    forward: Map
+    primal: Callable[[Array, Array], Array]
+    dual: Array
+    iterations: int = 1
+    saved = ("dual",)
 
     def __call__(self, point: Array) -> Array:
         for _ in range(self.iterations):
-            self.dual = self.project_dual(self.dual + self.forward(self.primal(point, self.dual)))
+            self.dual += self.forward(self.primal(point, self.dual))
+            self.dual -= self.prior.prox(self.dual, self.step)  # Moreau's identity
         return self.primal(point, self.dual)

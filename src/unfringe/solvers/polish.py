@@ -9,6 +9,7 @@ from scipy.optimize import nnls
 from unfringe.model.types import Array
 from unfringe.operators.linear import Linear, stacked
 
+#: Columns tried at each addition: in a coherent matrix the best is seldom the most correlated.
 _CANDIDATES = 24
 
 
@@ -32,7 +33,7 @@ class Support(NamedTuple):
         return float(np.vdot(self.residual, self.residual).real)
 
     def dense(self, size: int) -> Array:
-        """x."""
+        """The whole of x, zero off the support."""
         x = np.zeros(size, self.values.dtype)
         x[self.indices] = self.values
         return x
@@ -48,19 +49,14 @@ def fit_support(operator: Linear, data: Array, indices: Array) -> Support:
         return fit_support(operator, data, indices[: len(pivots)][pivots > 1e-11 * pivots.max()])
     inverse = solve_triangular(triangle, np.eye(len(indices)), check_finite=False)
     projection = data @ basis.conj()
-    return Support(
-        indices,
-        inverse @ projection,
-        data - basis @ projection,
-        basis,
-        (np.abs(inverse) ** 2).sum(axis=1),
-    )
+    variance = (np.abs(inverse) ** 2).sum(axis=1)
+    return Support(indices, inverse @ projection, data - basis @ projection, basis, variance)
 
 
 def grow(operator: Linear, data: Array, support: Support, positive: bool) -> Support:
     """With the column that lowers the misfit most, among those that correlate best."""
-    pull = operator.adjoint(support.residual)
-    score = pull.copy() if positive else np.abs(pull)
+    dirty = operator.adjoint(support.residual)
+    score = dirty.copy() if positive else np.abs(dirty)
     score[support.indices] = -np.inf
     count = min(_CANDIDATES if operator.matrix is not None else 1, len(score))
     best = np.argpartition(-score, count - 1)[:count]
@@ -68,17 +64,15 @@ def grow(operator: Linear, data: Array, support: Support, positive: bool) -> Sup
         return support
     columns = operator.columns(best)
     fresh = np.linalg.norm(columns - support.basis @ (support.basis.conj().T @ columns), axis=0)
-    return fit_support(
-        operator, data, np.append(support.indices, best[np.argmax(score[best] / (fresh + 1e-300))])
-    )
+    chosen = best[np.argmax(score[best] / (fresh + 1e-300))]
+    return fit_support(operator, data, np.append(support.indices, chosen))
 
 
 def prune(operator: Linear, data: Array, support: Support, price: float, positive: bool) -> Support:
     """Without the columns whose loss would raise the misfit by less than `price`."""
     while len(support.indices):
-        worth = (
-            support.values * np.abs(support.values) if positive else np.abs(support.values) ** 2
-        ) / support.variance
+        size = np.abs(support.values)
+        worth = (support.values if positive else size) * size / support.variance
         if worth.min() > price:
             break
         # Those worth nothing go together; of the rest, one may gain by another's going.
@@ -137,13 +131,13 @@ def is_optimal(operator: Linear, support: Support, guess: Array, positive: bool)
     base = guess + basis @ np.linalg.solve(columns.conj().T @ basis, signs - guess @ columns.conj())
     dual, cuts = base, np.zeros((len(guess), 0))
     for _ in range(40):
-        pull = operator.adjoint(dual)
-        size = pull.copy() if positive else np.abs(pull)
+        dirty = operator.adjoint(dual)
+        size = dirty.copy() if positive else np.abs(dirty)
         size[support.indices] = 0
         worst = np.argsort(-size)[:12]
         if not (worst := worst[size[worst] > 1 + 1e-9]).size:
             return True
-        cuts = np.hstack([cuts, operator.columns(worst) * (pull[worst] / np.abs(pull[worst]))])
+        cuts = np.hstack([cuts, operator.columns(worst) * (dirty[worst] / np.abs(dirty[worst]))])
         free, over = cuts - basis @ (basis.conj().T @ cuts), (base.conj() @ cuts).real - (1 - 1e-4)
         scale = float(np.linalg.norm(base))
         system = np.vstack([scale * (stacked(free) if np.iscomplexobj(free) else free), over])

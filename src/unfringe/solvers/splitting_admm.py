@@ -1,19 +1,22 @@
 """ADMM for f(z) + g(x) with x = z, and its choice of ρ (Thiébaut et al. 2013, §2D)."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
 from unfringe.model.types import Array, Map
 from unfringe.solvers.conjugate_gradients import conjugate_gradients
+from unfringe.solvers.state import Resumable
 
 #: Algorithm 2 on η_alt (eq. 45), the same on η (eq. 44), and the one-way rule of eq. 47.
 RULES = ("alt", "eta", "balance")
+#: τ, σ and γ of Algorithm 2, as in the paper, and a limit on its retries.
 _SLACK, _SHORTCUT, _GAIN, _MOST_TRIALS = 1.2, 0.9, 1.5, 12
 
 
-class Iterate(NamedTuple):
+@dataclass
+class Iterate(Resumable):
     """The variables, the norms of the primal and dual residuals, and the scales of those."""
 
     x: Array
@@ -23,6 +26,7 @@ class Iterate(NamedTuple):
     dual: float
     primal_scale: float
     dual_scale: float
+    saved = ("x", "z", "multiplier", "primal", "dual", "primal_scale", "dual_scale")
 
     @property
     def distance(self) -> float:
@@ -30,7 +34,7 @@ class Iterate(NamedTuple):
         return max(self.primal / self.primal_scale, self.dual / self.dual_scale)
 
 
-class SplittingAdmm:
+class SplittingAdmm(Resumable):
     """Minimises ½zᵀAz − bᵀz + g(x). Change `prox` and go on for a warm restart.
 
     Args:
@@ -40,6 +44,8 @@ class SplittingAdmm:
     Attributes:
         trials: Iterations so far, counting those repeated with another ρ.
     """
+
+    saved = ("last", "rho", "trials")
 
     def __init__(
         self,
@@ -51,16 +57,14 @@ class SplittingAdmm:
     ) -> None:
         self.normal, self.target, self.prox, self.rule = normal, target, prox, rule
         multiplier = normal(start) - target  # eq. 40
-        steepest = np.vdot(multiplier, normal(multiplier)) / np.vdot(
-            multiplier, multiplier
-        )  # eq. 46
-        self.rho = float(steepest) if isinstance(rule, str) else rule
-        self.state = Iterate(start, start, multiplier, np.inf, np.inf, 1.0, 1.0)
+        steepest = np.vdot(multiplier, normal(multiplier)) / np.vdot(multiplier, multiplier)
+        self.rho = float(steepest) if isinstance(rule, str) else rule  # eq. 46
+        self.last = Iterate(start, start, multiplier, np.inf, np.inf, 1.0, 1.0)
         self.trials = 0
 
     def _try(self, rho: float) -> Iterate:
         """Algorithm 1, with at most five conjugate-gradient steps (eq. 29)."""
-        old, norm = self.state, np.linalg.norm
+        old, norm = self.last, np.linalg.norm
         self.trials += 1
         x = self.prox(old.z - old.multiplier / rho, 1 / rho)
         target = self.target + rho * x + old.multiplier
@@ -71,7 +75,7 @@ class SplittingAdmm:
 
     def _imbalance(self, new: Iterate) -> float:
         """η: above one, ρ is too small."""
-        scales = self.state if self.rule == "alt" and np.isfinite(self.state.primal) else new
+        scales = self.last if self.rule == "alt" and np.isfinite(self.last.primal) else new
         return new.primal / new.dual * scales.dual_scale / scales.primal_scale
 
     def step(self) -> float:
@@ -88,11 +92,11 @@ class SplittingAdmm:
             if self.rule == "balance":
                 self.rho *= _GAIN if imbalance > 1 else 1 / _GAIN
                 break
-            if trial == _MOST_TRIALS - 1 or new.distance < _SHORTCUT * self.state.distance < np.inf:
+            if trial == _MOST_TRIALS - 1 or new.distance < _SHORTCUT * self.last.distance < np.inf:
                 break
             low, high = (self.rho, high) if imbalance > 1 else (low, self.rho)
             self.rho = (
                 high / _GAIN if not low else low * _GAIN if high == np.inf else (low * high) ** 0.5
             )
-        self.state = new
+        self.last = new
         return new.distance

@@ -1,15 +1,13 @@
 """The `trilinear` (Birdi et al. 2017) and `am` (Auría et al. 2014) methods."""
 
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from unfringe.likelihoods.trilinear import TrilinearMisfit, Triples
-from unfringe.methods.optical.blocks import BlockSolver, Schedule, Sparsity
+from unfringe.methods.iteration import Iteration
+from unfringe.methods.optical.blocks import Batched, BlockSolver, Schedule, TripleProblem
 from unfringe.methods.optical.data import cube_channels
 from unfringe.methods.optical.quick_fits import random_start
-from unfringe.methods.optical.scene import Scene
 from unfringe.methods.optical.search import optical_grid, user_image
 from unfringe.methods.optical.triples import (
     renoised,
@@ -20,43 +18,28 @@ from unfringe.methods.optical.triples import (
     with_floor,
 )
 from unfringe.methods.parallel import spread
-from unfringe.methods.uncertainty import draw_samples
+from unfringe.methods.run import once
 from unfringe.model.grid import Grid
 from unfringe.model.job import Job
 from unfringe.model.optical import OpticalData
 from unfringe.model.resources import require_memory
 from unfringe.model.result import Result
-from unfringe.model.types import Array
-from unfringe.operators.fourier import Transform
+from unfringe.model.types import Array, State
 from unfringe.operators.resample import align
 from unfringe.operators.wavelets import WaveletFrame
+from unfringe.priors.norms import L1, L21
 
 PRIORS = ("rwdb8", "db8", "rwl1", "l1", "joint", "none")
 #: The prior's weight, in units of the noise of the misfit's gradient.
 _STRENGTH = 0.6
+#: The paper's number (§5.2.2), and its schedule beside a quicker one with momentum.
 _REWEIGHTINGS = 2
 _TUNED = Schedule(sweeps=60, steps=25, tolerance=2e-3)
 _PAPER = Schedule(sweeps=60, steps=200, tolerance=1e-2, accelerate=False)
+#: Starts that are solved as one array, which shares out the cost of Python.
 _BATCH = 5
-
-
-class _Batched:
-    """A cube's transform, applied to each member of a batch."""
-
-    def __init__(self, single: Transform) -> None:
-        self.single = single
-
-    def forward(self, cubes: Array) -> Array:
-        return np.stack([self.single.forward(cube) for cube in cubes])
-
-    def adjoint(self, values: Array) -> Array:
-        return np.stack([self.single.adjoint(row) for row in values])
-
-
-def _solver(triples: Triples, scene: Scene, symmetric: bool, starts: Array) -> BlockSolver:
-    fourier = scene.fourier(triples.points)
-    fourier = fourier if scene.channels is None else _Batched(fourier)
-    return BlockSolver(TrilinearMisfit(triples, symmetric), fourier, starts)
+#: Error bars that span decades make first-order steps tiny, so their floor is lowered by stages.
+_FLOORS = (0.3, 0.05)
 
 
 def _schedule(job: Job) -> Schedule:
@@ -68,48 +51,51 @@ def _schedule(job: Job) -> Schedule:
     )
 
 
-def _best_of_batch(
-    triples: Triples, scene: Scene, symmetric: bool, job: Job, starts: Array
-) -> tuple[float, Array]:
-    solver, schedule = _solver(triples, scene, symmetric, starts), _schedule(job)
+def _best_of_batch(problem: TripleProblem, job: Job, starts: Array) -> tuple[float, Array]:
+    solver, schedule = BlockSolver(problem, starts), _schedule(job)
     if schedule.accelerate and len(starts) > 1:  # the basin is plain long before the end
-        solver.run(Sparsity(), schedule._replace(sweeps=schedule.sweeps // 3), lambda: job.stopped)
+        solver.solve(schedule._replace(sweeps=max(schedule.sweeps // 3, 1)), job)
         solver.keep(np.argsort(solver.objective())[:1])
-    solver.run(Sparsity(), schedule, lambda: job.stopped)
+    solver.solve(schedule, job)
     values = solver.objective()
     return float(values.min()), solver.image[values.argmin()]
 
 
-def best_start(triples: Triples, scene: Scene, starts: Array, symmetric: bool, job: Job) -> Array:
+def best_start(problem: TripleProblem, starts: Array, job: Job) -> Array:
     """The best fit, under positivity alone, that any of the starts leads to."""
-    batches = [starts[i : i + _BATCH] for i in range(0, len(starts), _BATCH)]
-    found = spread(job, partial(_best_of_batch, triples, scene, symmetric, job.for_task()), batches)
-    return min(found, key=lambda pair: pair[0])[1]
+
+    def search() -> State:
+        job.report("starts", 0)
+        batches = np.split(starts, range(_BATCH, len(starts), _BATCH))
+        found = spread(job, partial(_best_of_batch, problem, job.for_task()), batches)
+        return {"image": min(found, key=lambda pair: pair[0])[1]}
+
+    return once(search, job, "starts")["image"]
 
 
 def refine(
-    triples: Triples, scene: Scene, image: Array, prior: str, job: Job, symmetric: bool = True
-) -> tuple[BlockSolver, Sparsity, bool]:
-    """Go on from `image` under the named prior; returns the solver, the prior and convergence."""
-    solver = _solver(triples, scene, symmetric, np.broadcast_to(image, (1, *scene.shape)))
-    weight = job.settings.prior_weight
-    if weight is None:
-        weight = (
-            _STRENGTH
-            * solver.gradient_noise()
-            * (len(solver.images[0][0]) ** 0.5 if prior == "joint" else 1)
-        )
-    frame = WaveletFrame(scene.grid.shape, [8], levels=3) if "db8" in prior else None
-    sparsity, converged = Sparsity(0 if prior == "none" else weight, frame, prior == "joint"), False
-    rounds = _REWEIGHTINGS if prior.startswith("rw") else 1
-    for done in range(rounds):
-        if prior.startswith("rw"):
-            sparsity = replace(
-                sparsity, weights=sparsity.reweighted(solver.image.astype(np.float32))
-            )
-        converged = solver.run(sparsity, _schedule(job), lambda: job.stopped)
-        job.report("imaging", (done + 1) / rounds)
-    return solver, sparsity, converged
+    problem: TripleProblem, image: Array, prior: str, job: Job
+) -> tuple[BlockSolver, Iteration]:
+    """Go on from `image`, or from a cube, under the named prior."""
+    planes = () if problem.channels is None else problem.channels.shape
+    solver = BlockSolver(problem, np.broadcast_to(image, (1, *planes, *problem.grid.shape)))
+    if prior == "none" or job.settings.prior_weight == 0:
+        return solver, solver.solve(_schedule(job), job)
+    norm, joint = L21(axis=1) if prior == "joint" else L1(), prior == "joint"
+    norm.positive = "db8" not in prior
+    if "db8" in prior:
+        frame = Batched(WaveletFrame(problem.grid.shape, [8], levels=3))
+        norm.transform = Batched(frame) if planes else frame
+    noise = solver.gradient_noise() * (planes[0] ** 0.5 if planes and joint else 1)
+    solver.prior, solver.weight = norm, job.settings.prior_weight or _STRENGTH * noise
+    why = "as asked" if job.settings.prior_weight else f"{_STRENGTH} of the noise in the gradient"
+    job.choose("prior weight", f"{solver.weight:.3g}", why)
+    for _ in range(_REWEIGHTINGS if prior.startswith("rw") else 1):
+        if prior.startswith("rw"):  # eq. 31, with the coefficients' rms for ε
+            coefficients = norm.forward(solver.image.astype(np.float32))
+            norm.reweight(coefficients, float(np.sqrt(np.mean(coefficients**2))))
+        iteration = solver.solve(_schedule(job), job)
+    return solver, iteration
 
 
 def noise_starts(grid: Grid, count: int, generator: np.random.Generator) -> Array:
@@ -131,37 +117,24 @@ def _image(data: OpticalData, job: Job, symmetric: bool, prior: str, starts: int
     data = triple_data(data, job)
     grid, fits = optical_grid(data, job, sampling=4, sides=(32, 64))
     channels = cube_channels(data, job) if job.settings.cube or prior == "joint" else None
-    scene = Scene(grid, 1.0, channels=channels)
-    require_memory(
-        600.0 * np.prod(scene.shape), "this cube", "lower --size or narrow --wavelengths"
-    )
-    extent = min(fits[0].extent, grid.field)
-    # Error bars that span decades make first-order steps tiny, so they are tightened by stages.
-    grey, flat = to_triples(data), Scene(grid, 1.0)
-    image = best_start(
-        with_floor(grey, 0.3), flat, _starts(grid, extent, starts, job), symmetric, job
-    )
-    image = best_start(with_floor(grey, 0.05), flat, image[None], symmetric, job)
-    triples = to_triples(data, channels)
-    solver, sparsity, converged = refine(triples, scene, image, prior, job, symmetric)
-    if sparsity.weight:
-        asked = job.settings.prior_weight is not None
-        job.choose(
-            "prior weight",
-            f"{sparsity.weight:.3g}",
-            "as asked" if asked else f"{_STRENGTH} of the noise in the gradient",
-        )
-    history = [value / len(triples.value) for value in solver.history]
-    result = triple_result(
-        data, grid, solver.image[0], channels, job, converged=converged, history=history
-    )
+    pixels = np.prod(grid.shape) * (1 if channels is None else len(channels))
+    require_memory(600.0 * pixels, "this cube", "lower --size or narrow --wavelengths")
+    images, grey = _starts(grid, min(fits[0].extent, grid.field), starts, job), to_triples(data)
+    for floor in _FLOORS:
+        rough = TripleProblem(with_floor(grey, floor), grid, symmetric)
+        images = best_start(rough, images, job)[None]
+    problem = TripleProblem(to_triples(data, channels), grid, symmetric, channels)
+    solver, iteration = refine(problem, images[0], prior, job)
+    image = unit_flux(solver.image[0])
 
     def resample(generator: np.random.Generator) -> Array:
-        again = _solver(renoised(triples, generator), scene, symmetric, solver.image)
-        again.run(sparsity, _schedule(job))
-        return align(unit_flux(again.image[0]), result.image)
+        noisy = problem._replace(triples=renoised(problem.triples, generator))
+        again = BlockSolver(noisy, solver.image)
+        again.prior, again.weight = solver.prior, solver.weight
+        again.solve(_schedule(job), job.for_task())
+        return align(unit_flux(again.image[0]), image)
 
-    return replace(result, samples=draw_samples(resample, result.image, job))
+    return triple_result(data, grid, channels, image, iteration, job, resample)
 
 
 def image_trilinear(data: OpticalData, job: Job) -> Result:

@@ -1,15 +1,16 @@
 """Real optical data as triple products, and the result of the methods that fit those."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from unfringe.likelihoods.closure import distinct_points
+from unfringe.likelihoods.closure import Points, distinct_points
 from unfringe.likelihoods.trilinear import Triples
-from unfringe.methods.optical.data import judge, triple_amplitudes, trusted
-from unfringe.methods.optical.scene import Scene
+from unfringe.methods.iteration import Iteration
+from unfringe.methods.optical.data import judge, nearest_channel, triple_amplitudes, trusted
 from unfringe.methods.optical.search import likelihood_of
-from unfringe.methods.outcome import warn_of_misfit
+from unfringe.methods.outcome import conclude, warn_of_misfit
 from unfringe.model.errors import UnfringeError
 from unfringe.model.grid import Grid
 from unfringe.model.job import Job
@@ -17,6 +18,7 @@ from unfringe.model.optical import OpticalData, matching_rows
 from unfringe.model.result import Result
 from unfringe.model.types import Array
 from unfringe.operators.beam import beam_of_baselines
+from unfringe.operators.fourier import ChannelFourier, Transform, cheapest_transform
 
 #: Deviation of the datum that says the flux is one.
 _FLUX_ERROR = 0.01
@@ -31,18 +33,9 @@ def triple_data(data: OpticalData, job: Job) -> OpticalData:
 
 def to_triples(data: OpticalData, channels: Array | None = None) -> Triples:
     """V², bispectra and unit flux. A closure phase with no amplitude takes one from the V²."""
-    squares, parts = data.observables["vis2"], []
-    mirror = np.array([1, -1, 0])
-    parts.append(
-        (
-            squares.u * mirror,
-            squares.v * mirror,
-            squares.wavelength,
-            squares.value,
-            squares.sigma,
-            squares.sigma,
-        )
-    )
+    squares, mirror = data.observables["vis2"], np.array([1, -1, 0])
+    u, v, sigma = squares.u * mirror, squares.v * mirror, squares.sigma
+    parts = [(u, v, squares.wavelength, squares.value, sigma, sigma)]
     if (phases := data.observables.get("t3phi")) is not None:
         size, error = triple_amplitudes(phases, squares)
         if (amplitudes := data.observables.get("t3amp")) is not None:
@@ -50,10 +43,8 @@ def to_triples(data: OpticalData, channels: Array | None = None) -> Triples:
             size[mine], error[mine] = amplitudes.value[theirs], amplitudes.sigma[theirs]
         known = np.isfinite(size)
         phases, size, error = phases.take(known), np.maximum(size, error / 2)[known], error[known]
-        across = np.hypot(size, error) * phases.sigma
-        parts.append(
-            (phases.u, phases.v, phases.wavelength, size * np.exp(1j * phases.value), error, across)
-        )
+        value, across = size * np.exp(1j * phases.value), np.hypot(size, error) * phases.sigma
+        parts.append((phases.u, phases.v, phases.wavelength, value, error, across))
     waves = np.ones(1) if channels is None else channels
     zeros, slack = np.zeros((len(waves), 3)), np.full(len(waves), _FLUX_ERROR)
     parts.append((zeros, zeros, waves, np.ones(len(waves)), slack, slack))
@@ -67,18 +58,15 @@ def with_floor(triples: Triples, floor: float) -> Triples:
     """The triples with no error below this part of the value, or of a typical value."""
     size = np.abs(triples.value)
     least = floor * np.maximum(size, np.median(size))
-    return replace(
-        triples, along=np.hypot(triples.along, least), across=np.hypot(triples.across, least)
-    )
+    along, across = np.hypot([triples.along, triples.across], least)
+    return replace(triples, along=along, across=across)
 
 
 def renoised(triples: Triples, generator: np.random.Generator) -> Triples:
     """The triples with a fresh draw of their noise added."""
     first, second = generator.standard_normal((2, len(triples.value)))
-    noise = (first * triples.along + 1j * second * triples.across) * np.exp(
-        1j * np.angle(triples.value)
-    )
-    return replace(triples, value=triples.value + noise)
+    noise = first * triples.along + 1j * second * triples.across
+    return replace(triples, value=triples.value + noise * np.exp(1j * np.angle(triples.value)))
 
 
 def unit_flux(image: Array) -> Array:
@@ -86,15 +74,22 @@ def unit_flux(image: Array) -> Array:
     return image / np.maximum(image.sum(axis=(-2, -1), keepdims=True), 1e-300)
 
 
+def fourier_to(points: Points, grid: Grid, channels: Array | None) -> Transform:
+    """Φ from an image, or from a cube of these wavelengths, to the points."""
+    if channels is None:
+        return cheapest_transform(grid, points.u, points.v)
+    channel = nearest_channel(points.wavelength, channels)
+    return ChannelFourier(grid, points.u, points.v, channel, len(channels))
+
+
 def triple_result(
     data: OpticalData,
     grid: Grid,
-    image: Array,
     channels: Array | None,
+    image: Array,
+    iteration: Iteration,
     job: Job,
-    *,
-    converged: bool,
-    history: list[float],
+    resample: Callable[[np.random.Generator], Array] | None = None,
 ) -> Result:
     """The result for an image, judged by the proper likelihood."""
     if not image.any(axis=(-2, -1)).all():
@@ -104,19 +99,18 @@ def triple_result(
         )
     image, likelihood = unit_flux(image), likelihood_of(data, channels is not None)
     points = likelihood.points
-    chi2, fits = judge(
-        data, likelihood, Scene(grid, 1.0, channels=channels).fourier(points).forward(image)
-    )
+    chi2, fits = judge(data, likelihood, fourier_to(points, grid, channels).forward(image))
     warn_of_misfit(chi2, job, "The default method, closure, usually fits real data better.")
-    waves = data.wavelengths.mean(keepdims=True) if channels is None else channels
-    return Result(
+    return conclude(
+        job,
+        data.observation,
         image,
-        grid,
-        chi2,
-        converged,
-        wavelengths=waves,
+        resample,
+        grid=grid,
+        chi2=chi2,
+        converged=iteration.converged,
+        wavelengths=data.wavelengths.mean(keepdims=True) if channels is None else channels,
         beam=beam_of_baselines(points.u, points.v),
         fits=fits,
-        history=np.array(history),
-        observation=data.observation,
+        history=np.array(iteration.history),
     )

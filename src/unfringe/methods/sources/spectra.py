@@ -11,7 +11,7 @@ from unfringe.model.grid import Grid
 from unfringe.model.job import Job
 from unfringe.model.optical import OpticalData, matching_rows
 from unfringe.model.resources import require_memory
-from unfringe.model.types import Array
+from unfringe.model.types import Array, Map
 from unfringe.model.units import LIGHT_SPEED
 from unfringe.model.visibilities import Visibilities
 from unfringe.operators.fourier import ChannelFourier, Transform, cheapest_transform
@@ -35,14 +35,8 @@ def complex_visibilities(data: OpticalData, job: Job) -> Visibilities:
     across = np.hypot(amplitudes.value, amplitudes.sigma) * np.minimum(phases.sigma, 1)
     sigma = np.hypot(amplitudes.sigma, across) / np.sqrt(2)
     values = amplitudes.value * np.exp(1j * phases.value)
-    return Visibilities(
-        phases.u[:, 0],
-        phases.v[:, 0],
-        values,
-        sigma,
-        frequency=LIGHT_SPEED / phases.wavelength,
-        observation=data.observation,
-    )
+    u, v, frequency = phases.u[:, 0], phases.v[:, 0], LIGHT_SPEED / phases.wavelength
+    return Visibilities(u, v, values, sigma, frequency=frequency, observation=data.observation)
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,17 +66,15 @@ class Spectra:
         require_memory(200.0 * len(counts) * counts.max(), "arranging the channels", "select fewer")
         order = np.argsort(channel, kind="stable")
         filled = np.arange(counts.max()) < counts[:, None]
-        arrays = []
-        for column in (data.u, data.v, data.values.astype(complex), np.sqrt(data.weight)):
-            arrays.append(np.zeros(filled.shape, column.dtype))
-            arrays[-1][filled] = column[order]
-        return cls(
-            arrays[0],
-            arrays[1],
-            arrays[2],
-            arrays[3],
-            None if data.frequency is None else wavelengths,
-        )
+
+        def arranged(column: Array) -> Array:
+            array = np.zeros(filled.shape, column.dtype)
+            array[filled] = column[order]
+            return array
+
+        columns = data.u, data.v, data.values.astype(complex), np.sqrt(data.weight)
+        u, v, values, root_weight = map(arranged, columns)
+        return cls(u, v, values, root_weight, None if data.frequency is None else wavelengths)
 
     @property
     def count(self) -> int:
@@ -97,34 +89,33 @@ class Spectra:
     @property
     def target(self) -> Array:
         """The whitened data: real parts, then imaginary parts."""
-        return np.concatenate(
-            [part * self.root_weight for part in (self.values.real, self.values.imag)], axis=1
-        )
+        return np.hstack([self.values.real, self.values.imag]) * np.tile(self.root_weight, 2)
 
-    def channels(self, some: slice) -> "Spectra":
-        """Some of the channels."""
-        return Spectra(self.u[some], self.v[some], self.values[some], self.root_weight[some], None)
+    def _each(self, change: Map) -> "Spectra":
+        u, v, values, root_weight = map(change, (self.u, self.v, self.values, self.root_weight))
+        return Spectra(u, v, values, root_weight, None)
+
+    def channel(self, index: int) -> "Spectra":
+        """One of the channels."""
+        return self._each(lambda array: array[index : index + 1])
 
     def as_grey(self) -> "Spectra":
         """All channels as one."""
-        u, v, values, weight = (
-            a.reshape(1, -1) for a in (self.u, self.v, self.values, self.root_weight)
-        )
-        return Spectra(u, v, values, weight, None)
+        return self._each(lambda array: array.reshape(1, -1))
 
     def columns(self, east: Array, north: Array, dtype: DTypeLike = np.float64) -> Array:
         """H for unit sources at these places, whitened: shape (channels, sources, 2·baselines)."""
-        require_memory(
-            100.0 * self.u.size * len(east),
-            "fitting these sources",
-            "select fewer channels, or use --method bp",
-        )
+        remedy = "select fewer channels, or use --method bp"
+        require_memory(100.0 * self.u.size * len(east), "fitting these sources", remedy)
         turns = east[:, None] * self.u[:, None] + north[:, None] * self.v[:, None]
-        angle = (2 * np.pi * (np.rint(turns) - turns)).astype(
-            np.float32
-        )  # whose sine is far quicker
+        angle = (2 * np.pi * (np.rint(turns) - turns)).astype(np.float32)  # a far quicker sine
         weight = self.root_weight[:, None].astype(dtype)
         return np.concatenate([weight * np.cos(angle), weight * np.sin(angle)], axis=2)
+
+    def pixel_columns(self, grid: Grid, pixels: Array, dtype: DTypeLike = np.float64) -> Array:
+        """The same for pixels, given by their indices in the flattened grid."""
+        rows, columns = np.unravel_index(pixels, grid.shape)
+        return self.columns(grid.east[columns], grid.north[rows], dtype)
 
 
 class CubeOperator:
@@ -141,11 +132,11 @@ class CubeOperator:
         )
 
     def forward(self, cube: Array) -> Array:
-        """Hx."""
+        """The whitened visibilities Hx of a cube."""
         values = self._fourier.forward(cube).reshape(self._weight.shape) * self._weight
         return np.concatenate([values.real, values.imag], axis=1)
 
     def adjoint(self, residual: Array) -> Array:
-        """Hᵀr."""
+        """The dirty cube Hᵀr of whitened visibilities."""
         values = residual[:, : self._baselines] + 1j * residual[:, self._baselines :]
         return self._fourier.adjoint((values * self._weight).ravel())
