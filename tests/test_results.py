@@ -102,21 +102,15 @@ def test_a_notebook_shows_the_image_and_no_markup(result):
 
 
 def test_the_error_of_a_region_is_the_scatter_over_independent_data():
-    region = blobs() > 0.3
-    results = [
-        unfringe.image(
-            radio_data(blobs(), isnr=20, seed=seed),
-            uncertainty=24 * (seed == 0),
-            **OPTIONS["radio"],
-        )
-        for seed in range(16)
-    ]
-    assert results[1].flux(region)[1] is None
-    assert (
-        0.5
-        < results[0].flux(region)[1] / np.std([result.flux(region)[0] for result in results])
-        < 2
+    sky, count = blobs((16, 16)), 60  # so the ratio is good to 13%
+    region, options = sky > 0.3, {"size": 16, "pixel": "1arcsec", "threads": 1}
+    first, *others = (
+        unfringe.image(radio_data(sky, 400, 25, seed), uncertainty=count * (seed == 0), **options)
+        for seed in range(count + 1)
     )
+    flux, error = first.flux(region)
+    assert flux == pytest.approx(sky[region].sum(), rel=0.03) and others[0].flux(region)[1] is None
+    assert 0.75 < error / np.std([one.flux(region)[0] for one in others], ddof=1) < 1.3
 
 
 def test_the_deviation_map_is_the_scatter_over_independent_data():
