@@ -14,7 +14,8 @@ from unfringe.model.version import __version__
 if TYPE_CHECKING:
     from unfringe.api.files import describe, read, read_result, write
     from unfringe.api.imaging import image
-    from unfringe.api.observing import predict, simulate
+    from unfringe.api.observing import simulate
+    from unfringe.api.predicting import predict
     from unfringe.api.scoring import compare
     from unfringe.model.array import ArrayData
     from unfringe.model.errors import UnfringeError
@@ -29,7 +30,8 @@ if TYPE_CHECKING:
 _HOMES = {
     "api.files": ("describe", "read", "read_result", "write"),
     "api.imaging": ("image",),
-    "api.observing": ("predict", "simulate"),
+    "api.observing": ("simulate",),
+    "api.predicting": ("predict",),
     "api.scoring": ("compare",),
     "model.array": ("ArrayData",),
     "model.errors": ("UnfringeError",),

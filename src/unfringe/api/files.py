@@ -56,23 +56,35 @@ def read(
 
 
 def write(
-    thing: Data | Result | Sky, path: PathLike, *, overwrite: bool = False, oifits_version: int = 2
+    thing: Data | Result | Sky,
+    path: PathLike,
+    *,
+    overwrite: bool = False,
+    oifits_version: int = 2,
+    restored: bool = False,
 ) -> None:
     """Write data, a sky or a result in the format that the suffix names; whole, or not at all.
 
-    A result goes to FITS, or its catalogue alone to ".ecsv".
+    A result goes to FITS, or its catalogue alone to ".ecsv", a WSClean/DP3 source list to ".txt"
+    or ".skymodel", and DS9 regions to ".reg". With `restored`, the FITS file holds the restored
+    image alone, as other radio programs expect it.
     """
-    write_file(thing, path, overwrite, oifits_version)
+    write_file(thing, path, overwrite, oifits_version, restored)
 
 
-def as_sky(source: SkyLike, pixel: Any = None) -> Sky:
-    """A FITS file, a result or an array as a `Sky`; `pixel` overrides the pixel size."""
+def as_sky(source: SkyLike, pixel: Any = None, flux: bool = False) -> Sky:
+    """A FITS file, a result or an array as a `Sky`.
+
+    Args:
+        pixel: Overrides the pixel size.
+        flux: Convert a file to Jy per pixel, if its header says how; not for a mask or a beam.
+    """
     if isinstance(source, str | os.PathLike):
-        sky = read_sky(source)
+        sky = read_sky(source, flux)
     elif isinstance(source, Result):
         size = source.grid.pixel if isinstance(source.grid, Grid) else None
         sky = Sky(
-            source.image,
+            np.where(np.isnan(source.image), 0, source.image),  # a blanked plane
             size,
             source.observation.centre,
             source.wavelengths if source.image.ndim == 3 else None,

@@ -1,4 +1,4 @@
-"""From a sky to data: `simulate` and `predict`."""
+"""From a sky to data: `simulate`."""
 
 import os
 import re
@@ -9,28 +9,22 @@ import numpy as np
 
 from unfringe.api.files import SkyLike, as_sky, read
 from unfringe.io.arrayfile import read_array
-from unfringe.io.files import PathLike
 from unfringe.io.formats import Data, format_of
-from unfringe.io.ms import list_blocks
-from unfringe.io.ms_writer import write_model
 from unfringe.io.table import read_coverage
 from unfringe.model.array import ArrayData
 from unfringe.model.errors import UnfringeError
-from unfringe.model.observation import Observation, separation
+from unfringe.model.observation import Observation
 from unfringe.model.optical import OpticalData
 from unfringe.model.resources import cores
-from unfringe.model.result import Result
-from unfringe.model.selection import Selection
 from unfringe.model.sky import Sky
 from unfringe.model.types import Array
 from unfringe.model.units import ARCSEC, LIGHT_SPEED, format_angle, to_metres
-from unfringe.model.visibilities import Visibilities, VisibilityStream, in_memory
+from unfringe.model.visibilities import Visibilities, in_memory
 from unfringe.simulation import coverages
 from unfringe.simulation.observe import (
     observe_array,
     observe_optical,
     observe_radio,
-    sky_visibilities,
 )
 
 
@@ -104,7 +98,7 @@ def simulate(
     """
     if seed < 0 or (isnr is not None and not isnr > -200):
         raise UnfringeError("give a --seed of zero or more, and an --isnr above -200 dB")
-    sky, generator = as_sky(sky, pixel), np.random.default_rng(seed)
+    sky, generator = as_sky(sky, pixel, flux=True), np.random.default_rng(seed)
     if not sky.image.any():
         raise UnfringeError(f"{sky.name}: it is zero everywhere; give a sky with some flux")
     plan = _coverage(coverage, sky, generator, {"target": target})
@@ -137,61 +131,3 @@ def simulate(
     if isinstance(plan, OpticalData):
         return observe_optical(sky, replace(plan, observation=seen), isnr, generator)
     return observe_radio(sky, replace(plan, observation=seen), isnr, generator, cores())
-
-
-def _apparent(source: SkyLike, observation: Observation) -> Sky:
-    """The model as the array sees it. It must be centred where the data are."""
-    sky = as_sky(source)
-    if sky.pixel is None:
-        raise UnfringeError(
-            f"{sky.name}: it has no pixel size; add CDELT1 and CDELT2 to its header"
-        )
-    if (
-        sky.centre
-        and observation.centre
-        and (apart := separation(sky.centre, observation.centre)) > 0.01 * sky.pixel
-    ):
-        raise UnfringeError(
-            f"{sky.name}: its centre is {format_angle(apart)} from the phase centre of "
-            f"{observation.name}; give a model of that field"
-        )
-    beam = source.maps.get("primary_beam") if isinstance(source, Result) else None
-    return sky if beam is None else replace(sky, image=sky.image * beam)
-
-
-def predict(
-    model: SkyLike,
-    data: PathLike | Visibilities | VisibilityStream,
-    *,
-    column: str = "MODEL_DATA",
-    target: str | None = None,
-    overwrite: bool = False,
-) -> Visibilities | None:
-    """Model visibilities for self-calibration.
-
-    Given the path of a Measurement Set, this writes `column` into it and returns None; nothing
-    else in unfringe changes an input. Given other radio data, it returns a copy with the model's
-    values. The primary beam of a `Result` is applied.
-    """
-    threads = cores()
-    if isinstance(data, str | os.PathLike) and format_of(data) == "Measurement Set":
-        blocks, _, observation = list_blocks(data, Selection(target=target))
-        sky = _apparent(model, observation)
-        write_model(
-            data,
-            blocks,
-            lambda where: sky_visibilities(sky, where, threads),
-            column.upper(),
-            overwrite,
-        )
-        return None
-    found = read(data, target=target) if isinstance(data, str | os.PathLike) else data
-    if not isinstance(found, Visibilities | VisibilityStream):
-        raise UnfringeError(
-            f"{found.observation.name}: predict takes radio data; use 'simulate --isnr inf' "
-            "for these"
-        )
-    where = in_memory(found)
-    return replace(
-        where, values=sky_visibilities(_apparent(model, where.observation), where, threads)
-    )

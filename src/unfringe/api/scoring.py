@@ -48,8 +48,8 @@ def compare(
             then the (rows, columns) by which it moved.
         pixel: The truth's pixel size, if its header lacks one.
     """
-    wanted = as_sky(truth, pixel)
-    ours, true = _on_one_grid(as_sky(image), wanted)
+    wanted = as_sky(truth, pixel, flux=True)
+    ours, true = _on_one_grid(as_sky(image, flux=True), wanted)
     if not true.any():
         raise UnfringeError(f"{wanted.name}: it is zero everywhere; give the true image")
     moved = best_shift(np.abs(ours), np.abs(true)) if align else (0.0, 0.0)

@@ -44,6 +44,21 @@ def _made_by(path: Path, command: str) -> bool:
     return False
 
 
+def _check_extras(data: Any, extras: dict[str, bool], settings: Settings) -> None:
+    """Refuse now what could not be written after the run."""
+    from unfringe.io.source_lists import require_listable
+    from unfringe.model.array import ArrayData
+    from unfringe.model.optical import OpticalData
+
+    for name in extras:
+        if isinstance(data, ArrayData) or (name == "source_list" and isinstance(data, OpticalData)):
+            raise UnfringeError(
+                f"{data.observation.name}: {flag(name)} does not apply to these data; leave it out"
+            )
+    if "source_list" in extras:
+        require_listable(data.observation, bool(settings.cube))
+
+
 def image(
     files: list[Path],
     /,
@@ -52,6 +67,8 @@ def image(
     json: bool = False,
     overwrite: bool = False,
     report: Annotated[bool, Parameter(negative="--no-report")] = True,
+    source_list: bool = False,
+    regions: bool = False,
     workers: int | None = None,
     scheduler: str | None = None,
     resume: bool = False,
@@ -63,11 +80,13 @@ def image(
 
     Args:
         files: Visibility tables, UVFITS, Measurement Sets, OIFITS, or an array file.
-        output: The FITS file to write, by default NAME.image.fits here. The picture, the report
-            and any catalogue go beside it.
+        output: The FITS file to write, by default NAME.image.fits here. The picture, the report,
+            and any restored image or catalogue go beside it.
         json: Print the outcome as one JSON object.
         overwrite: Replace existing outputs.
         report: Draw the picture and the HTML report.
+        source_list: Also write the radio model for WSClean and DP3, as NAME.sources.txt.
+        regions: Also write the sources as DS9 regions, as NAME.reg.
         workers: Start a local Dask cluster of this many processes.
         scheduler: Join the Dask cluster at this address.
         resume: Go on from the checkpoint of an interrupted run.
@@ -82,7 +101,8 @@ def image(
     output = output or Path(f"{files[0].resolve().stem}.image.fits")
     if output.suffix.lower() not in (".fits", ".fit", ".fts"):
         raise UnfringeError(f"{output}: the image is a FITS file; end its name in .fits")
-    command = _command(files, output, given(settings) | given(selection))
+    extras = {name: True for name, on in (("source_list", source_list), ("regions", regions)) if on}
+    command = _command(files, output, given(settings) | given(selection) | extras)
     checkpoint = CheckpointFile(output.with_suffix(".checkpoint.npz"))
     if (saved := checkpoint.files()) and not (resume or overwrite):
         raise UnfringeError(
@@ -92,16 +112,13 @@ def image(
     overwrite = overwrite or (
         resume and (bool(saved) or not output.exists() or _made_by(output, command))
     )
-    paths = [
-        path
-        for name, path in product_paths(output).items()
-        if report or name in ("image", "catalogue")
-    ]
+    paths = list(product_paths(output, report, extras).values())
     images = [Path(name) for option in Settings.images() if (name := getattr(settings, option))]
     protect_inputs(paths, files + images)
     for path in paths:
         check_writable(path, overwrite)
     data = reading.read(files, stream=True, **given(selection))
+    _check_extras(data, extras, settings)
     with graceful_stop() as stop:
         with progress_bar() as progress:
             result = imaging.image(
@@ -116,7 +133,7 @@ def image(
                 **given(settings),
             )
         interrupted, result = stop.is_set(), replace(result, command=command)
-        written = write_products(result, output, overwrite, report)
+        written = write_products(result, output, overwrite, report, extras)
     print_result(result, written, json)
     if interrupted and checkpoint.files():
         say("To go on, repeat the command with --resume.", error=True)

@@ -1,11 +1,12 @@
 """`unfringe predict`."""
 
-from contextlib import suppress
 from pathlib import Path
 
 from unfringe.cli.options import Output, protect_inputs
 from unfringe.cli.terminal import say
 from unfringe.model.errors import UnfringeError
+from unfringe.model.option import given
+from unfringe.model.selection import Selection
 
 
 def predict(
@@ -16,34 +17,40 @@ def predict(
     output: Output = None,
     column: str = "MODEL_DATA",
     target: str | None = None,
+    spw: str | None = None,
+    channels: str | None = None,
     overwrite: bool = False,
 ) -> None:
     """Write the visibilities of a model, for self-calibration.
 
     Args:
-        model: A FITS image or cube in flux per pixel, centred on the phase centre.
+        model: A result, or a FITS or CASA image or cube that is not blurred by a beam.
         data: A Measurement Set, which gains a column; or, with --output, any radio data.
         output: Write a new file with the model's values, and leave the data alone.
         column: The column to write.
         target: The field to predict, if there are several.
+        spw: Spectral windows to predict, from zero, as in 0,2 or 1:3.
+        channels: Channels to predict in each window, from zero, as in 4:59.
         overwrite: Replace an existing column or output.
     """
-    from unfringe.api import files, observing
+    from unfringe.api import files, predicting
+    from unfringe.io.files import check_writable
     from unfringe.io.formats import format_of
 
-    sky: files.SkyLike = model
-    with suppress(UnfringeError):  # a result of ours also brings its primary beam
-        sky = files.read_result(model)
+    selection = Selection(target=target, spw=spw, channels=channels)
     if output is None:
         if format_of(data) != "Measurement Set":
             raise UnfringeError(
                 f"{data}: only a Measurement Set has a model column; name a new file with -o"
             )
-        observing.predict(sky, data, column=column, target=target, overwrite=overwrite)
-        say(f"Wrote {column.upper()} in {data}")
+        notes = predicting.predict_column(model, data, column, selection, overwrite)
+        say(" ".join((*notes, f"Wrote {column.upper()} in {data}")))
         return
     protect_inputs([output], [model, data])
-    predicted = observing.predict(sky, files.read(data, target=target))  # type: ignore[arg-type]
+    check_writable(output, overwrite)
+    found = files.read(data, **given(selection))
+    predicted = predicting.predict(model, found)  # type: ignore[arg-type]
     assert predicted is not None
     files.write(predicted, output, overwrite=overwrite)
-    say(f"Wrote {len(predicted):,} model visibilities to {output}")
+    wrote = f"Wrote {len(predicted):,} model visibilities to {output}"
+    say(" ".join((*predicted.observation.notes, wrote)))

@@ -119,6 +119,15 @@ def check_writable(path: PathLike, overwrite: bool) -> None:
         raise UnfringeError(f"{path}: its folder is not writable; choose another")
 
 
+def require_space(folder: Path, needed: float) -> None:
+    """casacore ends the whole process on a full disk, so that has to be seen coming."""
+    if shutil.disk_usage(folder).free < 1.2 * needed + 2e7:
+        raise UnfringeError(
+            f"{folder}: the disk lacks the {(1.2 * needed + 2e7) / 1e9:.2g} GB that are "
+            "needed; free some space"
+        )
+
+
 def _remove(path: Path) -> None:
     if path.is_dir():
         shutil.rmtree(path, ignore_errors=True)

@@ -15,7 +15,7 @@ from astropy.io import fits
 from unfringe.io.files import PathLike, is_compressed, read_bytes, reading
 from unfringe.model.errors import UnfringeError
 
-_BLOCK = 2880
+BLOCK = 2880
 _STRUCTURE = re.compile(rb"(BITPIX|NAXIS\d*|PCOUNT|GCOUNT|TFIELDS) *= *([^/]*)")
 #: What AIPS puts for NAXIS1 when the visibilities follow in a table.
 _AIPS_TABLE_SIGNATURE = 777_777_701
@@ -26,8 +26,8 @@ _CUT = "it is truncated: {}; copy or export it again"
 def _header_sizes(file: IO[bytes]) -> dict[str, int]:
     """The structural keywords of the header that starts here."""
     sizes: dict[str, int] = {}
-    while len(block := file.read(_BLOCK)) == _BLOCK:
-        for card in (block[i : i + 80] for i in range(0, _BLOCK, 80)):
+    while len(block := file.read(BLOCK)) == BLOCK:
+        for card in (block[i : i + 80] for i in range(0, BLOCK, 80)):
             if card[:8] == b"END     ":
                 return sizes
             if found := _STRUCTURE.match(card):
@@ -60,7 +60,7 @@ def _check_structure(file: IO[bytes]) -> None:
         size = items * abs(sizes["BITPIX"]) // 8
         if max([size, *axes]) > length or file.tell() + size > length:
             raise UnfringeError(_CUT.format(f"{length} bytes of at least {file.tell() + size}"))
-        position = file.tell() + -(-size // _BLOCK) * _BLOCK
+        position = file.tell() + -(-size // BLOCK) * BLOCK
 
 
 @contextmanager

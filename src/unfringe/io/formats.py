@@ -1,9 +1,10 @@
 """Telling formats apart: by content when reading, by suffix when writing."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import reduce
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -12,15 +13,16 @@ from unfringe.io.files import PathLike, atomically, read_bytes, reading
 from unfringe.io.fitsfile import keyword, open_fits
 from unfringe.io.images import write_sky
 from unfringe.io.ms import read_ms
-from unfringe.io.ms_writer import write_ms
 from unfringe.io.oifits import read_oifits
 from unfringe.io.oifits_writer import write_oifits
+from unfringe.io.radio_writer import write_visibilities
+from unfringe.io.restored import write_restored
 from unfringe.io.results import write_catalogue, write_result
 from unfringe.io.selection import MissingTargetError, in_range, same_name
+from unfringe.io.source_lists import write_regions, write_source_list
 from unfringe.io.stations import numbered_alike
-from unfringe.io.table import read_table, write_table
+from unfringe.io.table import read_table
 from unfringe.io.uvfits import read_uvfits
-from unfringe.io.uvfits_writer import write_uvfits
 from unfringe.model.array import ArrayData
 from unfringe.model.errors import UnfringeError
 from unfringe.model.observation import merge_observations, require_one_centre, separation
@@ -30,7 +32,7 @@ from unfringe.model.result import Result
 from unfringe.model.selection import Selection
 from unfringe.model.sky import Sky
 from unfringe.model.units import ARCSEC, LIGHT_SPEED
-from unfringe.model.visibilities import Visibilities, VisibilityStream, as_stream, in_memory
+from unfringe.model.visibilities import Visibilities, VisibilityStream, as_stream
 
 Data = Visibilities | VisibilityStream | OpticalData | ArrayData
 
@@ -51,7 +53,6 @@ _OPTIONS = {
     },
     "array": set(),
 }
-_TABLES = (".csv", ".tsv", ".vis", ".txt")
 _FITS = (".fits", ".fit", ".fts")
 
 
@@ -191,36 +192,41 @@ def _merge(parts: list[Data], paths: Sequence[PathLike]) -> Data:
     return VisibilityStream(chunks, size, merge_observations(observations), frequencies)
 
 
-def suffixes(kind: type) -> tuple[str, ...]:
-    """The suffixes under which an object of this type can be written."""
-    return {
-        Result: (*_FITS, ".ecsv"),
-        Sky: _FITS,
-        OpticalData: (".oifits", *_FITS),
-        ArrayData: (".npz", ".mat"),
-    }.get(kind, (*_TABLES, ".uvfits", ".uvf", *_FITS, ".ms"))
+def _writers(
+    thing: Result | Sky | OpticalData | ArrayData, oifits_version: int
+) -> dict[str, Callable[[Any, Path], None]]:
+    """By the suffixes under which this can be written."""
+    if isinstance(thing, Result):
+        lists = {".txt": write_source_list, ".skymodel": write_source_list, ".reg": write_regions}
+        return {**dict.fromkeys(_FITS, write_result), ".ecsv": write_catalogue, **lists}
+    if isinstance(thing, Sky):
+        return dict.fromkeys(_FITS, write_sky)
+    if isinstance(thing, ArrayData):
+        return dict.fromkeys((".npz", ".mat"), write_array)
+    return dict.fromkeys(
+        (".oifits", *_FITS), lambda data, path: write_oifits(data, path, oifits_version)
+    )
 
 
 def write_file(
-    thing: Data | Result | Sky, path: PathLike, overwrite: bool, oifits_version: int = 2
+    thing: Data | Result | Sky,
+    path: PathLike,
+    overwrite: bool,
+    oifits_version: int = 2,
+    restored: bool = False,
 ) -> None:
     """Write in the format that the suffix names, atomically."""
-    suffix, allowed = Path(path).suffix.lower(), suffixes(type(thing))
-    if suffix not in allowed:
+    if restored and not isinstance(thing, Result):
+        raise UnfringeError("only a result has a restored image; leave out restored")
+    if isinstance(thing, Visibilities | VisibilityStream):
+        write_visibilities(thing, path, overwrite)
+        return
+    writers = _writers(thing, oifits_version)
+    if restored:
+        writers = dict.fromkeys(_FITS, write_restored)
+    if (suffix := Path(path).suffix.lower()) not in writers:
         raise UnfringeError(
-            f"{path}: the name does not say a format for this; end it in {', '.join(allowed)}"
+            f"{path}: the name does not say a format for this; end it in {', '.join(writers)}"
         )
     with atomically(path, overwrite) as scratch:
-        if isinstance(thing, Result):
-            (write_catalogue if suffix == ".ecsv" else write_result)(thing, scratch)
-        elif isinstance(thing, Sky):
-            write_sky(thing, scratch)
-        elif isinstance(thing, OpticalData):
-            write_oifits(thing, scratch, oifits_version)
-        elif isinstance(thing, ArrayData):
-            write_array(thing, scratch)
-        else:
-            writer = (
-                write_table if suffix in _TABLES else write_ms if suffix == ".ms" else write_uvfits
-            )
-            writer(in_memory(thing), scratch)
+        writers[suffix](thing, scratch)

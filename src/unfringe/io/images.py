@@ -1,14 +1,19 @@
 """FITS images: reading a user's, and the world coordinates of ours."""
 
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
 from astropy import units
 from astropy.io import fits
 
-from unfringe.io.files import PathLike
-from unfringe.io.fitsfile import keyword, open_fits
+from unfringe.io.files import PathLike, reading
+from unfringe.io.fitsfile import header_text, keyword, open_fits
+from unfringe.io.image_axes import Planes, axis_step, flux_unit, jansky_per_pixel, stokes_i_planes
+from unfringe.io.ms_tables import open_table
 from unfringe.model.errors import UnfringeError
 from unfringe.model.grid import Grid, Window
 from unfringe.model.observation import Observation
@@ -17,16 +22,12 @@ from unfringe.model.types import Array
 from unfringe.model.units import LIGHT_SPEED
 
 
-def _step(header: Any, axis: int) -> float:
-    scaled = keyword(header, f"CDELT{axis}", 0.0) * keyword(header, f"PC{axis}_{axis}", 1.0)
-    return keyword(header, f"CD{axis}_{axis}", scaled)
-
-
-def _pixel(header: Any) -> float | None:
-    celestial = keyword(header, "CTYPE1").upper().startswith("RA")
+def pixel_size(header: Any) -> float | None:
+    """In radians, if the header gives it."""
+    celestial = keyword(header, "CTYPE1").upper().startswith(("RA", "GLON"))
     spelled = keyword(header, "CUNIT1").lower().replace("degrees", "deg").replace("degree", "deg")
     unit = units.Unit(spelled or ("deg" if celestial else ""), parse_strict="silent")
-    across, down = abs(_step(header, 1)), abs(_step(header, 2))
+    across, down = abs(axis_step(header, 1)), abs(axis_step(header, 2))
     if not across or not unit.is_equivalent(units.rad):
         return None
     turned = any(keyword(header, name, 0.0) for name in ("CD1_2", "PC1_2", "CROTA2"))
@@ -43,9 +44,10 @@ def _centre(header: Any, shape: tuple[int, ...]) -> tuple[float, float] | None:
     names = [f"{stem}{n}" for stem in ("CTYPE", "CRVAL", "CRPIX") for n in (1, 2)]
     plain = {name: header[name] for name in names if name in header}
     plain |= {
-        f"CDELT{n}": np.copysign(np.degrees(_pixel(header) or 0), _step(header, n)) for n in (1, 2)
+        f"CDELT{n}": np.copysign(np.degrees(pixel_size(header) or 0), axis_step(header, n))
+        for n in (1, 2)
     }
-    flipped = _step(header, 1) > 0, _step(header, 2) < 0
+    flipped = axis_step(header, 1) > 0, axis_step(header, 2) < 0
     middle = [
         side - 1 - side // 2 if flip else side // 2
         for side, flip in zip(shape[:-3:-1], flipped, strict=True)
@@ -54,46 +56,61 @@ def _centre(header: Any, shape: tuple[int, ...]) -> tuple[float, float] | None:
     return (float(ra), float(dec)) if np.isfinite(ra + dec) else None
 
 
-def _wavelengths(opened: Any, header: Any) -> Array | None:
-    if "CHANNELS" in opened:
-        return np.array(opened["CHANNELS"].data["wavelength"], float)
-    for axis in range(3, header["NAXIS"] + 1):
-        kind = keyword(header, f"CTYPE{axis}").upper()[:4]
-        if header[f"NAXIS{axis}"] > 1 and kind in ("FREQ", "WAVE", "AWAV"):
-            pixels = np.arange(header[f"NAXIS{axis}"]) + 1 - keyword(header, f"CRPIX{axis}", 1.0)
-            values = header[f"CRVAL{axis}"] + pixels * _step(header, axis)
-            spelled = keyword(header, f"CUNIT{axis}") or ("Hz" if kind == "FREQ" else "m")
-            unit = units.Unit({"HZ": "Hz", "microns": "um"}.get(spelled, spelled))
-            return (values * unit).to_value(units.m, units.spectral())
-    return None
+def _export_casa_image(path: PathLike, scratch: Path) -> None:
+    with open_table(path) as table:
+        if "map" not in table.colnames():
+            raise UnfringeError("it is a casacore table but no image; give a FITS or CASA image")
+        from casacore import images
+
+        images.image(str(path)).tofits(str(scratch), velocity=False)
 
 
-def read_sky(path: PathLike) -> Sky:
-    """The first image or cube in a FITS file, turned east left and north up. NaN becomes 0."""
-    with open_fits(path, "a FITS image") as opened:
-        unit = next(
-            (
-                u
-                for u in opened
-                if u.is_image and not isinstance(u, fits.GroupsHDU) and u.data is not None
-            ),
-            None,
-        )
+@contextmanager
+def open_image(path: PathLike) -> Iterator[tuple[Any, Any, Planes]]:
+    """The units of a FITS file or of a CASA image, and the header and Stokes I of the first image.
+
+    NaN becomes 0. Errors inside the block name the file.
+    """
+    with reading(path, "an image"), ExitStack() as stack:
+        if Path(path, "table.dat").exists():
+            scratch = Path(stack.enter_context(TemporaryDirectory()), "image.fits")
+            _export_casa_image(path, scratch)
+            opened = stack.enter_context(fits.open(scratch, memmap=False))
+        else:
+            opened = stack.enter_context(open_fits(path, "a FITS image"))
+        images = (u for u in opened if u.is_image and not isinstance(u, fits.GroupsHDU))
+        unit = next((u for u in images if u.data is not None), None)
         if unit is None or not unit.data.size or unit.data.ndim < 2:
             raise UnfringeError("it holds no image; give a FITS image")
-        header, image = unit.header, np.nan_to_num(unit.data.astype(float), posinf=0, neginf=0)
-        image = image.reshape([n for n in image.shape[:-2] if n > 1] + list(image.shape[-2:]))
-        if image.ndim > 3:
-            raise UnfringeError(f"its shape is {image.shape}; save one polarisation of it")
+        image = np.nan_to_num(unit.data.astype(float), posinf=0, neginf=0)
+        planes = stokes_i_planes(unit.header, image)
+        if "CHANNELS" in opened and planes.image.ndim == 3:
+            wavelengths = np.array(opened["CHANNELS"].data["wavelength"], float)
+            planes = planes._replace(frequencies=LIGHT_SPEED / wavelengths, doubt="")
+        yield opened, unit.header, planes
+
+
+def upright(image: Array, header: Any) -> Array:
+    """The image turned east left and north up, if its first axis is a longitude."""
+    if not keyword(header, "CTYPE1").upper().startswith(("RA", "GLON")):
+        return image
+    down, across = axis_step(header, 2) < 0, axis_step(header, 1) > 0
+    return image[..., :: -1 if down else 1, :: -1 if across else 1]
+
+
+def read_sky(path: PathLike, flux: bool = False) -> Sky:
+    """Stokes I of the first image or cube in a file; with `flux`, in Jy per pixel if it can be."""
+    with open_image(path) as (opened, header, planes):
+        image, pixel = planes.image, pixel_size(header)
         if "IMAGINARY" in opened:
             image = image + 1j * opened["IMAGINARY"].data
-        centre = _centre(header, image.shape) if _pixel(header) else None
-        if keyword(header, "CTYPE1").upper().startswith("RA"):
-            image = image[
-                ..., :: -1 if _step(header, 2) < 0 else 1, :: -1 if _step(header, 1) > 0 else 1
-            ]
-        wavelengths = _wavelengths(opened, header) if image.ndim == 3 else None
-        return Sky(image, _pixel(header), centre, wavelengths, str(path))
+        if flux:
+            factor = jansky_per_pixel(flux_unit(header, image), header, pixel and pixel**2, planes)
+            image = image if factor is None else image * factor
+        centre = _centre(header, image.shape) if pixel else None
+        known = image.ndim == 3 and planes.frequencies is not None
+        wavelengths = LIGHT_SPEED / np.asarray(planes.frequencies) if known else None
+        return Sky(upright(image, header), pixel, centre, wavelengths, str(path))
 
 
 def _spectral_axis(wavelengths: Array) -> tuple[str, str, float, float]:
@@ -137,6 +154,16 @@ def coordinates(grid: Grid | Window, observation: Observation, wavelengths: Arra
         header[f"CRVAL{number}"], header[f"CDELT{number}"] = float(value), float(step)
         header[f"CRPIX{number}"] = float(pixel)
     return header
+
+
+def describe_observation(header: Any, seen: Observation) -> None:
+    """Add what was observed, with what, when, and in which standard of rest."""
+    header["OBJECT"], header["TELESCOP"] = header_text(seen.target), header_text(seen.instrument)
+    if seen.start:
+        moment = np.datetime64("1858-11-17") + np.timedelta64(round(seen.start * 864e5), "ms")
+        header.update({"DATE-OBS": str(moment), "MJD-OBS": seen.start, "TIMESYS": "UTC"})
+    known = {"SPECSYS": header_text(seen.spectral_frame), "RESTFRQ": seen.rest_frequency}
+    header.update({name: value for name, value in known.items() if value})
 
 
 def channel_table(wavelengths: Array) -> Any:

@@ -71,7 +71,7 @@ class Block:
         keep = np.flatnonzero(wanted if frequency is None else wanted & (frequencies == frequency))
         if not keep.size:
             return no_rows().visibilities(self.name)
-        with open_table(self.path) as table:
+        with open_table(self.path, called=self.name) as table:
             require_same_file(_stamp(table), self.stamp)
             with self.rows(table) as part:
 

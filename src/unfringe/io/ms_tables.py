@@ -43,9 +43,15 @@ def casacore_tables() -> Any:
 
 
 @contextmanager
-def open_table(path: PathLike, part: str = "", writable: bool = False) -> Iterator[Any]:
-    """The main table or a subtable. Reading takes no lock, so it changes nothing on disk."""
-    with reading(path, "a Measurement Set"), _ONE_AT_A_TIME:
+def open_table(
+    path: PathLike, part: str = "", writable: bool = False, called: PathLike = ""
+) -> Iterator[Any]:
+    """The main table or a subtable. Reading takes no lock, so it changes nothing on disk.
+
+    Args:
+        called: How messages name it, if not by `path`.
+    """
+    with reading(called or path, "a Measurement Set"), _ONE_AT_A_TIME:
         name = Path(path, part)
         if part and not name.is_dir():  # a selection or a concatenation uses those of its parent
             with open_table(path) as main:

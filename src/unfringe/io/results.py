@@ -10,7 +10,7 @@ from astropy.io import fits
 
 from unfringe.io.files import PathLike
 from unfringe.io.fitsfile import header_text, open_fits
-from unfringe.io.images import channel_table, coordinates
+from unfringe.io.images import channel_table, coordinates, describe_observation
 from unfringe.model.component import Component
 from unfringe.model.errors import UnfringeError
 from unfringe.model.grid import Grid, Window
@@ -23,12 +23,12 @@ from unfringe.model.version import __version__
 VERSION, CATALOGUE_VERSION = 2, 1
 _PLAIN = ("method", "seconds", "converged", "chi2", "unit", "settings", "command")
 _PER_BEAM = ("dirty", "residual", "restored")
-_NO_UNIT = ("psf", "significance", "primary_beam")
+_NO_UNIT = ("psf", "significance", "primary_beam", "index", "index_error")
 #: Readers of version 1 take these facts of the observation, and fail on any other beside them.
 _FIRST_FACTS = (
     "files", "target", "instrument", "centre", "frame", "dish", "antennas", "dropped", "notes",
 )  # fmt: skip
-_FORMS = {"f": "D", "c": "M", "i": "K"}
+_FORMS = {"f": "D", "c": "M", "i": "K", "u": "K", "b": "L"}
 
 
 def _column_units(result: Result) -> dict[str, str]:
@@ -47,8 +47,12 @@ def _table(name: str, columns: Table, units: dict[str, str]) -> Any:
             label,
             f"{int(np.prod(values.shape[1:]))}{_FORMS[values.dtype.kind]}",
             units.get(label) or None,
-            dim=f"({values.shape[1]})" if values.ndim > 1 else None,
+            dim=f"({','.join(map(str, values.shape[:0:-1]))})" if values.ndim > 1 else None,
             array=values,
+        )
+        if values.dtype.kind != "U"
+        else fits.Column(
+            label, f"{values.itemsize // 4 or 1}A", array=list(map(header_text, values))
         )
         for label, values in columns.items()
     ]
@@ -93,8 +97,7 @@ def _record(result: Result) -> Any:
 def _describe(header: Any, result: Result) -> None:
     header["ORIGIN"] = f"unfringe {__version__}"
     header["UFFORMAT"] = _version(result), "version of the layout of this file"
-    header["OBJECT"] = header_text(result.observation.target)
-    header["TELESCOP"] = header_text(result.observation.instrument)
+    describe_observation(header, result.observation)
     header["METHOD"], header["CONVERGD"] = result.method, result.converged
     for name, value in result.chi2.items():
         if np.isfinite(value):
@@ -156,6 +159,14 @@ def _observation(record: dict[str, Any]) -> Observation:
     facts = {name: _tuples(value) for name, value in stored.items() if name in known}
     facts["windows"] = tuple(SpectralWindow(*window) for window in facts.get("windows", ()))
     return Observation(**facts)
+
+
+def is_result(path: PathLike) -> bool:
+    """Whether `write_result` wrote this file."""
+    if Path(path).is_dir():
+        return False
+    with open_fits(path, "a FITS image") as units:
+        return "UNFRINGE" in units
 
 
 def read_result(path: PathLike) -> Result:

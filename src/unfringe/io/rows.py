@@ -11,10 +11,8 @@ from unfringe.model.types import Array
 from unfringe.model.units import LIGHT_SPEED
 from unfringe.model.visibilities import Visibilities, usable
 
-#: Used where a format needs what a table does not say.
-NOMINAL_FREQUENCY = 1.4e9
-NOMINAL_DATE = 60_000.0
-NOMINAL_SITE = (-1601185.4, -5041977.5, 3554875.9)
+#: The codes of FITS for the correlations that make Stokes I.
+STOKES = {1: "I", -1: "RR", -2: "LL", -5: "XX", -6: "YY"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,34 +59,6 @@ def no_rows() -> Rows:
     return Rows(np.zeros((0, 3)), np.zeros(0), cells, cells, np.zeros(0), np.zeros((0, 2), int))
 
 
-def to_rows(data: Visibilities) -> Rows:
-    """The inverse of `Rows.visibilities`. What is unknown is made up, with no effect on images."""
-    frequency = np.full(len(data), NOMINAL_FREQUENCY) if data.frequency is None else data.frequency
-    frequencies = np.unique(frequency)
-    channel = np.searchsorted(frequencies, frequency)
-    w = np.zeros(len(data)) if data.w is None else data.w
-    metres = [column * (LIGHT_SPEED / frequency) for column in (data.u, data.v, w)]
-    # A row goes on while the channel rises and the baseline stays the same.
-    new = np.diff(channel, prepend=len(frequencies)) <= 0
-    for column in metres:
-        new[1:] |= ~np.isclose(column[1:], column[:-1], rtol=1e-9, atol=0)
-    row, count = np.cumsum(new) - 1, int(new.sum())
-    if count * len(frequencies) > 50 * len(data) + 1e6:
-        raise UnfringeError("these visibilities share too few frequencies for rows; write a table")
-    values = np.zeros((count, len(frequencies)), np.complex64)
-    weight = np.zeros(values.shape, np.float32)
-    values[row, channel], weight[row, channel] = data.values.conj(), data.weight
-    if data.time is None or data.stations is None:
-        pairs = np.transpose(np.triu_indices(16, 1))
-        moment, pair = np.divmod(np.arange(count), len(pairs))
-        time, stations = NOMINAL_DATE + moment * 10 / 86400, pairs[pair]
-    else:
-        time, stations = data.time[new], data.stations[new]
-    return Rows(
-        np.stack([c[new] for c in metres], axis=1), frequencies, values, weight, time, stations
-    )
-
-
 def all_frequencies(windows: Sequence[SpectralWindow]) -> Array:
     """Every channel of these windows, once, in rising order."""
     return np.unique([frequency for window in windows for frequency in window.frequencies])
@@ -105,13 +75,6 @@ def smallest_dish(diameters: Array) -> float | None:
     """Which has the widest primary beam. Files put zero for an antenna that is not there."""
     known = diameters[(diameters > 0) & np.isfinite(diameters)]
     return float(known.min()) if known.size else None
-
-
-def antenna_positions(rows: Rows, observation: Observation) -> Array:
-    """Earth-centred positions for an antenna table: the known ones, or a nominal line."""
-    if len(observation.antennas) > rows.stations.max():
-        return np.array(observation.antennas)
-    return NOMINAL_SITE + np.outer(np.arange(rows.stations.max() + 1), [30.0, -9.5, 0])
 
 
 def parallel_hands(correlations: Sequence[str]) -> list[int]:

@@ -1,6 +1,7 @@
 """Visibility tables, and the coverage and antenna tables that simulations use."""
 
 import re
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
@@ -151,11 +152,19 @@ def read_coverage(path: PathLike, pixel: float) -> Visibilities | Array:
         return usable(Visibilities(columns["u"], columns["v"], nothing, *extra, observation=where))
 
 
-def write_table(data: Visibilities, path: Path) -> None:
+def write_table(pieces: Iterable[Visibilities], path: Path) -> None:
     """Write a table with a header; the suffix picks the separator."""
-    columns = {"u": data.u, "v": data.v, "re": data.values.real, "im": data.values.imag}
-    extra = {"sigma": data.sigma, "w": data.w, "frequency": data.frequency}
-    columns |= {name: values for name, values in extra.items() if values is not None}
-    separator = {".csv": ",", ".tsv": "\t"}.get(path.suffix.lower(), " ")
-    numbers, header = np.column_stack(list(columns.values())), separator.join(columns)
-    np.savetxt(path, numbers, "%.15g", separator, header=header, comments="")
+    separator, names = {".csv": ",", ".tsv": "\t"}.get(path.suffix.lower(), " "), list[str]()
+    with path.open("w") as file:
+        for data in pieces:
+            columns = {"u": data.u, "v": data.v, "re": data.values.real, "im": data.values.imag}
+            extra = {"sigma": data.sigma, "w": data.w, "frequency": data.frequency}
+            if data.time is not None and data.stations is not None:
+                first, second = data.stations.T
+                extra |= {"mjd": data.time, "station1": first, "station2": second}
+            columns |= {name: values for name, values in extra.items() if values is not None}
+            if not names:
+                print(*(names := list(columns)), sep=separator, file=file)
+            if list(columns) != names:
+                raise UnfringeError("the files have different columns; write each on its own")
+            np.savetxt(file, np.column_stack(list(columns.values())), "%.15g", separator)

@@ -16,6 +16,7 @@ from unfringe.io import aips_tables
 from unfringe.io.files import PathLike, is_compressed, read_bytes, reading, require_same_file
 from unfringe.io.fitsfile import keyword, open_fits, rest_frequency
 from unfringe.io.rows import (
+    STOKES,
     Rows,
     all_frequencies,
     parallel_hands,
@@ -37,7 +38,6 @@ from unfringe.model.visibilities import (
 )
 
 MJD_ZERO = 2_400_000.5
-_STOKES = {1: "I", -1: "RR", -2: "LL", -5: "XX", -6: "YY"}
 _TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
 _ORDER = ("IF", "FREQ", "STOKES", "COMPLEX")
 
@@ -89,7 +89,7 @@ class _Layout:
 
     def read(self, start: int, count: int, frequency: float | None = None) -> Visibilities:
         """Those groups: all the wanted channels, or the one at `frequency`."""
-        with reading(self.path, "UVFITS"):
+        with reading(self.name, "UVFITS"):
             return self._decode(self.groups(start, count), frequency)
 
     def only_used_setups(self, spans: list[tuple[int, int]]) -> "_Layout":
@@ -277,7 +277,7 @@ def read_uvfits(path: PathLike, selection: Selection) -> VisibilityStream:
             parameters=parameters,
             axes=axes,
             scale=(keyword(header, "BSCALE", 1.0), keyword(header, "BZERO", 0.0)),
-            hands=parallel_hands([_STOKES.get(round(code), "") for code in codes]),
+            hands=parallel_hands([STOKES.get(round(code), "") for code in codes]),
             setups={
                 setup: (grid, chosen & [pick_channels(one, selection) for one in grid])
                 for setup, grid in setups.items()

@@ -1,27 +1,33 @@
-"""Writing UVFITS (AIPS Memo 117)."""
+"""Writing UVFITS (AIPS Memo 117), a piece at a time."""
 
+import io
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from astropy.io import fits
 
-from unfringe.io.fitsfile import header_text, iso_date
-from unfringe.io.rows import Rows, antenna_positions, to_rows
+from unfringe.io.fitsfile import BLOCK, header_text, iso_date
+from unfringe.io.row_writing import NOMINAL_INTEGRATION, Extent, antenna_table, rows_of
+from unfringe.io.rows import Rows, all_frequencies
 from unfringe.io.uvfits import MJD_ZERO
+from unfringe.model.doppler import sidereal_angle
 from unfringe.model.errors import UnfringeError
-from unfringe.model.observation import Observation
+from unfringe.model.observation import Observation, SpectralWindow
 from unfringe.model.types import Array
 from unfringe.model.units import LIGHT_SPEED
 from unfringe.model.visibilities import Visibilities
 
+_PARAMETERS = ("UU", "VV", "WW", "BASELINE", "DATE", "DATE", "INTTIM")
 
-def _antenna_table(rows: Rows, observation: Observation, windows: int) -> Any:
-    positions = antenna_positions(rows, observation)
+
+def _antenna_table(extent: Extent, day: float, grid: Array, observation: Observation) -> Any:
+    names, positions = antenna_table(extent, observation)
     count = len(positions)
     zeros = np.zeros(count)
     columns = [
-        ("ANNAME", "8A", [f"A{number}" for number in range(count)]),
+        ("ANNAME", "8A", [header_text(name, 8) for name in names]),
         ("STABXYZ", "3D", positions),
         ("NOSTA", "1J", np.arange(count) + 1),
         ("MNTSTA", "1J", zeros),
@@ -35,82 +41,112 @@ def _antenna_table(rows: Rows, observation: Observation, windows: int) -> Any:
     table = fits.BinTableHDU.from_columns(
         [fits.Column(n, f, array=a) for n, f, a in columns], name="AIPS AN", ver=1
     )
-    day = np.floor(rows.time.min())
     table.header.update(
         dict.fromkeys(("ARRAYX", "ARRAYY", "ARRAYZ", "POLARX", "POLARY", "UT1UTC", "DATUTC"), 0.0)
     )
     table.header.update(
-        GSTIA0=(280.46061837 + 360.98564736629 * (day - 51544.5)) % 360,
+        GSTIA0=float(sidereal_angle(day)),
         DEGPDY=360.98564736629,
-        FREQ=rows.frequencies[0],
+        FREQ=grid[0, 0],
         RDATE=iso_date(day),
         TIMSYS="UTC",
         ARRNAM=header_text(observation.instrument or "unfringe"),
         XYZHAND="RIGHT",
         FRAME="ITRF",
         NUMORB=0,
-        NO_IF=windows,
+        NO_IF=len(grid),
         NOPCAL=0,
         FREQID=1,
     )
     return table
 
 
-def _frequency_table(offsets: Array, width: float, channels: int) -> Any:
-    count, ones = len(offsets), np.ones((1, len(offsets)))
+def _frequency_table(grid: Array, steps: Array) -> Any:
+    (count, channels), offsets, width = grid.shape, grid[:, 0] - grid[0, 0], steps[None]
     columns = [
         fits.Column("FRQSEL", "1J", array=[1]),
         fits.Column("IF FREQ", f"{count}D", unit="Hz", array=offsets[None]),
-        fits.Column("CH WIDTH", f"{count}E", unit="Hz", array=width * ones),
-        fits.Column("TOTAL BANDWIDTH", f"{count}E", unit="Hz", array=width * channels * ones),
-        fits.Column("SIDEBAND", f"{count}J", array=ones),
+        fits.Column("CH WIDTH", f"{count}E", unit="Hz", array=width),
+        fits.Column("TOTAL BANDWIDTH", f"{count}E", unit="Hz", array=abs(width) * channels),
+        fits.Column("SIDEBAND", f"{count}J", array=np.sign(width)),
     ]
     table = fits.BinTableHDU.from_columns(columns, name="AIPS FQ", ver=1)
     table.header["NO_IF"] = count
     return table
 
 
-def write_uvfits(data: Visibilities, path: Path) -> None:
-    """Write Stokes I as equal RR and LL. Unevenly spaced channels become IFs."""
-    rows, observation = to_rows(data), data.observation
+def _as_ifs(windows: list[SpectralWindow]) -> list[SpectralWindow]:
+    """IFs have equally many channels, evenly spaced. Failing that, each channel is an IF."""
+    steps = [np.diff(window.frequencies) for window in windows]
+    even = all(np.allclose(step, step[:1], rtol=1e-7, atol=0) for step in steps)
+    if even and len({len(step) for step in steps}) == 1:
+        return windows
+    width = min(window.width for window in windows)
+    return [SpectralWindow((frequency,), width) for frequency in all_frequencies(windows).tolist()]
+
+
+def _groups(rows: Rows, day: float, integration: float) -> bytes:
     if rows.stations.max() > 254:
         raise UnfringeError("UVFITS is written for up to 255 antennas; write a Measurement Set")
-    steps = np.diff(rows.frequencies)
-    width = float(steps.min()) if steps.size else 1e6
-    even = np.allclose(steps, width, rtol=1e-9, atol=0)
-    offsets = np.zeros(1) if even else rows.frequencies - rows.frequencies[0]
     cells = np.stack([rows.values.real, rows.values.imag, rows.weight / 2], axis=-1)
-    cells = np.repeat(cells.reshape(len(cells), 1, 1, len(offsets), -1, 1, 3), 2, axis=-2)
-    day = np.floor(rows.time.min())
     coarse = (rows.time - day).astype(np.float32)
     code = 256 * (rows.stations[:, 0] + 1) + rows.stations[:, 1] + 1
-    parameters = [
-        *(rows.uvw.T / LIGHT_SPEED),
-        code,
-        coarse,
-        rows.time - day - coarse,
-        np.full(len(code), 10.0),
+    groups = np.empty((len(code), len(_PARAMETERS) + 2 * cells[0].size), ">f4")
+    groups[:, : len(_PARAMETERS)] = np.column_stack(
+        [rows.uvw / LIGHT_SPEED, code, coarse, rows.time - day - coarse, 0 * code + integration]
+    )
+    groups[:, len(_PARAMETERS) :] = np.tile(cells, 2).reshape(len(code), -1)
+    return groups.tobytes()
+
+
+def _header(count: int, day: float, grid: Array, step: float, seen: Observation) -> bytes:
+    """Its length depends on neither `count` nor `day`, so it can be written over afterwards."""
+    ra, dec = np.degrees(seen.centre or (0, 0))
+    axes = [
+        ("COMPLEX", 3, 1, 1),
+        ("STOKES", 2, -1, -1),
+        ("FREQ", grid.shape[1], grid[0, 0], step),
+        ("IF", len(grid), 1, 1),
+        ("RA", 1, ra, 1),
+        ("DEC", 1, dec, 1),
     ]
-    names = ["UU", "VV", "WW", "BASELINE", "DATE", "DATE", "INTTIM"]
-    groups = fits.GroupsHDU(fits.GroupData(cells, bitpix=-32, parnames=names, pardata=parameters))
-    header, (ra, dec) = groups.header, np.degrees(observation.centre or (0, 0))
-    for number in range(1, len(names) + 1):
-        header[f"PSCAL{number}"], header[f"PZERO{number}"] = 1.0, 0.0
+    header = fits.Header({"SIMPLE": True, "BITPIX": -32, "NAXIS": len(axes) + 1, "NAXIS1": 0})
+    header.update({f"NAXIS{number}": axis[1] for number, axis in enumerate(axes, 2)})
+    header.update(GROUPS=True, PCOUNT=len(_PARAMETERS), GCOUNT=count, EXTEND=True)
+    for number, name in enumerate(_PARAMETERS, 1):
+        header.update({f"PTYPE{number}": name, f"PSCAL{number}": 1.0, f"PZERO{number}": 0.0})
     header["PZERO5"] = day + MJD_ZERO
-    axes = [("COMPLEX", 1, 1), ("STOKES", -1, -1), ("FREQ", rows.frequencies[0], width)]
-    for number, (name, value, step) in enumerate(
-        [*axes, ("IF", 1, 1), ("RA", ra, 1), ("DEC", dec, 1)], 2
-    ):
+    for number, (name, _, value, change) in enumerate(axes, 2):
         header[f"CTYPE{number}"], header[f"CRVAL{number}"] = name, float(value)
-        header[f"CDELT{number}"], header[f"CRPIX{number}"] = float(step), 1.0
-    telescope = header_text(observation.instrument or "unfringe")
-    header.update(
-        OBJECT=header_text(observation.target or "sky"), TELESCOP=telescope, INSTRUME=telescope
-    )
+        header[f"CDELT{number}"], header[f"CRPIX{number}"] = float(change), 1.0
+    telescope = header_text(seen.instrument or "unfringe")
+    header.update(OBJECT=header_text(seen.target or "sky"), TELESCOP=telescope, INSTRUME=telescope)
     header.update({"DATE-OBS": iso_date(day), "BUNIT": "Jy", "OBSRA": ra, "OBSDEC": dec})
-    header["EPOCH"] = observation.epoch
-    tables = (
-        _antenna_table(rows, observation, len(offsets)),
-        _frequency_table(offsets, width, cells.shape[4]),
-    )
-    fits.HDUList([groups, *tables]).writeto(path)
+    header["EPOCH"] = seen.epoch
+    known = {"SPECSYS": seen.spectral_frame, "RESTFREQ": seen.rest_frequency}
+    header.update({name: value for name, value in known.items() if value})
+    return header.tostring().encode()
+
+
+def write_uvfits(
+    pieces: Iterable[Visibilities], windows: list[SpectralWindow], seen: Observation, path: Path
+) -> None:
+    """Write Stokes I as equal RR and LL, in one source."""
+    windows, extent, day = _as_ifs(windows), Extent(), 0.0
+    grid = np.array([window.frequencies for window in windows])
+    steps = np.array([window.width for window in windows])
+    if grid.shape[1] > 1:
+        steps = (grid[:, -1] - grid[:, 0]) / (grid.shape[1] - 1)
+    with path.open("wb") as file:
+        file.write(_header(0, day, grid, steps[0], seen))
+        for rows in rows_of(pieces, windows, seen):
+            day = day if extent.rows else float(np.floor(rows.time.min()))
+            file.write(_groups(rows, day, seen.integration or NOMINAL_INTEGRATION))
+            extent = extent.including(rows)
+        file.write(bytes(-file.tell() % BLOCK))
+        tables = io.BytesIO()
+        made = _antenna_table(extent, day, grid, seen), _frequency_table(grid, steps)
+        fits.HDUList([fits.PrimaryHDU(), *made]).writeto(tables)
+        file.write(tables.getvalue()[BLOCK:])  # without the empty primary unit
+        file.seek(0)
+        file.write(_header(extent.rows, day, grid, steps[0], seen))

@@ -1,0 +1,79 @@
+"""Writing radio data of any size, in the format that a suffix names."""
+
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
+
+from unfringe.io.files import PathLike, atomically
+from unfringe.io.ms_writer import write_ms
+from unfringe.io.row_writing import plan_windows
+from unfringe.io.table import write_table
+from unfringe.io.uvfits_writer import write_uvfits
+from unfringe.model.errors import UnfringeError
+from unfringe.model.observation import merge_observations
+from unfringe.model.visibilities import (
+    CHUNK_SIZE,
+    Visibilities,
+    VisibilityStream,
+    as_stream,
+    concatenate,
+    in_memory,
+    require_some,
+    usable,
+)
+
+_TABLES = (".csv", ".tsv", ".vis", ".txt")
+SUFFIXES = (*_TABLES, ".uvfits", ".uvf", ".fits", ".fit", ".fts", ".ms")
+
+Change = Callable[[Visibilities], Visibilities]
+
+
+def _pieces(stream: VisibilityStream, change: Change | None) -> Iterator[Visibilities]:
+    """The changed chunks, with small ones joined: those of a row's windows come one by one."""
+    held, size, total, seen = list[Visibilities](), 0, 0, stream.observation
+    for chunk in stream.chunks:
+        piece = chunk()
+        piece = usable(change(piece)) if change and len(piece) else piece
+        seen = merge_observations([seen, piece.observation])
+        if len(piece):
+            held.append(piece)
+            size, total = size + len(piece), total + len(piece)
+        if size >= CHUNK_SIZE // 2:
+            yield concatenate(held)
+            held, size = [], 0
+    require_some(total, seen)
+    if held:
+        yield concatenate(held)
+
+
+def write_visibilities(
+    data: Visibilities | VisibilityStream,
+    path: PathLike,
+    overwrite: bool = False,
+    change: Change | None = None,
+) -> None:
+    """Write a table, UVFITS or a Measurement Set, whole or not at all. A stream is never loaded.
+
+    Times, stations and their names, spectral windows and the phase centre are kept. Rows with
+    nothing usable are left out, and Stokes I is written as equal RR and LL.
+
+    Args:
+        change: Each chunk passes through this first. It may drop visibilities, or flag them with a
+            NaN, but must keep the frequencies of the rest.
+    """
+    if (suffix := Path(path).suffix.lower()) not in SUFFIXES:
+        raise UnfringeError(
+            f"{path}: the name does not say a format for this; end it in {', '.join(SUFFIXES)}"
+        )
+    with atomically(path, overwrite) as scratch:
+        pieces: Iterable[Visibilities]
+        if isinstance(data, VisibilityStream) and data.frequencies is not None:
+            pieces, frequencies = _pieces(data, change), data.frequencies
+        else:
+            data = in_memory(data)
+            pieces = [in_memory(change(data)) if change else data]
+            frequencies = as_stream(data).frequencies  # type: ignore[assignment]
+        if suffix in _TABLES:
+            write_table(pieces, scratch)
+        else:
+            writer = write_ms if suffix == ".ms" else write_uvfits
+            writer(pieces, plan_windows(data.observation, frequencies), data.observation, scratch)
