@@ -51,7 +51,7 @@ def originals(tmp_path_factory):
     things["result.fits"] = unfringe.image(radio_data(blobs((8, 8)), 50), size=8, pixel="1arcsec")
     for name, thing in things.items():
         unfringe.write(thing, folder / name)
-    CheckpointFile(folder / "state.npz").save("print", {"x": np.ones(50)})
+    CheckpointFile(folder / "state.npz").save("print", {"stage": {"x": np.ones(50)}})
     return folder
 
 

@@ -1,5 +1,9 @@
 """Corners of AIPS's tables, the Measurement Set definition and OIFITS that real files use."""
 
+import pickle
+from dataclasses import replace
+from pathlib import Path
+
 import numpy as np
 import pytest
 from astropy.io import fits
@@ -7,6 +11,7 @@ from casacore import tables
 from reference import ARCSEC, blobs
 
 import unfringe
+from unfringe.model.visibilities import as_stream
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
@@ -165,3 +170,104 @@ def test_one_channel_is_read_alone(tmp_path, data, name):
     (chunk,) = unfringe.read(tmp_path / name, stream=True).chunks
     np.testing.assert_allclose(chunk(chunk().frequency[1]).values, data.values[1::3], atol=1e-4)
     assert len(chunk(1.0)) == 0
+
+
+@pytest.mark.parametrize("name", ["a.uvfits", "a.ms", "a.csv"])
+def test_a_flagged_channel_keeps_its_frequency(cli, data, name):
+    channels = np.unique(data.frequency)
+    unfringe.write(data, name)
+    if name == "a.csv":
+        lines = Path(name).read_text().splitlines()
+        flags = ["flag", *(int(f == channels[1]) for f in data.frequency)]
+        Path(name).write_text("\n".join(f"{a},{b}" for a, b in zip(lines, flags, strict=True)))
+    elif name == "a.ms":
+        with edit(name) as table:
+            table.putcolslice("FLAG", np.ones((table.nrows(), 1, 2), bool), [1, 0], [1, 1])
+    else:
+        flag(name, channels=(2, 2))
+    for stream in (True, False):
+        found = unfringe.read(name, stream=stream)
+        np.testing.assert_allclose(as_stream(found).frequencies, channels)
+    assert len(found) == 2 * len(data) // 3
+    fewer = unfringe.read(name, wavelengths=f"{channels[1]}Hz:1000GHz")
+    np.testing.assert_allclose(as_stream(fewer).frequencies, channels[1:])
+
+
+def test_a_weight_spectrum_of_zeros_gives_way_to_weight(cli, data):
+    unfringe.write(data, "a.ms")
+    with edit("a.ms") as table:
+        table.putcolslice("WEIGHT_SPECTRUM", np.zeros((table.nrows(), 1, 2), "f4"), [1, 0], [1, 1])
+    assert "flagged" in cli.fails("info", "a.ms", "--channels", 1)  # these zeros are flags
+    with edit("a.ms") as table:
+        table.putcol("WEIGHT_SPECTRUM", 0 * table.getcol("WEIGHT_SPECTRUM"))
+    found = unfringe.read("a.ms")
+    np.testing.assert_allclose(found.sigma, data.sigma, rtol=1e-6)
+    assert "WEIGHT is used" in found.observation.notes[0]
+
+
+@pytest.mark.parametrize(("epoch", "frame"), [(2020.0, "FK5"), (1950.0, "FK4"), (1979.9, "FK4")])
+def test_the_equinox_reaches_the_image(cli, data, epoch, frame):
+    unfringe.write(data, "a.uvfits")
+    fits.setval("a.uvfits", "EPOCH", value=epoch)
+    unfringe.write(unfringe.read("a.uvfits"), "b.uvfits")
+    seen = unfringe.read("b.uvfits").observation
+    unfringe.write(
+        unfringe.Result(blobs(), unfringe.Grid((32, 32), ARCSEC), {}, True, observation=seen),
+        "r.fits",
+    )
+    assert (fits.getval("r.fits", "RADESYS"), fits.getval("r.fits", "EQUINOX")) == (frame, epoch)
+
+
+def named_pairs(data):
+    return np.array(data.observation.station_names)[data.stations].tolist()
+
+
+def test_a_station_has_one_number_across_files_and_subarrays(cli, data):
+    names = tuple(f"S{number}" for number in range(27))
+    first = replace(data, observation=replace(data.observation, station_names=names))
+    others = ("NEW", *names[:0:-1])
+    second = replace(data, observation=replace(data.observation, station_names=others))
+    for thing, name in ((first, "a.uvfits"), (second, "b.uvfits"), (second, "b.ms")):
+        unfringe.write(thing, name)
+    both = unfringe.read("a.uvfits", "b.ms")
+    assert named_pairs(both) == named_pairs(first) + named_pairs(second)
+    assert both.observation.station_names == (*names, "NEW")
+    np.testing.assert_allclose(both.time, np.tile(data.time, 2), rtol=0, atol=1e-8)
+    with fits.open("a.uvfits", mode="update") as opened, fits.open("b.uvfits") as other:
+        opened[0].data.field("BASELINE")[351:] += 0.01
+        opened.append(other["AIPS AN"].copy())
+        opened[-1].ver = 2
+    wanted = named_pairs(first)[: 3 * 351] + named_pairs(second)[3 * 351 :]
+    assert named_pairs(unfringe.read("a.uvfits")) == wanted
+
+
+def test_dates_counted_from_the_day_and_in_atomic_time(cli, data):
+    unfringe.write(data, "a.uvfits")
+    fits.setval("a.uvfits", "TIMSYS", value="IAT", extname="AIPS AN")
+    fits.setval("a.uvfits", "IATUTC", value=37.0, extname="AIPS AN")
+    content = Path("a.uvfits").read_bytes()
+    Path("a.uvfits").write_bytes(content.replace(b"2460000.5", b"      0.0"))
+    assert b"2460000.5" in content
+    np.testing.assert_allclose(unfringe.read("a.uvfits").time, data.time - 37 / 86400, 0, 1e-8)
+
+
+def test_a_file_without_the_target_is_mentioned(cli, data):
+    for name in "AB":
+        unfringe.write(
+            replace(data, observation=replace(data.observation, target=name)), f"{name}.uvfits"
+        )
+    assert "B.uvfits has no target 'A'" in cli("info", "A.uvfits", "B.uvfits", "--target", "A")
+
+
+@pytest.mark.parametrize("name", ["a.uvfits", "a.ms"])
+def test_a_chunk_reads_its_own_file_from_any_folder(cli, data, monkeypatch, tmp_path, name):
+    unfringe.write(data, name)
+    (chunk,) = pickle.loads(pickle.dumps(unfringe.read(name, stream=True).chunks))
+    Path("worker").mkdir()
+    monkeypatch.chdir("worker")
+    other = replace(data, u=2 * data.u, values=2 * data.values)
+    unfringe.write(other, name)
+    np.testing.assert_allclose(chunk().values, data.values, atol=1e-4)
+    unfringe.write(other, tmp_path / name, overwrite=True)  # as on a machine with its own disk
+    with pytest.raises(unfringe.UnfringeError, match="not the file"):
+        chunk()

@@ -1,6 +1,9 @@
 """`unfringe predict`."""
 
 from pathlib import Path
+from typing import Annotated
+
+from cyclopts import Parameter
 
 from unfringe.cli.options import Output, protect_inputs
 from unfringe.cli.terminal import say
@@ -19,6 +22,7 @@ def predict(
     target: str | None = None,
     spw: str | None = None,
     channels: str | None = None,
+    conjugate: Annotated[bool | None, Parameter(negative=None)] = None,
     overwrite: bool = False,
 ) -> None:
     """Write the visibilities of a model, for self-calibration.
@@ -31,13 +35,14 @@ def predict(
         target: The field to predict, if there are several.
         spw: Spectral windows to predict, from zero, as in 0,2 or 1:3.
         channels: Channels to predict in each window, from zero, as in 4:59.
+        conjugate: Whether a table of data has the sign of a Measurement Set.
         overwrite: Replace an existing column or output.
     """
     from unfringe.api import files, predicting
     from unfringe.io.files import check_writable
     from unfringe.io.formats import format_of
 
-    selection = Selection(target=target, spw=spw, channels=channels)
+    selection = Selection(target=target, spw=spw, channels=channels, conjugate=conjugate)
     if output is None:
         if format_of(data) != "Measurement Set":
             raise UnfringeError(

@@ -3,12 +3,13 @@
 import io
 import subprocess
 import sys
+import zipfile
 from pathlib import Path
 
 import numpy as np
 
 from unfringe.io.files import PathLike, read_bytes, reading
-from unfringe.io.mat import REFUSED
+from unfringe.io.mat import REFUSED, variable_names
 from unfringe.io.npz import read_npz
 from unfringe.model.array import ArrayData
 from unfringe.model.errors import UnfringeError
@@ -21,10 +22,24 @@ _NEEDED = ("data", "receivers", "sources", "wavelengths", "x", "y")
 _NAMES = (*_NEEDED, "z", "illuminations", "sigma", "version")
 
 
-def _read_mat(path: PathLike) -> dict[str, Array]:
-    if b"MATLAB 7.3" in read_bytes(path, 16):
-        raise UnfringeError("MAT version 7.3 is not read; save it with the option -v7")
-    line = [sys.executable, "-m", "unfringe.io.mat", str(Path(path).resolve()), *_NAMES]
+def array_names(path: PathLike) -> list[str]:
+    """The names of the arrays in an NPZ or MAT file."""
+    if read_bytes(path, 2) == b"PK":
+        with zipfile.ZipFile(path) as archive:
+            return [name.removesuffix(".npy") for name in archive.namelist()]
+    try:
+        return variable_names(str(path))
+    except ImportError:
+        raise UnfringeError(
+            "MAT version 7.3 needs h5py; run 'pip install h5py', or save it with the option -v7"
+        ) from None
+
+
+def read_arrays(path: PathLike, names: tuple[str, ...]) -> dict[str, Array]:
+    """Those of these arrays that an NPZ or MAT file has."""
+    if read_bytes(path, 2) == b"PK":
+        return read_npz(path, names)
+    line = [sys.executable, "-m", "unfringe.io.mat", str(Path(path).resolve()), *names]
     done = subprocess.run(line, capture_output=True, check=False)
     if done.returncode:
         said = done.stderr.decode(errors="replace").strip().splitlines() or ["its parser failed"]
@@ -35,7 +50,7 @@ def _read_mat(path: PathLike) -> dict[str, Array]:
 def read_array(path: PathLike, geometry_only: bool = False) -> ArrayData:
     """Read a measurement file. With `geometry_only` its data are neither needed nor read."""
     with reading(path, "an array measurement"):
-        arrays = read_npz(path, _NAMES) if read_bytes(path, 2) == b"PK" else _read_mat(path)
+        arrays = read_arrays(path, _NAMES)
         if missing := [name for name in _NEEDED[geometry_only:] if name not in arrays]:
             needs = f"an array file needs {', '.join(_NEEDED)}"
             if {"data", "receivers"} <= set(missing):

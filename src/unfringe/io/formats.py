@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from unfringe.io.arrayfile import read_array, write_array
+from unfringe.io.binary_table import holds_baselines
 from unfringe.io.files import PathLike, atomically, read_bytes, reading
 from unfringe.io.fitsfile import keyword, open_fits
 from unfringe.io.images import write_sky
@@ -21,7 +22,7 @@ from unfringe.io.results import write_catalogue, write_result
 from unfringe.io.selection import MissingTargetError, in_range, same_name
 from unfringe.io.source_lists import write_regions, write_source_list
 from unfringe.io.stations import numbered_alike
-from unfringe.io.table import read_table
+from unfringe.io.table import BINARY, read_table
 from unfringe.io.uvfits import read_uvfits
 from unfringe.model.array import ArrayData
 from unfringe.model.errors import UnfringeError
@@ -32,13 +33,18 @@ from unfringe.model.result import Result
 from unfringe.model.selection import Selection
 from unfringe.model.sky import Sky
 from unfringe.model.units import ARCSEC, LIGHT_SPEED
-from unfringe.model.visibilities import Visibilities, VisibilityStream, as_stream
+from unfringe.model.visibilities import (
+    Visibilities,
+    VisibilityStream,
+    as_stream,
+    with_blank_channels,
+)
 
 Data = Visibilities | VisibilityStream | OpticalData | ArrayData
 
 _RADIO_OPTIONS = {"target", "wavelengths", "spw", "channels"}
 _OPTIONS = {
-    "table": {"wavelengths"},
+    "table": {"wavelengths", "conjugate"},
     "UVFITS": _RADIO_OPTIONS,
     "Measurement Set": _RADIO_OPTIONS | {"column"},
     "OIFITS": {
@@ -66,10 +72,11 @@ def format_of(path: PathLike) -> str:
         start = read_bytes(path, 32)
         if not start:
             raise UnfringeError("it is empty; copy or export it again")
-    if start.startswith((b"PK", b"MATLAB")):
+    if start.startswith(BINARY):
         if Path(path).suffix.lower() in (".xlsx", ".ods", ".zip"):
             raise UnfringeError(f"{path}: it is a spreadsheet or an archive; save the table as CSV")
-        return "array"
+        with reading(path, "an NPZ or MAT file"):
+            return "table" if holds_baselines(path) else "array"
     if not start.startswith(b"SIMPLE  "):
         return "table"
     with open_fits(path, "FITS") as units:
@@ -103,14 +110,14 @@ def _read_one(path: PathLike, kind: str, selection: Selection) -> Data:
         return {"UVFITS": read_uvfits, "Measurement Set": read_ms, "OIFITS": read_oifits}[kind](
             path, selection
         )  # type: ignore[return-value]
-    data = read_table(path)
-    if selection.wavelengths and data.frequency is None:
+    data = read_table(path, selection.conjugate)
+    if not selection.wavelengths:
+        return data
+    if data.frequency is None:
         raise UnfringeError(f"{path}: it has no frequency column for --wavelengths; add one")
-    return (
-        data
-        if data.frequency is None
-        else data.take(in_range(LIGHT_SPEED / data.frequency, selection.wavelengths))
-    )
+    blank = np.array(data.observation.blank_frequencies)
+    data = data.take(in_range(LIGHT_SPEED / data.frequency, selection.wavelengths))
+    return with_blank_channels(data, blank[in_range(LIGHT_SPEED / blank, selection.wavelengths)])
 
 
 def _merge_optical(parts: list[OpticalData]) -> OpticalData:

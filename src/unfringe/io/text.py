@@ -2,13 +2,16 @@
 
 import codecs
 import csv
+import json
 import re
-from collections.abc import Callable
-from typing import NamedTuple
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from unfringe.io.files import PathLike, read_bytes
+from unfringe.io.headings import is_unit, telling_names
 from unfringe.model.errors import UnfringeError
 from unfringe.model.types import Array
 
@@ -16,13 +19,13 @@ _MISSING = {"", "na", "n/a", "#n/a", "null", "none", "-", "--", "?", "."}
 _WORDS = {"true": 1.0, "t": 1.0, "yes": 1.0, "false": 0.0, "f": 0.0, "no": 0.0}
 _COMMENT = ("#", "%", "!", "//")
 _SEPARATORS = ("\t", ";", "|", " ", ",")
+_LABEL = re.compile(r"^[#%!/\s]*(?:(?:columns?|units?)\s*[:=]|(?<=[#%!/\s])columns\s)[\s,;]*", re.I)
+_SUMMARY = re.compile(r"((grand|sub)\W?)?(totals?|sums?|mean|average|median|count)\W*", re.I)
+#: Units that are the ones assumed anyway.
+_PLAIN_UNITS = re.compile(r"\W*(jy|lambda|λ|wavelengths|hz)\W*", re.I)
+_NO_TABLE = "it holds no table of numbers; give a file in one of the known formats"
 
-
-class Columns(NamedTuple):
-    """A table of numbers, with the cells of its header line if it has one."""
-
-    names: list[str] | None
-    numbers: Array
+Lines = list[tuple[int, str]]
 
 
 def _decode(raw: bytes) -> str:
@@ -39,6 +42,8 @@ def _decode(raw: bytes) -> str:
 
 
 def _cells(line: str, separator: str) -> list[str]:
+    if not re.search(r"[\"'(\[]", line):
+        return line.split() if separator == " " else [c.strip() for c in line.split(separator)]
     if separator == " ":
         # A unit in brackets stays with its name.
         cells = re.findall(r'"[^"]*"|\S+(?:\s+[(\[][^)\]]*[)\]])?', line)
@@ -95,67 +100,170 @@ def _uses_decimal_comma(rows: list[list[str]]) -> bool:
     return votes[","] > votes["."]
 
 
-def _parse(
-    lines: list[tuple[int, str]], separator: str, names: list[str] | None, used: list[bool]
-) -> Array:
-    """The slow, forgiving way, which also finds the line at fault."""
-    rows = [(number, _cells(line, separator)) for number, line in lines]
-    rows = [(number, cells) for number, cells in rows if any(cells) and cells != names]
-    decimal_comma = _uses_decimal_comma([cells for _, cells in rows[:2000]])
-    numbers = np.full((len(rows), len(used)), np.nan)
-    for row, (number, cells) in zip(numbers, rows, strict=True):
-        if any(used[len(cells) :]) or any(cells[len(used) :]):
-            raise UnfringeError(
-                f"line {number} has {len(cells)} values where {len(used)} are expected; if the "
-                "file is truncated, copy it again, or else mend or delete that line"
-            )
-        for index in np.flatnonzero(used):
+@dataclass(frozen=True, eq=False)
+class TextTable:
+    """A table whose columns are parsed only when asked for, so the others may hold anything.
+
+    Attributes:
+        names: The cells of its header, each with any unit in brackets; None if it has no header.
+        preamble: All the text above the first row.
+        lines: Its rows, each with its line number.
+        width: The number of its columns.
+    """
+
+    names: list[str] | None
+    preamble: str
+    lines: Lines
+    separator: str
+    width: int
+    notes: tuple[str, ...]
+
+    @cached_property
+    def _plain(self) -> Array | None:
+        """All of it, if it is nothing but plain numbers: the fast way."""
+        delimiter = None if self.separator == " " else self.separator
+        try:
+            numbers = np.loadtxt([line for _, line in self.lines], delimiter=delimiter, ndmin=2)
+        except ValueError:
+            return None
+        return numbers if numbers.shape == (len(self.lines), self.width) else None
+
+    @cached_property
+    def _rows(self) -> list[list[str]]:
+        rows = [_cells(line, self.separator) for _, line in self.lines]
+        for row, cells in enumerate(rows):
+            if any(cells[self.width :]):
+                raise self._ragged(row, cells)
+        return rows
+
+    def _ragged(self, row: int, cells: list[str]) -> UnfringeError:
+        return UnfringeError(
+            f"line {self.lines[row][0]} has {len(cells)} values where {self.width} are expected; "
+            "if the file is truncated, copy it again, or else mend or delete that line"
+        )
+
+    def words(self, column: int) -> Array:
+        """A column as it is spelled; or as numbers, in a table of nothing else."""
+        if self._plain is not None:
+            return self._plain[:, column]
+        return np.array([cells[column] if column < len(cells) else "" for cells in self._rows])
+
+    def numbers(self, column: int) -> Array:
+        """A column of numbers, or a message that names the line at fault."""
+        if self._plain is not None:
+            return self._plain[:, column]
+        decimal_comma = _uses_decimal_comma(self._rows[:2000])
+        numbers = np.empty(len(self._rows))
+        if not decimal_comma:
+            with suppress(ValueError, IndexError):
+                return np.array([cells[column] for cells in self._rows], float)
+        for row, cells in enumerate(self._rows):
             try:
-                row[index] = _number(cells[index], decimal_comma)
+                numbers[row] = _number(cells[column], decimal_comma)
+            except IndexError:
+                raise self._ragged(row, cells) from None
             except ValueError:
                 raise UnfringeError(
-                    f"line {number}: '{cells[index][:30]}' is not a number; mend or delete "
-                    "that line"
+                    f"line {self.lines[row][0]}: '{cells[column][:30]}' is not a number; mend or "
+                    "delete that line"
                 ) from None
-    return numbers
+        return numbers
 
 
-def read_columns(path: PathLike, known: Callable[[str], bool]) -> Columns:
-    """Read a table. The header is the last line above the numbers with two `known` names.
+def _splits(line: str, separator: str) -> list[list[str]]:
+    """The ways to read a line above the rows, which need not have their separator."""
+    bare = _LABEL.sub("", line).lstrip("#%!/ ")
+    barred = bare.rstrip().removeprefix("|").removesuffix("|")  # as in IPAC's tables
+    return [_cells(bare, separator), _cells(bare, " "), _cells(barred, "|")]
 
-    Title lines, comments and blank rows are skipped, and so are the cells of unknown columns.
+
+def _with_units(names: list[str], units: list[str]) -> list[str]:
+    stated = (unit.strip("()[] ") for unit in [*units, *[""] * len(names)])
+    return [
+        name if unit.lower() in (*_MISSING, "1") or set(unit) <= set("-=") else f"{name} ({unit})"
+        for name, unit in zip(names, stated, strict=False)
+    ]
+
+
+def _units_row(number: int, line: str, separator: str, names: list[str]) -> list[str] | None:
+    """The unit of each column, if that is what this line under the header gives."""
+    splits = _splits(line, separator)
+    splits.append(" ".join(splits[1]).split())  # here a unit in brackets stands alone
+    cells = max(splits, key=lambda some: (sum(map(is_unit, some)), len(some) == len(names)))
+    stated = [cell for cell in cells if cell.lower() not in _MISSING]
+    if not stated or 2 * sum(map(is_unit, stated)) < len(stated):
+        return None
+    if len(cells) == len(names) or (separator != " " and cells == splits[0] and len(cells) > 1):
+        return cells
+    if all(_PLAIN_UNITS.fullmatch(cell) for cell in filter(is_unit, stated)):
+        return None
+    raise UnfringeError(
+        f"line {number} gives {len(cells)} units for {len(names)} columns; put each unit beside "
+        "its name, as in re (mJy)"
+    )
+
+
+def _declared_names(preamble: str, names: list[str] | None) -> list[str] | None:
+    """The names and units in the YAML of an ECSV file, or the JSON that uvplot saves."""
+    if re.match(r"#\s*%ECSV", preamble) and names:
+        from astropy.table.meta import get_header_from_yaml
+
+        above = (line for line in preamble.splitlines()[1:] if re.match(r"#(?!#)", line))
+        columns = get_header_from_yaml([line[2:] for line in above])["datatype"]
+        units = {str(column["name"]): str(column.get("unit", "")) for column in columns}
+        return _with_units(names, [units.get(name, "") for name in names])
+    if found := re.match(r'#\s*(\{.*"columns".*\})', preamble):
+        return [str(name) for name in json.loads(found[1])["columns"]]
+    return names
+
+
+def _header(lines: Lines, separator: str) -> tuple[list[str] | None, int, set[str]]:
+    """The names, the index of the first row, and the lines that gave the names and their units.
+
+    The header is the line above the numbers that names the most columns; of equals, the last.
     """
+    names: list[str] | None = None
+    best, used = 1, set[str]()
+    for index, (number, line) in enumerate(lines[:500]):
+        cells = max(_splits(line, separator), key=telling_names)
+        if names and len(used) == 1 and (units := _units_row(number, line, separator, names)):
+            names, used = _with_units(names, units), used | {line}
+        elif (score := telling_names(cells)) >= best:
+            names, best, used = cells, score, {line}
+        elif not line.lstrip().startswith(_COMMENT) and _numeric_cells(line, separator) > max(
+            1, sum(map(bool, _cells(line, separator))) / 2 - bool(names)
+        ):
+            return names, index, used
+    raise UnfringeError(_NO_TABLE)
+
+
+def _without_summary(rows: Lines, separator: str) -> tuple[Lines, tuple[str, ...]]:
+    """Without the closing rows that a spreadsheet labels "Total" or the like."""
+
+    def label(line: str) -> str | None:
+        return next(filter(_SUMMARY.fullmatch, _cells(line, separator)), None)
+
+    notes, end = [], len(rows)
+    while end > 1 and (found := label(rows[end - 1][1])) and found != label(rows[0][1]):
+        end -= 1
+        notes.append(f"Line {rows[end][0]} is labelled '{found}', and is left out.")
+    return rows[:end], tuple(reversed(notes))
+
+
+def read_text(path: PathLike) -> TextTable:
+    """Find the table in a file, past title lines, comments, blank rows and repeated headers."""
     text = _decode(read_bytes(path, cost=12)).translate(
         {0x2212: "-", 0xA0: " ", 0x202F: " ", 0xFEFF: None, 0x200B: None, 0x1A: None}
     )
     lines = [(n, line) for n, line in enumerate(text.splitlines(), 1) if line.strip(' \t,;|"\0')]
     body = [(n, line) for n, line in lines if not line.lstrip(' "').startswith(_COMMENT)]
     if "\0" in text.rstrip("\0") or not any(re.search(r"\d", line) for _, line in body):
-        raise UnfringeError("it holds no table of numbers; give a file in one of the known formats")
+        raise UnfringeError(_NO_TABLE)
     separator = _separator([line for _, line in body])
-    names, start = None, None
-    for number, line in lines[:500]:
-        cells = _cells(line.lstrip("#%!/ "), separator)
-        cells = max(
-            cells, _cells(line.lstrip("#%!/ "), " "), key=lambda some: sum(map(known, some))
-        )
-        if sum(map(known, cells)) >= 2:
-            names = cells
-        elif not line.lstrip().startswith(_COMMENT) and _numeric_cells(line, separator) > max(
-            1, sum(map(bool, cells)) / 2 - bool(names)
-        ):
-            start = number
-            break
-    if start is None:
-        raise UnfringeError("it holds no table of numbers; give a file in one of the known formats")
-    body = [(n, line) for n, line in body if n >= start]
-    width = len(np.trim_zeros(np.array([bool(c) for c in _cells(body[0][1], separator)]), "b"))
-    used = [known(name) for name in names] if names else [True] * width
-    try:
-        delimiter = None if separator == " " else separator
-        numbers = np.loadtxt([line for _, line in body], delimiter=delimiter, ndmin=2)
-        if numbers.shape[1] == len(used):
-            return Columns(names, numbers)
-    except ValueError:
-        pass
-    return Columns(names, _parse(body, separator, names, used))
+    names, start, headers = _header(lines, separator)
+    preamble = "\n".join(line for _, line in lines[:start])
+    rows = [(n, line) for n, line in body if n >= lines[start][0] and line not in headers]
+    rows, notes = _without_summary(rows, separator)
+    names = _declared_names(preamble, names)
+    filled = np.trim_zeros(np.array([bool(c) for c in _cells(rows[0][1], separator)]), "b")
+    return TextTable(names, preamble, rows, separator, len(names or filled), notes)
