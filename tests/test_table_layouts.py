@@ -57,6 +57,7 @@ TABLES = {
     "a sigma with no unit": text("u,v,re_mJy,im_mJy,sigma", *MILLI, 50),
     "two sigmas": text("u,v,re,im,sigma_re,sigma_im", U, V, RE, IM, 0.01, 0.07),
     "two errors": text("u,v,Re,Re err (mJy),Im,e_Im (mJy),u_err (m)", U, V, RE, 50, IM, 50, 1),
+    "wrapped cells": text('u,v,"re\n(mJy)","im\r\n(mJy)",sigma (Jy)', *MILLI, 0.05),
     "a variance": text("u,v,re,im,variance", U, V, RE, IM, 0.0025),
     "no header": text("", U, V, RE, IM, 0.05),
     "no header, and weights": text("# amplitude and phase calibrated", U, V, RE, IM, 400),
@@ -68,7 +69,7 @@ TABLES = {
     "radians, unsaid": text(
         "u,v,amp,phase,amp_err,phase_err", U, V, AMPLITUDE, PHASE, 0.05, 0.05 / AMPLITUDE
     ),
-    "idle columns": text("u,v,re,im,sigma,phase (turns),time", U, V, RE, IM, 0.05, "x", "noon"),
+    "idle columns": text("u,v,re,im,sigma,phase (turns),time", U, V, RE, IM, 0.05, "x", "1 May 2017 noon"),
     "uvplot": text(
         f"{UVPLOT}\n# Columns:\tu[m]\tv[m]\tRe(V)[Jy]\tIm(V)[Jy]\tweight",
         U / 1e3, V / 1e3, RE, -IM, 400, separator="\t",
@@ -112,6 +113,7 @@ def test_small_weights_with_no_header_are_told_by_the_scatter_that_falls_with_th
         (text("u v re im sigma\nmJy mJy mJy", *MILLI, 50, separator=" "), "3 units for 5 columns"),
         (text("u,v,re,im,sigma\n,,mJy,mJy,K", *MILLI, 50), "unit of 'sigma (K)'"),
         (text("u,v,amplitude,phase", U, V, 1, PHASE / 5), "degrees or radians"),
+        ("u,v,re,im\nabout 1,x,y,4\n1,2,3,4\n5,6,7,8\n", "line 2: 'y' is not a number"),
         (text("u,v,amplitude", U, V, 1), "no column for phase"),
         (text("u (m),v (m),re,im,freq", U, V, RE, IM, 230), "frequency (GHz)"),
     ],
@@ -175,7 +177,7 @@ def test_a_row_of_the_ehts_text_has_the_sign_of_its_uvfits(tmp_path, public):
     wanted, stored = unfringe.read(path).take([0]), fits.getdata(path).data[0].ravel()
     value = complex(*stored[:2])  # the releases list what UVFITS stores
     row = (wanted.u, wanted.v, abs(value), np.angle(value, deg=True))
-    (tmp_path / "t.csv").write_text(text("U(lambda),V(lambda),Iamp(Jy),Iphase(d)", *row))
+    (tmp_path / "t.csv").write_text(text("U(LAMBDA),V(LAMBDA),IAMP(JY),IPHASE(D)", *row))
     assert unfringe.read(tmp_path / "t.csv").values == pytest.approx(wanted.values, abs=1e-6)
 
 

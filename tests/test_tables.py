@@ -101,13 +101,14 @@ def test_nan_and_flagged_rows_are_dropped_and_counted(cli):
         "1,2,3,4,1,0",
         "1,2,nan,4,1,0",
         "1,2,,4,1,0",
+        "#DIV/0!,2,3,4,1,0",
         "1,2,3,4,1,TRUE",
         "1,2,3,4,0,0",
         "5,6,7,8,1,false",
     ]
     Path("t.csv").write_text("\n".join(["u,v,re,im,sigma,flag", *rows]))
     facts = cli("info", "t.csv", "--json")
-    assert facts["counts"] == {"vis": 2} and facts["dropped"] == {"flagged": 2, "not finite": 2}
+    assert facts["counts"] == {"vis": 2} and facts["dropped"] == {"flagged": 2, "not finite": 3}
 
 
 @pytest.mark.parametrize(

@@ -131,7 +131,7 @@ def _unnamed(table: TextTable) -> Layout:
 
 
 def _stated(key: str, preamble: str, unit: str = "") -> float | None:
-    found = re.search(rf"\b{key}\s*[:=]\s*{_NUMBER}\s*{unit}", preamble)
+    found = re.search(rf"\b{key}\s*[:=]\s*{_NUMBER}\s*{unit}", preamble, re.I)
     return float(found[1]) if found else None
 
 
@@ -157,7 +157,7 @@ def _sexagesimal(key: str, unit: str, preamble: str) -> float | None:
 def _eht(layout: Layout, preamble: str) -> Layout:
     """eht-imaging's text, and the EHT's releases that it wrote, keep the sign of UVFITS."""
     frequency = _stated("(?:FREQ|RF)", preamble, "GHz")
-    source = re.search(r"\bSRC:\s*(.*?)\s*(?:[,;\t]|DATE\(|$)", preamble, re.M)
+    source = re.search(r"\bSRC:\s*(.*?)\s*(?:[,;\t]|DATE\(|$)", preamble, re.M | re.I)
     ra, dec = _sexagesimal("RA", "h", preamble), _sexagesimal("DEC", "deg", preamble)
     centre = None if ra is None or dec is None else (np.pi * ra / 12, np.pi * dec / 180)
     day = _stated(r"MJD\)?", preamble)
@@ -183,7 +183,7 @@ def text_layout(path: PathLike) -> Layout:
     else:
         layout = _unnamed(table)
     layout, labels = layout.noting(*table.notes), " ".join(table.names or ())
-    if re.search(r"\b(Iphase|RRphase)\b", labels):
+    if re.search(r"\b(Iphase|RRphase)\b", labels, re.I):
         return _eht(layout, table.preamble)
     saved = labels.startswith("u v Re Im weights") and re.search("columns", table.preamble, re.I)
     if saved or _stated(r"wavelength\s*\[m\]", table.preamble):

@@ -68,6 +68,8 @@ def staged(folder: Path) -> Iterator[Path]:
     The block may add and drop whole storage managers, but must not write through an old one.
     A table that is packed in one file (a MultiFile) has no such twin, and is changed directly.
     """
+    if not os.access(folder, os.W_OK):
+        raise UnfringeError("it is read-only; predict into a copy, or name a new file with -o")
     if _open_here(folder):  # closing it later would put the old table.dat back
         raise UnfringeError("this program still has it open; close that table first")
     if any(folder.glob("table.mf*")):

@@ -10,6 +10,7 @@ import numpy as np
 
 from unfringe.io.binary_table import binary_layout
 from unfringe.io.files import PathLike, read_bytes, reading
+from unfringe.io.fitsfile import iso_date
 from unfringe.io.headings import BASELINE_LENGTHS, units_of
 from unfringe.io.layouts import NAME_THEM, Column, Layout, text_layout
 from unfringe.io.row_writing import NOMINAL_DATE
@@ -174,6 +175,8 @@ class _Table:
                 time = (moments - np.datetime64("1858-11-17")) / np.timedelta64(1, "D")
         else:
             time = _dates(numbers, units_of("time").get(column.unit), self.layout.day)
+            if name == "time" and time is not None and not column.unit:
+                self.notes.append(f"'{column.label}' is read as dates from {iso_date(time.min())}.")
         if time is None or not np.isfinite(time).all():
             self.notes.append(f"'{column.label}' is not used; give times as MJD, or with a unit.")
             return None

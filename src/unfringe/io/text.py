@@ -17,7 +17,11 @@ from unfringe.model.types import Array
 
 _MISSING = {"", "na", "n/a", "#n/a", "null", "none", "-", "--", "?", "."}
 _WORDS = {"true": 1.0, "t": 1.0, "yes": 1.0, "false": 0.0, "f": 0.0, "no": 0.0}
-_COMMENT = ("#", "%", "!", "//")
+_MISSING |= {"#div/0!", "#value!", "#num!", "#ref!", "#name?"}
+#: A row that starts with a spreadsheet's error is no comment.
+_COMMENT = re.compile(r'[ "]*(#(?!N/A|DIV/0!|VALUE!|NUM!|REF!|NAME\?)|%|!|//)')
+#: A quoted cell that a spreadsheet has wrapped, such as a name above its unit.
+_WRAPPED = re.compile(r'(?<![^,;\t\r\n])"[^"\r\n]*[\r\n][^"]{0,200}"(?![^,;\t\r\n])')
 _SEPARATORS = ("\t", ";", "|", " ", ",")
 _LABEL = re.compile(r"^[#%!/\s]*(?:(?:columns?|units?)\s*[:=]|(?<=[#%!/\s])columns\s)[\s,;]*", re.I)
 _SUMMARY = re.compile(r"((grand|sub)\W?)?(totals?|sums?|mean|average|median|count)\W*", re.I)
@@ -82,7 +86,8 @@ def _separator(lines: list[str]) -> str:
     for mark in _SEPARATORS[:3]:
         if score[mark] >= 2:
             return mark
-    decimal_commas = score[" "] >= 2 and not any(re.search(r',\s|\s,|","', line) for line in sample)
+    spaced = score[" "] >= max(2, score[","] - 1)  # and not just a date such as 1 Apr 2017
+    decimal_commas = spaced and not any(re.search(r',\s|\s,|","', line) for line in sample)
     return " " if decimal_commas or score[" "] > score[","] else ","
 
 
@@ -217,6 +222,14 @@ def _declared_names(preamble: str, names: list[str] | None) -> list[str] | None:
     return names
 
 
+def _is_row(line: str, separator: str, names: list[str] | None) -> bool:
+    """Whether it is mostly numbers; or has one, and a cell for each of these names."""
+    cells, numeric = _cells(line, separator), _numeric_cells(line, separator)
+    fitting = bool(names and numeric and len(cells) == len(names))
+    mostly = numeric > max(1, sum(map(bool, cells)) / 2 - bool(names))
+    return (fitting or mostly) and not _COMMENT.match(line)
+
+
 def _header(lines: Lines, separator: str) -> tuple[list[str] | None, int, set[str]]:
     """The names, the index of the first row, and the lines that gave the names and their units.
 
@@ -230,9 +243,7 @@ def _header(lines: Lines, separator: str) -> tuple[list[str] | None, int, set[st
             names, used = _with_units(names, units), used | {line}
         elif (score := telling_names(cells)) >= best:
             names, best, used = cells, score, {line}
-        elif not line.lstrip().startswith(_COMMENT) and _numeric_cells(line, separator) > max(
-            1, sum(map(bool, _cells(line, separator))) / 2 - bool(names)
-        ):
+        elif _is_row(line, separator, names):
             return names, index, used
     raise UnfringeError(_NO_TABLE)
 
@@ -255,8 +266,10 @@ def read_text(path: PathLike) -> TextTable:
     text = _decode(read_bytes(path, cost=12)).translate(
         {0x2212: "-", 0xA0: " ", 0x202F: " ", 0xFEFF: None, 0x200B: None, 0x1A: None}
     )
+    if '"' in text:
+        text = _WRAPPED.sub(lambda cell: " ".join(cell[0].split()), text)
     lines = [(n, line) for n, line in enumerate(text.splitlines(), 1) if line.strip(' \t,;|"\0')]
-    body = [(n, line) for n, line in lines if not line.lstrip(' "').startswith(_COMMENT)]
+    body = [(n, line) for n, line in lines if not _COMMENT.match(line)]
     if "\0" in text.rstrip("\0") or not any(re.search(r"\d", line) for _, line in body):
         raise UnfringeError(_NO_TABLE)
     separator = _separator([line for _, line in body])
