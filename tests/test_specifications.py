@@ -271,3 +271,14 @@ def test_a_chunk_reads_its_own_file_from_any_folder(cli, data, monkeypatch, tmp_
     unfringe.write(other, tmp_path / name, overwrite=True)  # as on a machine with its own disk
     with pytest.raises(unfringe.UnfringeError, match="not the file"):
         chunk()
+
+
+def test_sources_with_no_table_are_not_merged_and_a_strange_unit_is_mentioned(cli, data):
+    unfringe.write(data, "a.uvfits")
+    fits.setval("a.uvfits", "BUNIT", value="K")
+    assert "in 'K'" in unfringe.read("a.uvfits").observation.notes[0]
+    with fits.open("a.uvfits", mode="update") as opened:
+        opened[0].data.field("INTTIM")[:100] = 2
+    content = Path("a.uvfits").read_bytes()
+    Path("a.uvfits").write_bytes(content.replace(b"'INTTIM  '", b"'SOURCE  '"))
+    assert "several sources" in cli.fails("info", "a.uvfits")

@@ -69,7 +69,9 @@ TABLES = {
     "radians, unsaid": text(
         "u,v,amp,phase,amp_err,phase_err", U, V, AMPLITUDE, PHASE, 0.05, 0.05 / AMPLITUDE
     ),
-    "idle columns": text("u,v,re,im,sigma,phase (turns),time", U, V, RE, IM, 0.05, "x", "1 May 2017 noon"),
+    "idle columns": text(
+        "u,v,re,im,sigma,phase (turns),time", U, V, RE, IM, 0.05, "x", "1 May 2017 noon"
+    ),
     "uvplot": text(
         f"{UVPLOT}\n# Columns:\tu[m]\tv[m]\tRe(V)[Jy]\tIm(V)[Jy]\tweight",
         U / 1e3, V / 1e3, RE, -IM, 400, separator="\t",
