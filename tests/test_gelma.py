@@ -66,6 +66,13 @@ def test_the_plain_iteration_is_exact_for_any_tau_and_scale(rng, strength, scale
     np.testing.assert_allclose(found.x, x, atol=1e-6)
 
 
+def test_the_plain_iteration_is_stable_when_every_singular_value_is_the_largest(rng):
+    matrix, x = problem(rng, 3, False)
+    matrix = np.linalg.qr(matrix.T)[0].T
+    found = unfringe.basis_pursuit(matrix, matrix @ x, polish=False, iterations=2000)
+    assert found.converged and np.allclose(found.x, x, atol=1e-6)
+
+
 @pytest.mark.parametrize("method", ["ista", "fista"])
 def test_ista_and_fista_solve_the_lasso(rng, method):
     matrix, x = problem(rng, 3, False)

@@ -7,8 +7,9 @@ from unfringe.operators.linear import Linear
 from unfringe.priors.norms import L1
 from unfringe.solvers.state import Resumable
 
-#: Δt for ‖A‖ = 1. The iteration is stable below 1, and a mode is damped as Δt(1 − Δt).
-_STEP = 0.6
+#: The steps a of x and b of z for ‖A‖ = 1, where the paper has one Δt for both. A mode of
+#: singular value s is damped as as²(1 − b), and is stable for b < 1 and a < 4 / (2 − b).
+_STEP, _MULTIPLIER_STEP = 1.8, 0.5
 
 
 class Gelma(Resumable):
@@ -37,5 +38,5 @@ class Gelma(Resumable):
         """One iteration."""
         descent = self.operator.adjoint(self._multiplier + self.residual)
         self.x = self._prior.prox(self.x + self._rate * descent, self._rate * self.tau)
-        self._multiplier = self._multiplier + _STEP * self.residual
+        self._multiplier = self._multiplier + _MULTIPLIER_STEP * self.residual
         self.residual = self.data - self.operator.forward(self.x)
