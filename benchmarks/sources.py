@@ -1,23 +1,16 @@
 """Point sources on the field of Thiébaut et al. (2013)."""
 
 import resource
+import time
 
 import numpy as np
-from common import main, timed
+from common import main
+from threadpoolctl import threadpool_limits
 
 import unfringe
-from unfringe.methods.sources.sparse import (
-    SparseProblem,
-    noise_weight,
-    paper_solver,
-    solve_by_working_sets,
-)
-from unfringe.methods.sources.spectra import Spectra
+from unfringe.methods.sources.sparse import paper_solver, solve_by_working_sets
 from unfringe.model.job import Job
-from unfringe.model.types import Array
-from unfringe.operators.fourier import SeparableDft
-from unfringe.reproduce.thiebaut import Cluster, cluster
-from unfringe.solvers.splitting_admm import RULES, SplittingAdmm
+from unfringe.reproduce.thiebaut import cluster, joint_problem
 
 
 def catalogues() -> None:
@@ -49,46 +42,27 @@ def catalogues() -> None:
     print(f"peak memory {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.2f} GB")
 
 
-def problem_of(field: Cluster) -> SparseProblem:
-    """The joint problem at the automatic weight."""
-    spectra = Spectra.of(field.data)
-    return SparseProblem(spectra, field.grid, noise_weight(spectra, field.grid, joint=True))
-
-
 def speed() -> None:
-    """The paper's ADMM, until it is within 0.1% of our objective or has had 50 times as long."""
-    problem = problem_of(cluster(0))
-    (cube, _, _), ours = timed(lambda: solve_by_working_sets(problem, None, Job()), 2)
-    goal, solver, theirs, objective = (
-        problem.objective(cube),
-        paper_solver(problem, "alt"),
-        0.0,
-        np.inf,
-    )
-    while objective > 1.001 * goal and theirs < 50 * ours:
-        theirs += timed(solver.step)[1]
-        objective = problem.objective(solver.last.x)
-    print(
-        f"working sets {ours:.2f} s; ADMM after {theirs:.0f} s is {objective / goal - 1:.2%} above"
-    )
-
-
-def penalty() -> None:
-    """Iterations under each rule for ρ, on the small field, with the exact transform."""
-    problem = problem_of(cluster(0, full=False))
-    spectra, weight = problem.spectra, problem.spectra.root_weight**2
-    fourier = SeparableDft(problem.grid, spectra.u, spectra.v, np.float32)
-    dirty, unit = fourier.adjoint(weight * spectra.values), float(np.mean(spectra.noise**2))
-
-    def normal(cube: Array) -> Array:
-        return fourier.adjoint(weight * fourier.forward(cube))
-
-    for rule in (*RULES, *(unit * factor for factor in (0.1, 0.3, 0.55, 1, 3))):
-        solver = SplittingAdmm(normal, dirty, problem.prox, 0 * dirty, rule)
-        steps = next((step for step in range(1, 600) if solver.step() <= 1e-3), "600+")
-        name = rule if isinstance(rule, str) else f"ρ = {rule / unit:.2g} Σw"
-        print(f"{name}: {steps} iterations, {solver.trials} with retries", flush=True)
+    """CPU seconds of the paper's ADMM, with the exact z-step, to within 0.1% of our objective."""
+    problem = joint_problem(cluster(0))
+    with threadpool_limits(1):
+        began = time.process_time()
+        cube = solve_by_working_sets(problem, None, Job())[0]
+        ours, goal = time.process_time() - began, 1.001 * problem.objective(cube)
+        # The constant is the best of those in `unfringe reproduce thiebaut --full`.
+        for rule in ("alt", 0.1 * float(np.mean(problem.spectra.noise**2))):
+            began, theirs, steps = time.process_time(), 0.0, 0
+            solver = paper_solver(problem, rule)
+            while steps % 10 or problem.objective(solver.last.x) > goal:
+                began = time.process_time() if steps else began
+                solver.step()
+                theirs, steps = theirs + time.process_time() - began, steps + 1
+            print(
+                f"ρ {rule}: {steps} iterations ({solver.trials} with retries), {theirs:.1f} s; "
+                f"working sets {ours:.2f} s, {theirs / ours:.1f} times sooner",
+                flush=True,
+            )
 
 
 if __name__ == "__main__":
-    main(catalogues=catalogues, speed=speed, penalty=penalty)
+    main(catalogues=catalogues, speed=speed)

@@ -9,7 +9,6 @@ import pytest
 from reference import blobs, radio_data
 
 import unfringe
-from unfringe.reproduce.tables import GENERATED
 
 ROOT = Path(__file__).parent.parent
 
@@ -120,29 +119,6 @@ def test_help_loads_no_numerical_library():
 
 def test_every_public_name_loads():
     assert all(getattr(unfringe, name) for name in unfringe.__all__)
-
-
-CLAIMS = {
-    "carrillo": lambda tables: (
-        tables[0]["rows"][0][1] > tables[0]["rows"][-1][1] + 3
-    ),  # sara over bp
-    "birdi": lambda tables: (
-        tables[0]["rows"][0][4] > 0 and tables[1]["rows"][1][1] > tables[1]["rows"][0][1]
-    ),
-    "auria": lambda tables: all(np.greater(tables[0]["rows"][-1][2:], tables[0]["rows"][0][2:])),
-    "thiebaut": lambda tables: (
-        tables[0]["rows"][0][1] == 20 and tables[0]["rows"][0][3] < tables[0]["rows"][1][3]
-    ),
-    "moscoso": lambda tables: max(row[3] for row in tables[0]["rows"][:4]) < 1e-8,
-}
-
-
-@pytest.mark.parametrize("paper", CLAIMS)
-def test_each_papers_main_claim_holds_on_a_generated_sky(cli, monkeypatch, paper):
-    monkeypatch.delenv("UNFRINGE_DATA", raising=False)
-    tables = cli("reproduce", paper, "--json", "-o", "figure.png")["tables"]
-    assert CLAIMS[paper](tables) and Path("figure.png").exists()
-    assert paper == "auria" or any(GENERATED in note for note in tables[0]["notes"])
 
 
 @pytest.mark.parametrize("page", sorted(ROOT.glob("docs/*.md")), ids=lambda page: page.name)

@@ -14,6 +14,7 @@ from unfringe.operators.born import Born
 from unfringe.operators.circulant import Preconditioner
 from unfringe.operators.fourier import ChannelFourier, Gridder, Nufft, SeparableDft
 from unfringe.operators.gradient import Gradient
+from unfringe.operators.gridded import GriddedFourier
 from unfringe.operators.layers import fit_layers
 from unfringe.operators.linear import Linear
 from unfringe.operators.resample import best_shift, regrid, shift
@@ -41,6 +42,17 @@ def test_fourier_is_the_direct_sum_and_has_an_adjoint(shape, kind):
     operator = kind(Grid(shape, 1e-3), u, v)
     np.testing.assert_allclose(operator.forward(image), direct_sum(image, 1e-3, u, v), atol=1e-5)
     assert_adjoint(operator.forward, operator.adjoint, image)
+
+
+@given(shapes)
+def test_the_fft_on_whole_cycles_is_the_direct_sum_and_has_an_adjoint(shape):
+    rng = np.random.default_rng(shape)
+    images, (v, u) = rng.normal(size=(2, *shape)), (rng.integers(-70, 70, (90, 2)) / shape).T
+    operator = GriddedFourier(Grid(shape, 1.0), u, v)
+    np.testing.assert_allclose(
+        operator.forward(images)[1], direct_sum(images[1], 1, u, v), atol=1e-3
+    )
+    assert_adjoint(operator.forward, operator.adjoint, images, 1e-5)
 
 
 @pytest.mark.parametrize("kind", [SeparableDft, Nufft, Gridder])

@@ -45,9 +45,10 @@ def test_working_sets_agree_with_cvxpy(rng, joint, smoothness):
     assert converged and snr(cube, wanted) > 65
 
 
+@pytest.mark.parametrize("smoothness", [0, 2])  # the exact z-step, and conjugate gradients
 @pytest.mark.parametrize("rule", ["alt", "eta", "balance", 5.0])
-def test_the_papers_admm_agrees_with_cvxpy_under_each_rule(rng, rule):
-    problem, wanted = tiny(rng, True, 2)
+def test_the_papers_admm_agrees_with_cvxpy_under_each_rule(rng, rule, smoothness):
+    problem, wanted = tiny(rng, True, smoothness)
     solver = paper_solver(problem, rule)
     assert any(solver.step() < 1e-5 for _ in range(1000))
     assert snr(solver.last.x, wanted) > 60

@@ -44,7 +44,7 @@ class GeneralOptions(Options):
     )
     prior: str | None = option(
         "For closure: smooth, sa, tv, l1, compact. For trilinear: none, l1, rwl1, db8, rwdb8, "
-        "joint. For nm: sum, unfold. For sources: joint, separable, grey",
+        "joint, jointdb8. For nm: sum, unfold. For sources: joint, separable, grey",
         "closure trilinear nm sources",
     )
     prior_weight: float | None = option(

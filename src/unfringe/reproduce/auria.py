@@ -1,115 +1,106 @@
 """Auría et al. (2014): SNR against the number of measurements, for AM and NM."""
 
 import time
+from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from unfringe.api.scoring import snr_db
 from unfringe.methods.optical.blocks import TripleProblem
 from unfringe.methods.optical.nuclear import minimise_nuclear_norm
-from unfringe.methods.optical.trilinear import best_start, noise_starts
 from unfringe.methods.optical.triples import unit_flux
 from unfringe.model.job import Job
 from unfringe.model.resources import cores
 from unfringe.model.settings import Settings
 from unfringe.model.types import Array
-from unfringe.reproduce.tables import Experiment, Table, missing
-from unfringe.simulation.skies import lopsided_ring, spikes
-from unfringe.simulation.triples import measure_triples, random_triples
+from unfringe.reproduce.starts import NATURAL_LOGARITHM, best_of_each, random_starts
+from unfringe.reproduce.tables import Experiment, Table, beside_the_paper, span
+from unfringe.simulation import skies
+from unfringe.simulation.triples import discs, measure_triples, random_triples
 
-_RATIOS = (0.25, 0.5, 0.75, 1.0)
-_PAPER = (
-    "The paper gives curves, not numbers: AM is above NM, and gains little from 5 starts to 10."
-)
+#: Each image's file, and what stands in for it.
+_IMAGES: dict[str, tuple[str, Callable[[int], Array]]] = {
+    "Eta Carinae": ("eta-carinae_16x16.mat", skies.lopsided_ring),
+    "Rotator": ("rapid-rotator_16x16.mat", partial(discs, circles=[(0.5, 0.5, 0.3)])),
+    "M51": ("m51_16x16.mat", lambda side: skies.galaxy(side, np.random.default_rng(0), 0)),
+}
+#: Of ten flat starts and then five centred ones, those that each column chooses from.
+_STARTS = {"am 1": np.s_[:1], "am 5": np.s_[:5], "am 10": np.s_[:10], "centred 5": np.s_[10:]}
+#: On Eta Carinae the SNR of NM is then within 0.1 dB of its last value.
+_NM_ITERATIONS = 40
 
 
-def _trial(
-    truth: Array | None, side: int, ratio: float, seed: int, forms: tuple[str, ...]
+def trial(
+    truth: Array, ratio: float, sweeps: int, forms: list[str], generator: np.random.Generator
 ) -> dict[str, float]:
-    generator = np.random.default_rng(seed)
-    truth = spikes(side, side**2 // 8, generator) if truth is None else truth
-    triples, grid = measure_triples(
-        truth[None], random_triples(side, round(ratio * side**2), generator), 30, generator
-    )
-    starts, job, scores = (
-        noise_starts(grid, 10, generator),
-        Job(Settings(iterations=200, tolerance=3e-4)),
-        {},
-    )
-    for name, count, symmetric in (
-        ("am 1", 1, False),
-        ("am 5", 5, False),
-        ("am 10", 10, False),
-        ("symmetrised 5", 5, True),
-    ):
-        began = time.perf_counter()
-        scores[name] = snr_db(
-            best_start(TripleProblem(triples, grid, symmetric), starts[:count], job), truth
-        )
-        scores[f"{name} s"] = time.perf_counter() - began
+    """The SNR of each method on one data set. Under "… s" are the CPU seconds that each took."""
+    frequencies = random_triples(len(truth), round(ratio * truth.size), generator)
+    triples, grid = measure_triples(truth[None], frequencies, 30, generator)
+    starts = np.vstack([random_starts(grid, n, generator, n == 5) for n in (10, 5)])
+    problem, began = TripleProblem(triples, grid), time.process_time()
+    images = best_of_each(problem, starts, list(_STARTS.values()), sweeps)
+    scores = {name: snr_db(image, truth) for name, image in zip(_STARTS, images, strict=True)}
+    scores["am s"] = time.process_time() - began
+    (image,) = best_of_each(problem._replace(symmetric=False), starts[:5], [np.s_[:]], sweeps)
+    scores["one order 5"] = snr_db(image, truth)
     for form in forms:
-        began = time.perf_counter()
-        image = minimise_nuclear_norm(
-            triples, grid, form, Job(Settings(iterations=100), threads=cores())
-        )[0]
-        scores |= {f"nm {form}": snr_db(image, truth), f"nm {form} s": time.perf_counter() - began}
+        job, began = Job(Settings(iterations=_NM_ITERATIONS), threads=cores()), time.process_time()
+        image = unit_flux(minimise_nuclear_norm(triples, grid, form, job)[0])
+        scores |= {f"nm {form}": snr_db(image, truth), f"nm {form} s": time.process_time() - began}
     return scores
 
 
-def _table(
-    title: str,
-    truth: Array | None,
-    side: int,
-    trials: int,
-    forms: list[tuple[str, ...]],
-    notes: list[str],
+def _curves(
     experiment: Experiment,
-) -> Table:
-    """`forms` lists the forms of NM for the first few trials, as NM is slow."""
-    rows: list[list[object]] = []
-    every = []
-    for ratio in _RATIOS:
-        experiment.report(title, len(rows) / len(_RATIOS))
+    title: str,
+    sky: Callable[..., Array],
+    forms: list[str],
+    notes: list[str],
+) -> tuple[Table, dict[str, Array]]:
+    """One figure, as a table and by column. NM is slow, so it takes only the first trial."""
+    ratios, trials, sweeps = ((0.25, 0.5, 1.0), 3, 100) if experiment.full else ((1.0,), 1, 40)
+    means: list[dict[str, Any]] = []
+    for ratio in experiment.each(title, ratios):
+        generators = [np.random.default_rng(seed) for seed in range(trials)]
         runs = [
-            _trial(truth, side, ratio, seed, forms[seed] if seed < len(forms) else ())
-            for seed in range(trials)
+            trial(unit_flux(sky(one)), ratio, sweeps, [] if seed else forms, one)
+            for seed, one in enumerate(generators)
         ]
-        names = [name for name in runs[0] if not name.endswith(" s")]
-        rows.append(
-            [ratio, *(float(np.mean([run[name] for run in runs if name in run])) for name in names)]
-        )
-        every += runs
-    seconds = ", ".join(
-        f"{name} {np.median([run[f'{name} s'] for run in every if name in run]):.2g}"
-        for name in names
-    )
-    notes = [
-        *notes,
-        f"Seconds for one solve: {seconds}. In the paper, at 16²: am 5 about 100, nm about 1000.",
-    ]
-    return Table(
-        f"{title} at {side}²: SNR in dB, mean of {trials} (nm: of {len(forms)})",
-        ["M/N", *names],
-        rows,
-        notes,
-    )
+        means.append({key: np.mean([run[key] for run in runs if key in run]) for key in runs[0]})
+        means[-1]["lead"] = runs[0]["am 5"] - runs[0]["nm sum"]
+    columns = {key: np.array([one[key] for one in means]) for key in means[0]}
+    heads = [key for key in columns if not key.endswith(" s") and key != "lead"]
+    rows = np.transpose([ratios, *(columns[key] for key in heads)]).tolist()
+    title = f"{title}: SNR in dB, mean of {trials} (nm: of the first)"
+    return Table(title, ["M/N", *heads], rows, notes), columns
 
 
 def run(experiment: Experiment) -> list[Table]:
-    """Figs. 2 and 3, and in the full form Fig. 4. "symmetrised" is `trilinear` with no prior."""
-    both: list[tuple[str, ...]] = [("sum", "unfold")] * (3 if experiment.full else 1)
-    tables = [_table("8 spikes", None, 8, len(both), both, [_PAPER], experiment)]
-    if not experiment.full:
-        return tables
-    truth, title, notes = experiment.image("eta-carinae_16x16.mat"), "Eta Carinae", []
-    if truth is None:
-        truth, title, notes = (
-            lopsided_ring(16),
-            "A ring",
-            [missing("eta-carinae_16x16.mat", "basp-group/co-oi")],
-        )
-    return [
-        *tables,
-        _table("32 spikes", None, 16, 5, [("sum",)], [], experiment),
-        _table(title, unit_flux(truth), 16, 5, [("sum",)], notes, experiment),
+    """Figs. 2 to 6: at 16², or in the quick form at 8² and M = N alone."""
+    side, curves = 16 if experiment.full else 8, {}
+    few, many = (f"{side**2 // part} spikes" for part in (8, 4))
+    for title, count, forms in ((few, 8, ["sum", "unfold"]), (many, 4, ["sum"])):
+        sky = partial(skies.spikes, side, side**2 // count)
+        curves[title] = _curves(experiment, title, sky, forms, [])
+    for title, (name, stand_in) in _IMAGES.items():
+        truth, notes = experiment.sky(name, "basp-group/co-oi", side, stand_in)
+        curves[title] = _curves(experiment, title, lambda _, x=truth: x, ["sum"], notes)
+    first = curves[few][1]
+    slower = np.median(first["nm unfold s"] / first["nm sum s"])
+    rows = [
+        ["2", "summed less unfolded", "about 0", span(first["nm sum"] - first["nm unfold"])],
+        ["2", "time, unfolded over summed", "over 10", span(slower)],
+        ["3", "5 starts less 1", "above 0", span(first["am 5"] - first["am 1"])],
+        ["3", "10 starts less 5", "about 0", span(first["am 10"] - first["am 5"])],
+        ["3", "time, nm over am", "10", span(np.median(first["nm sum s"] / first["am s"]))],
     ]
+    for figure, (title, (_, columns)) in zip("33456", curves.items(), strict=True):
+        rows.append([figure, f"am less nm, {title}", "above 0", span(columns["lead"])])
+    notes = [
+        "Differences are in dB, over all M/N. The paper gives curves and no numbers.",
+        NATURAL_LOGARITHM,
+        '"one order" is eq. 7 as printed; the authors\' program, like am, fits all six orders.',
+    ]
+    return beside_the_paper([table for table, _ in curves.values()], rows, notes)

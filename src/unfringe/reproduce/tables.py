@@ -1,18 +1,22 @@
 """What the reproductions share: their inputs, and their tables as text or as a figure."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from unfringe.api.files import as_sky
 from unfringe.io.files import PathLike, atomically, reading
+from unfringe.model.grid import Grid
 from unfringe.model.job import Progress
+from unfringe.model.sky import Sky
 from unfringe.model.types import Array
+from unfringe.operators.resample import regrid
 
 GENERATED = "GENERATED SKY, not the paper's: the published figures are only a guide."
+Item = TypeVar("Item")
 
 
 @dataclass(frozen=True)
@@ -41,10 +45,21 @@ class Experiment:
         with reading(path, "a MAT file"):
             return np.maximum(loadmat(path)["x"].real, 0)
 
-    def report(self, stage: str, done: float) -> None:
-        """Tell the user how far the work is."""
-        if self.progress:
-            self.progress(Progress(stage, done))
+    def sky(
+        self, name: str, repository: str, side: int, stand_in: Callable[[int], Array]
+    ) -> tuple[Array, list[str]]:
+        """A paper's image on so many pixels; or else a generated one, and a note that says so."""
+        image = self.image(name)
+        if image is None:
+            return stand_in(side), [missing(name, repository)]
+        return regrid(Sky(image), Grid((side, side), 1.0)), []
+
+    def each(self, stage: str, items: Collection[Item]) -> Iterator[Item]:
+        """The items, while telling the user how far the work is."""
+        for index, item in enumerate(items):
+            if self.progress:
+                self.progress(Progress(stage, index / len(items)))
+            yield item
 
 
 def missing(names: str, repository: str) -> str:
@@ -54,13 +69,30 @@ def missing(names: str, repository: str) -> str:
 
 @dataclass(frozen=True)
 class Table:
-    """Rows of a label and then numbers; None stands for a figure that was not published."""
+    """Rows of a label and then numbers; None stands for a figure that does not exist."""
 
     title: str
     heads: list[str]
     rows: list[list[Any]]
     notes: list[str] = field(default_factory=list)
     logarithmic: bool = False
+
+    def column(self, head: str) -> Array:
+        """The numbers under one head."""
+        return np.array([row[self.heads.index(head)] for row in self.rows], float)
+
+
+def beside_the_paper(tables: list[Table], rows: list[list[str]], notes: list[str]) -> list[Table]:
+    """The tables, and then one with a row or more for each of the paper's figures of results."""
+    generated = any(note.startswith(GENERATED) for table in tables for note in table.notes)
+    heads = ["figure", "quantity", "paper", "ours"]
+    return [*tables, Table("Beside the paper", heads, rows, [GENERATED] * generated + notes)]
+
+
+def span(values: Array | float) -> str:
+    """The least and the greatest of some figures, to one decimal."""
+    low, high = (f"{end:z.1f}" for end in (np.min(values), np.max(values)))
+    return low if low == high else f"{low} to {high}"
 
 
 def _cell(value: Any) -> str:
@@ -85,11 +117,12 @@ def lines(tables: list[Table]) -> Iterator[str]:
 
 
 def write_figure(tables: list[Table], path: PathLike, overwrite: bool) -> None:
-    """Each table as a panel, with one curve for each column of numbers."""
+    """Each table of numbers as a panel, with one curve for each column of numbers."""
     from matplotlib.figure import Figure
 
     from unfringe.report.pictures import figure_bytes
 
+    tables = [table for table in tables if any(isinstance(one, float) for one in table.rows[0])]
     figure = Figure((9, 3.6 * len(tables)), layout="constrained")
     for axes, table in zip(figure.subplots(len(tables), squeeze=False)[:, 0], tables, strict=True):
         labels, *columns = zip(*table.rows, strict=True)

@@ -6,17 +6,18 @@ from unfringe.model.types import Array, Map
 
 
 def conjugate_gradients(
-    product: Map, target: Array, start: Array, steps: int, reduction: float
+    product: Map, target: Array, start: Array, steps: int, reduction: float, floor: float = 0.0
 ) -> Array:
     """Solve product(x) = target until the residual of `start` has shrunk by `reduction`.
 
-    SciPy's version measures the residual against the target, which a warm start makes too loose.
+    It also stops at a residual of `floor`. SciPy's version measures the residual against the
+    target, which a warm start makes too loose.
     """
     x = start.copy()
     residual = target - product(x)
     direction = residual.copy()
     energy = np.vdot(residual, residual)
-    enough = energy * reduction**2
+    enough = max(energy * reduction**2, floor**2)
     for _ in range(steps):
         if energy <= enough:
             break

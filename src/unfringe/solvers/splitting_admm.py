@@ -11,8 +11,8 @@ from unfringe.solvers.state import Resumable
 
 #: Algorithm 2 on η_alt (eq. 45), the same on η (eq. 44), and the one-way rule of eq. 47.
 RULES = ("alt", "eta", "balance")
-#: τ, σ and γ of Algorithm 2, as in the paper, and a limit on its retries.
-_SLACK, _SHORTCUT, _GAIN, _MOST_TRIALS = 1.2, 0.9, 1.5, 12
+#: σ and γ of Algorithm 2, as in the paper, and a limit on its retries.
+_SHORTCUT, _GAIN, _MOST_TRIALS = 0.9, 1.5, 12
 
 
 @dataclass
@@ -34,43 +34,67 @@ class Iterate(Resumable):
         return max(self.primal / self.primal_scale, self.dual / self.dual_scale)
 
 
+@dataclass
+class ConjugateStep:
+    """The z-step by conjugate gradients on (A + ρI)z = b + ρc.
+
+    Attributes:
+        summable: γ and ξ of eq. B1, whose residual γρξᵗ at call t makes ADMM sure to converge.
+            By default it takes at most five steps, as the paper's own tests do (eq. 29).
+    """
+
+    normal: Map
+    target: Array
+    summable: tuple[float, float] | None = None
+    calls: int = 0
+
+    def __call__(self, centre: Array, rho: float, start: Array) -> Array:
+        self.calls += 1
+        limits = (5, 1e-2, 0.0)
+        if self.summable:
+            limits = (start.size, 0.0, self.summable[0] * rho * self.summable[1] ** self.calls)
+        target = self.target + rho * centre
+        return conjugate_gradients(lambda z: self.normal(z) + rho * z, target, start, *limits)
+
+
+@dataclass(eq=False)
 class SplittingAdmm(Resumable):
     """Minimises ½zᵀAz − bᵀz + g(x). Change `prox` and go on for a warm restart.
 
-    Args:
+    Attributes:
+        z_step: (c, ρ, the last z) ↦ argmin ½zᵀAz − bᵀz + ½ρ‖z − c‖².
         prox: (point, step) ↦ the prox of step·g.
         rule: One of `RULES`, or a constant ρ.
-
-    Attributes:
+        slack: τ, the factor within which a rule wants η to be one.
         trials: Iterations so far, counting those repeated with another ρ.
     """
 
+    normal: Map
+    target: Array
+    z_step: Callable[[Array, float, Array], Array]
+    prox: Callable[[Array, float], Array]
+    start: Array
+    rule: str | float = "alt"
+    slack: float = 1.2
+    trials: int = 0
     saved = ("last", "rho", "trials")
 
-    def __init__(
-        self,
-        normal: Map,
-        target: Array,
-        prox: Callable[[Array, float], Array],
-        start: Array,
-        rule: str | float = "alt",
-    ) -> None:
-        self.normal, self.target, self.prox, self.rule = normal, target, prox, rule
-        multiplier = normal(start) - target  # eq. 40
-        steepest = np.vdot(multiplier, normal(multiplier)) / np.vdot(multiplier, multiplier)
-        self.rho = float(steepest) if isinstance(rule, str) else rule  # eq. 46
-        self.last = Iterate(start, start, multiplier, np.inf, np.inf, 1.0, 1.0)
-        self.trials = 0
+    def __post_init__(self) -> None:
+        multiplier = self.normal(self.start) - self.target  # eq. 40
+        steepest = np.vdot(multiplier, self.normal(multiplier)) / np.vdot(multiplier, multiplier)
+        self.rho = float(steepest) if isinstance(self.rule, str) else self.rule  # eq. 46
+        self.last = Iterate(self.start, self.start, multiplier, np.inf, np.inf, 1.0, 1.0)
 
     def _try(self, rho: float) -> Iterate:
-        """Algorithm 1, with at most five conjugate-gradient steps (eq. 29)."""
+        """Algorithm 1."""
         old, norm = self.last, np.linalg.norm
         self.trials += 1
-        x = self.prox(old.z - old.multiplier / rho, 1 / rho)
-        target = self.target + rho * x + old.multiplier
-        z = conjugate_gradients(lambda v: self.normal(v) + rho * v, target, old.z, 5, 1e-2)
-        multiplier = old.multiplier + rho * (x - z)
-        sizes = norm(x - z), rho * norm(z - old.z), max(norm(x), norm(z)), norm(multiplier)
+        scaled = old.multiplier / rho
+        x = self.prox(old.z - scaled, 1 / rho)
+        z = self.z_step(x + scaled, rho, old.z)
+        gap = x - z
+        multiplier = old.multiplier + rho * gap
+        sizes = norm(gap), rho * norm(z - old.z), max(norm(x), norm(z)), norm(multiplier)
         return Iterate(x, z, multiplier, *(max(float(size), 1e-300) for size in sizes))
 
     def _imbalance(self, new: Iterate) -> float:
@@ -87,7 +111,7 @@ class SplittingAdmm(Resumable):
         for trial in range(_MOST_TRIALS):
             new = self._try(self.rho)
             imbalance = self._imbalance(new)
-            if fixed or 1 / _SLACK <= imbalance <= _SLACK:
+            if fixed or 1 / self.slack <= imbalance <= self.slack:
                 break
             if self.rule == "balance":
                 self.rho *= _GAIN if imbalance > 1 else 1 / _GAIN

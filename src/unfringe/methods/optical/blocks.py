@@ -1,6 +1,6 @@
 """Block-coordinate forward-backward on three images (Birdi et al. 2017, Algorithm 1).
 
-With the plain misfit, no prior and blocks solved to convergence, it is the alternating
+With no prior and blocks solved to convergence, it is the alternating
 minimisation of Auría et al. (2014, Algorithm 1).
 """
 
@@ -37,8 +37,8 @@ class TripleProblem(NamedTuple):
 
     triples: Triples
     grid: Grid
-    symmetric: bool = True
     channels: Array | None = None
+    symmetric: bool = True
 
 
 @dataclass
@@ -86,7 +86,7 @@ class BlockSolver(Resumable):
     saved = ("images", "values", "_steepest", "_products")
 
     def __init__(self, problem: TripleProblem, starts: Array) -> None:
-        triples, grid, symmetric, channels = problem
+        triples, grid, channels, symmetric = problem
         fourier = fourier_to(triples.points, grid, channels)
         self.fourier = fourier if channels is None else Batched(fourier)
         self.misfit, self._count = TrilinearMisfit(triples, symmetric), len(triples.value)

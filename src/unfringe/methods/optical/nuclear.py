@@ -16,6 +16,7 @@ from unfringe.model.optical import OpticalData
 from unfringe.model.resources import require_memory
 from unfringe.model.result import Result
 from unfringe.model.types import Array
+from unfringe.operators.gridded import cycles_across
 from unfringe.operators.tensor import (
     TensorFourier,
     orbit_keys,
@@ -51,7 +52,7 @@ def _check_size(shape: tuple[int, int]) -> None:
 def _on_grid(triples: Triples, grid: Grid) -> tuple[TensorFourier, Array, Array]:
     """T, with the value and the variance of each orbit: triples go to the nearest frequencies."""
     points = triples.points
-    cycles = np.stack([points.v * grid.shape[0], -points.u * grid.shape[1]], axis=-1) * grid.pixel
+    cycles = cycles_across(grid, points.u, points.v)
     legs = cycles[triples.index] * triples.sign[..., None]
     frequencies = np.rint(legs).astype(int)
     # A triangle must still close after rounding, or its phase would depend on the position.
@@ -133,8 +134,8 @@ def image_nuclear(data: OpticalData, job: Job) -> Result:
     longest = np.hypot(*data.baselines).max()
     grid = choose_grid(job, longest, 16 / (2.2 * longest), "nm can afford no more", 2.2, (16, 16))
     job.warn(
-        "nm moves each baseline to the nearest frequency of its small grid, and cannot tell an "
-        "image from its shifted copies, so real data give it only a rough image."
+        "Closed triangles fix no position, and nm then gives the mean of all shifted copies of the "
+        "sky: a flat image. Use --method closure or am on data from a real array."
     )
     triples = with_floor(to_triples(data), _GRIDDING_ERROR)
     return triple_result(data, grid, None, *minimise_nuclear_norm(triples, grid, form, job), job)

@@ -29,7 +29,7 @@ from unfringe.operators.resample import align
 from unfringe.operators.wavelets import WaveletFrame
 from unfringe.priors.norms import L1, L21
 
-PRIORS = ("rwdb8", "db8", "rwl1", "l1", "joint", "none")
+PRIORS = ("rwdb8", "db8", "rwl1", "l1", "joint", "jointdb8", "none")
 #: The prior's weight, in units of the noise of the misfit's gradient.
 _STRENGTH = 0.6
 #: The paper's number (§5.2.2), and its schedule beside a quicker one with momentum.
@@ -81,7 +81,8 @@ def refine(
     solver = BlockSolver(problem, np.broadcast_to(image, (1, *planes, *problem.grid.shape)))
     if prior == "none" or job.settings.prior_weight == 0:
         return solver, solver.solve(_schedule(job), job)
-    norm, joint = L21(axis=1) if prior == "joint" else L1(), prior == "joint"
+    joint = prior.startswith("joint")
+    norm = L21(axis=1) if joint else L1()
     norm.positive = "db8" not in prior
     if "db8" in prior:
         frame = Batched(WaveletFrame(problem.grid.shape, [8], levels=3))
@@ -98,13 +99,6 @@ def refine(
     return solver, iteration
 
 
-def noise_starts(grid: Grid, count: int, generator: np.random.Generator) -> Array:
-    """The papers' random starts, under a broad Gaussian: flat ones drift to shifted copies."""
-    return unit_flux(
-        generator.random((count, *grid.shape)) * np.exp(-12.5 * (grid.radius / grid.field) ** 2)
-    )
-
-
 def _starts(grid: Grid, extent: float, count: int, job: Job) -> Array:
     generator, own = np.random.default_rng(job.settings.seed), user_image(job, "start", grid)
     count = job.settings.starts or (count if own is None else 1)
@@ -113,17 +107,17 @@ def _starts(grid: Grid, extent: float, count: int, job: Job) -> Array:
     return unit_flux(np.array(images if own is None else [own, *images]))
 
 
-def _image(data: OpticalData, job: Job, symmetric: bool, prior: str, starts: int) -> Result:
+def _image(data: OpticalData, job: Job, prior: str, starts: int) -> Result:
     data = triple_data(data, job)
     grid, fits = optical_grid(data, job, sampling=4, sides=(32, 64))
-    channels = cube_channels(data, job) if job.settings.cube or prior == "joint" else None
+    channels = cube_channels(data, job) if job.settings.cube or "joint" in prior else None
     pixels = np.prod(grid.shape) * (1 if channels is None else len(channels))
     require_memory(600.0 * pixels, "this cube", "lower --size or narrow --wavelengths")
     images, grey = _starts(grid, min(fits[0].extent, grid.field), starts, job), to_triples(data)
     for floor in _FLOORS:
-        rough = TripleProblem(with_floor(grey, floor), grid, symmetric)
+        rough = TripleProblem(with_floor(grey, floor), grid)
         images = best_start(rough, images, job)[None]
-    problem = TripleProblem(to_triples(data, channels), grid, symmetric, channels)
+    problem = TripleProblem(to_triples(data, channels), grid, channels)
     solver, iteration = refine(problem, images[0], prior, job)
     image = unit_flux(solver.image[0])
 
@@ -141,9 +135,13 @@ def image_trilinear(data: OpticalData, job: Job) -> Result:
     """The symmetrised tri-linear model with a sparsity prior."""
     allowed = ("joint", *PRIORS) if job.settings.cube else PRIORS
     prior = job.choose_prior(list(dict.fromkeys(allowed)), "the best of the paper's")
-    return _image(data, job, symmetric=True, prior=prior, starts=15)
+    return _image(data, job, prior=prior, starts=15)
 
 
 def image_alternating(data: OpticalData, job: Job) -> Result:
-    """Rank-one alternating minimisation under positivity alone."""
-    return _image(data, job, symmetric=False, prior="none", starts=5)
+    """Rank-one alternating minimisation under positivity alone.
+
+    The data enter in all six orders of their legs, as in the authors' program. Their eq. 7 shows
+    only one order, which recovers far less.
+    """
+    return _image(data, job, prior="none", starts=5)

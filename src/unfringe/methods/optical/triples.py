@@ -19,9 +19,12 @@ from unfringe.model.result import Result
 from unfringe.model.types import Array
 from unfringe.operators.beam import beam_of_baselines
 from unfringe.operators.fourier import ChannelFourier, Transform, cheapest_transform
+from unfringe.operators.gridded import GriddedFourier, cycles_across
 
 #: Deviation of the datum that says the flux is one.
 _FLUX_ERROR = 0.01
+#: Points in a plane from which an FFT is quicker than the direct sum, as timed at 32² and 64².
+_FFT_PAYS = 80
 
 
 def triple_data(data: OpticalData, job: Job) -> OpticalData:
@@ -76,10 +79,14 @@ def unit_flux(image: Array) -> Array:
 
 def fourier_to(points: Points, grid: Grid, channels: Array | None) -> Transform:
     """Φ from an image, or from a cube of these wavelengths, to the points."""
+    cycles = cycles_across(grid, points.u, points.v)
+    busy = len(cycles) > _FFT_PAYS * (1 if channels is None else len(channels))
+    gridded = np.abs(cycles - np.rint(cycles)).max() < 1e-9 and busy
+    transform = GriddedFourier if gridded else cheapest_transform
     if channels is None:
-        return cheapest_transform(grid, points.u, points.v)
+        return transform(grid, points.u, points.v)
     channel = nearest_channel(points.wavelength, channels)
-    return ChannelFourier(grid, points.u, points.v, channel, len(channels))
+    return ChannelFourier(grid, points.u, points.v, channel, len(channels), transform)
 
 
 def triple_result(

@@ -1,5 +1,6 @@
 """min ½‖Hx − y‖² + μ·prior(x) + ½ν‖Dx‖² with x ≥ 0: by working sets, or as published."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -18,7 +19,7 @@ from unfringe.operators.linear import power_method
 from unfringe.operators.resample import regrid
 from unfringe.priors.norms import L1, L21
 from unfringe.solvers.forward_backward import ForwardBackward
-from unfringe.solvers.splitting_admm import RULES, SplittingAdmm
+from unfringe.solvers.splitting_admm import RULES, ConjugateStep, SplittingAdmm
 from unfringe.solvers.state import Resumable
 
 PRIORS = ("joint", "separable", "grey")
@@ -28,6 +29,8 @@ _MOST_ROUNDS = 60
 _DESCENT = 0.4
 #: Beyond this many entries, the whole-grid transform is cheaper than the working set's matrix.
 _MOST_ENTRIES = 6e7
+#: Channels × rows³ up to which the eigenvectors of HHᵀ take only seconds.
+_MOST_WORK = 1e10
 #: A cube, whether its solve converged, and χ² per datum as it went.
 Solution = tuple[Array, bool, list[float]]
 
@@ -80,18 +83,34 @@ class SparseProblem:
         return float(squares / 2 + self.weight * self.prior.value(cube))
 
 
+def _exact_step(problem: SparseProblem, operator: CubeOperator) -> Callable[..., Array]:
+    """z = c + Hᵀ(HHᵀ + ρI)⁻¹(y − Hc). One eigendecomposition of HHᵀ serves for every ρ."""
+    values, vectors = np.linalg.eigh(problem.spectra.gram(problem.grid))
+    target = problem.spectra.target
+
+    def step(centre: Array, rho: float, _: Array) -> Array:
+        parts = (target - operator.forward(centre))[:, None] @ vectors
+        parts /= np.maximum(values, 0)[:, None] + rho
+        return centre + operator.adjoint((parts @ vectors.mT)[:, 0])
+
+    return step
+
+
 def paper_solver(
     problem: SparseProblem, rule: str | float, start: Array | None = None
 ) -> SplittingAdmm:
-    """The paper's ADMM, on non-uniform FFTs with conjugate gradients."""
-    operator = CubeOperator(problem.spectra, problem.grid, partial(Nufft, accuracy=1e-6))
-    dirty = operator.adjoint(problem.spectra.target)
+    """The paper's ADMM. Its z-step is exact, unless channels are tied or HHᵀ is too large."""
+    operator = CubeOperator(problem.spectra, problem.grid)
+    dirty = operator.adjoint(problem.spectra.target).astype(float)
 
     def normal(cube: Array) -> Array:
-        return operator.adjoint(operator.forward(cube)) + problem.roughness(cube)
+        return operator.adjoint(operator.forward(cube)).astype(float) + problem.roughness(cube)
 
+    channels, rows = problem.spectra.target.shape
+    exact = not problem.smoothness and channels * rows**3 <= _MOST_WORK
+    z_step = _exact_step(problem, operator) if exact else ConjugateStep(normal, dirty)
     start = 0 * dirty + (0 if start is None else start)
-    return SplittingAdmm(normal, dirty, problem.prox, start, rule)
+    return SplittingAdmm(normal, dirty, z_step, problem.prox, start, rule)
 
 
 def _rule(text: str | None) -> str | float:

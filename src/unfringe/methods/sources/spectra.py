@@ -117,6 +117,18 @@ class Spectra:
         rows, columns = np.unravel_index(pixels, grid.shape)
         return self.columns(grid.east[columns], grid.north[rows], dtype)
 
+    def gram(self, grid: Grid) -> Array:
+        """HHᵀ of each channel, for the whole grid. The sum over pixels splits by axis."""
+        east, north = (
+            np.exp(-2j * np.pi * baseline[..., None] * axis)
+            for baseline, axis in ((self.u, grid.east), (self.v, grid.north))
+        )
+        east *= self.root_weight[..., None]
+        same = (east @ east.mT) * (north @ north.mT)
+        mirror = (east @ east.conj().mT) * (north @ north.conj().mT)
+        plus, minus = (mirror + same) / 2, (mirror - same) / 2
+        return np.block([[plus.real, -minus.imag], [plus.imag, minus.real]])
+
 
 class CubeOperator:
     """H on a whole grid, whitened, between cubes and arrays shaped like `Spectra.target`."""
