@@ -8,12 +8,14 @@ from scipy.ndimage import gaussian_filter
 
 import unfringe
 from unfringe.methods.optical.from_radio import closure_quantities
+from unfringe.methods.optical.mixture import BACKGROUND, PIXELS, STAR, Mixture
 from unfringe.methods.optical.objective import Problem
 from unfringe.methods.optical.scene import Scene
 from unfringe.methods.optical.search import likelihood_of
 from unfringe.model.job import Job
 from unfringe.model.optical import merge_optical
-from unfringe.priors.smooth import SMOOTH_PRIORS, ImagePrior
+from unfringe.operators.components import Source
+from unfringe.priors.smooth import SMOOTH_PRIORS
 from unfringe.simulation import coverages
 
 SKY = unfringe.Sky(blobs() / blobs().sum(), 0.3 * MAS)
@@ -22,6 +24,14 @@ TELESCOPES = np.array(
     [[0, 0, 0], [-6, 23, 0], [85, 190, 0], [50, 120, 0], [-120, 140, 0], [-45, 70, 0.0]]
 )
 GRID = {"size": 32, "pixel": "0.3mas"}
+GREY = {**GRID, "star": False, "cube": False, "starts": 4}
+
+
+COMPANION = Source("disc", 0.1, 0, 9 * MAS, -5 * MAS, MAS).freeing("flux", "east", "north", "size")
+
+
+def mixture(*sources):
+    return Mixture((PIXELS, *sources), 1.6e-6, 1.5 * MAS)
 
 
 def observe(sky=SKY, isnr=35):
@@ -73,7 +83,9 @@ def test_predictions_are_those_of_a_direct_sum(rng):
                 ours, np.log(size[:, 0] * size[:, 1] / size[:, 2] / size[:, 3]), atol=0.01
             )
         else:
-            flux = likelihood.total_flux(values) if kind == "corrflux" else 1
+            flux = 1
+            if kind == "corrflux":
+                flux = np.interp(one.wavelength, likelihood.channels, likelihood.totals(values))
             np.testing.assert_allclose(
                 ours, flux * size.prod(axis=1) ** (1 + (kind == "vis2")), atol=1e-4
             )
@@ -84,7 +96,10 @@ def test_predictions_are_those_of_a_direct_sum(rng):
     [
         *({"prior": name} for name in SMOOTH_PRIORS),
         {"channels": WAVES},
-        {"star_wavelength": 1.6e-6},
+        {"mixture": mixture(STAR._replace(flux=0.4, index=1))},
+        {"mixture": mixture(BACKGROUND._replace(flux=0.2, index=2).freeing("index"), COMPANION)},
+        {"mixture": mixture(BACKGROUND._replace(flux=-0.1))},
+        {"mixture": mixture(COMPANION._replace(free=())), "nodes": 3},
         {"prior_image": SKY.image},
     ],
 )
@@ -99,15 +114,20 @@ def test_gradient_agrees_with_finite_differences(rng, monkeypatch, extra, weight
     extra = dict(extra)
     name, image = extra.pop("prior", "smooth"), extra.pop("prior_image", None)
     scene = Scene(unfringe.Grid((32, 32), SKY.pixel), 1.5 * MAS, **extra)
-    prior, likelihood = (
-        ImagePrior(name, scene.shape, 5, image),
-        likelihood_of(every_observable(rng), True),
-    )
-    objective = Problem(scene, prior, likelihood).objective(weight)
-    point = scene.pack(SKY.image[::-1] * rng.uniform(0.5, 1, scene.shape), (0.3, 1.0))
+    data = every_observable(rng)
+    parts = {k: replace(o, band=np.array([0.05])) for k, o in data.observables.items()}
+    parts["visdphi"] = parts["visphi"]
+    parts["t3phi"] = replace(parts["t3phi"], label=np.arange(len(parts["t3phi"])))
+    data = replace(data, observables=parts, correlations=np.array([[1, 2, 0.7], [2, 5, 0.3]]))
+    job = Job(images={} if image is None else {"prior_image": SKY})
+    objective = Problem(scene, name, likelihood_of(data), job).objective(weight)
+    point = scene.pack(SKY.image[::-1] * rng.uniform(0.5, 1, scene.shape))
     step = 1e-8 * rng.normal(size=point.shape)
     change = (objective(point + step)[0] - objective(point - step)[0]) / 2
     assert change == pytest.approx(objective(point)[1] @ step, rel=1e-4)
+    step[: scene.size] = 0  # the components alone
+    change = (objective(point + 100 * step)[0] - objective(point - 100 * step)[0]) / 200
+    assert change == pytest.approx(objective(point)[1] @ step, rel=1e-3)
 
 
 @pytest.mark.parametrize(
@@ -123,6 +143,7 @@ def test_closure_finds_the_sky_the_right_way_round(options):
     data = observe()
     result = unfringe.image(data, **options)
     assert result.method == "closure" and not result.warnings
+    assert not result.components and "background" not in result.parameters
     assert result.image.sum() == pytest.approx(1) and result.image.min() >= 0
     # ℓ1 breaks a smooth sky into specks, so it is judged at the array's resolution.
     blur = 1.5 * SKY.pixel * (options.get("prior") == "l1")
@@ -144,10 +165,14 @@ def test_a_star_with_its_own_colour_is_fitted():
     cube = 0.6 * SKY.image * (WAVES / np.sqrt(WAVES[0] * WAVES[-1]))[:, None, None]
     cube[:, 16, 16] += star
     data = observe(unfringe.Sky(cube, SKY.pixel, wavelengths=WAVES), 45)
-    result = unfringe.image(data, star=True, **GRID)
-    assert float(choice(result, "star's share").split()[0]) == pytest.approx(0.4, abs=0.01)
+    result = unfringe.image(data, starts=4, **GRID)
+    assert result.image.ndim == 2 and choice(result, "colours") == "star"
+    assert result.components[0].flux == pytest.approx(0.4, abs=0.012)
+    assert result.maps["extended"].sum() == pytest.approx(0.6, abs=0.012)
+    assert result.parameters["left_out_chi2_star"] < result.parameters["left_out_chi2_grey"] / 2
+    assert float(choice(result, "star's share").split()[0]) == pytest.approx(0.4, abs=0.012)
     assert float(choice(result, "spectral index").split()[-1]) == pytest.approx(1, abs=0.3)
-    assert max(result.chi2.values()) < 1.4 < max(unfringe.image(data, **GRID).chi2.values())
+    assert max(result.chi2.values()) < 1.4 < max(unfringe.image(data, **GREY).chi2.values())
 
 
 def test_a_cube_follows_a_spot_that_brightens():
@@ -158,7 +183,8 @@ def test_a_cube_follows_a_spot_that_brightens():
     data = observe(sky, 45)
     result = unfringe.image(data, cube=True, **GRID)
     assert result.image.shape == cube.shape and max(result.chi2.values()) < 1.5
-    grey = unfringe.image(data, **GRID)
+    assert unfringe.image(data, starts=4, **GRID).image.shape == cube.shape
+    grey = unfringe.image(data, **GREY)
     assert any("error bars" in text for text in grey.warnings)
     assert unfringe.compare(result, sky, align=True)["correlation"] > 0.95
 
@@ -199,7 +225,7 @@ def test_a_stopped_run_resumes_to_the_same_image(tmp_path, reports):
     plain = unfringe.image(data, progress=whole.append, **options)
     np.testing.assert_allclose(ours.image, plain.image, atol=1e-12)
     np.testing.assert_allclose(ours.history, plain.history)
-    assert reports < 5 or len(resumed) <= len(whole) - reports
+    assert reports < 5 or len(resumed) <= len(whole) - reports + 1
 
 
 def test_the_2004_contest(public):

@@ -150,6 +150,44 @@ def test_differential_phases_do_not_pass_for_absolute(tmp_path, keywords, kept, 
     units(**keywords).writeto(tmp_path / "a.fits")
     data = unfringe.read(tmp_path / "a.fits", target="1")
     assert ("visphi" in data.observables, data.phase_referenced) == (kept, referenced)
+    assert ("visdphi" in data.observables) == (not kept)
+
+
+@pytest.mark.parametrize(
+    ("waves", "fine"), [([1e-6, 2e-6, 4e-6], True), ([7e-6], True), ([1e-6, 2e-6, 3e-6], False)]
+)
+def test_a_repeated_insname_is_refused_unless_it_is_harmless(tmp_path, waves, fine):
+    made = units()
+    made.append(table("OI_WAVELENGTH", {"INSNAME": "WIDE"}, EFF_WAVE=waves))
+    made.writeto(tmp_path / "a.fits")
+    if fine:
+        assert unfringe.read(tmp_path / "a.fits", target="1").wavelengths[2] == 4e-6
+    else:
+        with pytest.raises(unfringe.UnfringeError, match=r"2 different OI_WAVELENGTH.*'WIDE'"):
+            unfringe.read(tmp_path / "a.fits", target="1")
+
+
+def test_bandwidths_spectra_and_correlations_are_read_merged_and_written(tmp_path):
+    made, wide = units(PHITYP="differential"), {"INSNAME": "WIDE"}
+    made[2] = table("OI_WAVELENGTH", wide, EFF_WAVE=[1e-6, 2e-6, 4e-6], EFF_BAND=[1e-7, 1e-7, -1])
+    index = fits.Column("CORRINDX_VIS2DATA", "J", array=[4, 1])
+    made[4] = fits.BinTableHDU.from_columns(made[4].columns + index, made[4].header)
+    made[4].header["CORRNAME"] = "C"
+    made.append(table("OI_CORR", {"CORRNAME": "C"}, IINDX=[1, 4], JINDX=[2, 5], CORR=[0.9, 0.5]))
+    for state, flux in (("C", [[3.0, 2, 1], [9, 9, 9]]), ("U", [[7.0, 7, 7]] * 2)):
+        columns = {"TARGET_ID": [1, 2], "FLUXDATA": flux, "FLUXERR": np.ones((2, 3))}
+        made.append(table("OI_FLUX", wide | {"CALSTAT": state}, **columns))
+    made.writeto(tmp_path / "a.fits")
+    unfringe.write(unfringe.read([tmp_path / "a.fits"] * 2, target="1"), tmp_path / "b.oifits")
+    for name, copies in (("a.fits", 1), ("b.oifits", 2)):
+        data = unfringe.read(tmp_path / name, target="1")
+        squares = data.observables["vis2"]
+        assert squares.band[squares.value == -0.01] == pytest.approx([0.05] * copies)
+        assert data.spectrum.flux == pytest.approx([3, 2, 1])
+        assert len(data.observables["visdphi"]) == 3 * copies
+        value = dict(zip(squares.label, squares.value, strict=True))
+        pairs = [(value[i], value[j], c) for i, j, c in data.correlations if i in value]
+        assert pairs == [(0.5, -0.01, 0.5)] * copies
 
 
 def test_reference_channels_equinox_and_polarisation_tables(tmp_path):

@@ -13,6 +13,7 @@ from unfringe.model.version import __version__
 
 if TYPE_CHECKING:
     from unfringe.api.files import describe, read, read_result, write
+    from unfringe.api.fitting import fit
     from unfringe.api.imaging import image
     from unfringe.api.observing import simulate
     from unfringe.api.predicting import predict
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
 
 _HOMES = {
     "api.files": ("describe", "read", "read_result", "write"),
+    "api.fitting": ("fit",),
     "api.imaging": ("image",),
     "api.observing": ("simulate",),
     "api.predicting": ("predict",),
@@ -46,7 +48,7 @@ _HOMES = {
 
 __all__ = [
     "ArrayData", "Grid", "OpticalData", "Result", "Sky", "UnfringeError", "Visibilities", "Window",
-    "__version__", "basis_pursuit", "compare", "describe", "image", "predict", "read",
+    "__version__", "basis_pursuit", "compare", "describe", "fit", "image", "predict", "read",
     "read_result", "simulate", "write", "write_report",
 ]  # fmt: skip
 

@@ -1,10 +1,12 @@
 """The `unfringe` command."""
 
+import gc
+import os
 import sys
 
 from cyclopts import App, CycloptsError, Parameter
 
-from unfringe.cli import compare, demo, flux, image, info, predict, reproduce, simulate
+from unfringe.cli import compare, demo, fit, flux, image, info, predict, reproduce, simulate
 from unfringe.model.errors import UnfringeError
 from unfringe.model.version import __version__
 
@@ -16,7 +18,8 @@ app = App(
     help_format="plaintext",
     result_action="return_value",
 )
-for order, module in enumerate((demo, info, image, flux, simulate, compare, predict, reproduce)):
+_COMMANDS = (demo, info, image, fit, flux, simulate, compare, predict, reproduce)
+for order, module in enumerate(_COMMANDS):
     app.command(getattr(module, module.__name__.rpartition(".")[2]), sort_key=order)
 
 
@@ -40,4 +43,10 @@ def main() -> None:
     """The entry point."""
     for stream in (sys.stdout, sys.stderr):  # χ² and µas must not break a legacy terminal
         stream.reconfigure(errors="replace")  # type: ignore[union-attr]
-    sys.exit(run(sys.argv[1:]))
+    # Idle BLAS threads spin from the moment that they are loaded, and every method limits them.
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
+    # The libraries make a million lasting objects, which the collector would walk again and again.
+    gc.set_threshold(100_000, 20)
+    status = run(sys.argv[1:])
+    gc.freeze()  # and once more on the way out
+    sys.exit(status)

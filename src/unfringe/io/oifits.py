@@ -11,7 +11,14 @@ from unfringe.io.fitsfile import keyword, open_fits
 from unfringe.io.selection import in_range, pick_target
 from unfringe.model.errors import UnfringeError
 from unfringe.model.observation import Observation
-from unfringe.model.optical import PHASES, Observable, OpticalData, join_observables
+from unfringe.model.optical import (
+    PHASES,
+    Observable,
+    OpticalData,
+    Spectrum,
+    join_observables,
+    mean_spectrum,
+)
 from unfringe.model.selection import Selection
 from unfringe.model.types import Array
 
@@ -23,11 +30,9 @@ COLUMNS = {
 }
 _KINDS = [kind for table in COLUMNS.values() for kind in table]
 _LENGTHS = {"nm": 1e-9, "um": 1e-6, "mum": 1e-6, "micro": 1e-6, "mm": 1e-3}
-_UNUSED = {
-    "OI_CORR": "OI_CORR is not used: errors are taken to be independent.",
-    "OI_INSPOL": "OI_INSPOL is not used: all polarisations are taken to see one image.",
-    "OI_FLUX": "OI_FLUX is not used: fluxes are fractions of each channel's total.",
-}
+_POLARISED = "OI_INSPOL is not used: all polarisations are taken to see one image."
+#: A differential phase noisier than this, in degrees, cannot be unwrapped along its spectrum.
+_NOISIEST_DIFFERENTIAL = 30.0
 
 
 def _column(table: Any, name: str, default: float | None = None) -> Array:
@@ -44,10 +49,33 @@ def _unit(table: Any, name: str) -> str:
     return (table.columns[name].unit or "").strip().lower()[:5]
 
 
-def _wavelengths(table: Any) -> Array:
-    """In metres, as the standard demands; another TUNIT is believed if the values bear it out."""
-    values = _column(table, "EFF_WAVE")[:, 0]
-    return values * (_LENGTHS.get(_unit(table, "EFF_WAVE"), 1) if (values > 0.1).any() else 1)
+def _channels(table: Any) -> Array:
+    """Two rows: the wavelengths, and the bandwidths as fractions of them (zero if unknown).
+
+    They are in metres, as the standard demands; another TUNIT is believed if the values agree.
+    """
+
+    def metres(name: str, default: float | None, least: float) -> Array:
+        values = _column(table, name, default)[:, 0]
+        return values * (_LENGTHS.get(_unit(table, name), 1) if (values > least).any() else 1)
+
+    wavelengths = metres("EFF_WAVE", None, 0.1)
+    with np.errstate(all="ignore"):
+        band = np.abs(metres("EFF_BAND", 0, 1e-4)) / wavelengths
+    return np.stack([wavelengths, np.where((band > 0) & (band < 1), band, 0)])
+
+
+def _correlations(units: Any) -> tuple[dict[str, int], Array]:
+    """What to add to the indices of each OI_CORR table to make labels, and all their rows."""
+    offsets, rows, offset = {}, [np.zeros((0, 3))], 0
+    for unit in units[1:]:
+        if unit.name == "OI_CORR" and len(unit.data):
+            table = np.hstack([_column(unit, name) for name in ("IINDX", "JINDX", "CORR")])
+            table = table[(table[:, :2] > 0).all(axis=1) & np.isfinite(table[:, 2])]
+            offsets[keyword(unit.header, "CORRNAME")] = offset
+            rows.append(table + np.array([offset, offset, 0]))
+            offset += 2**32  # beyond any index, as those have 32 bits
+    return offsets, np.concatenate(rows)
 
 
 def _date_range(text: str | None) -> tuple[float, float]:
@@ -76,8 +104,10 @@ def _wanted_kinds(text: str | None) -> list[str]:
     kinds = [
         kind for word in words for kind in ({"vis": _KINDS[:2], "t3": _KINDS[3:]}.get(word, [word]))
     ]
-    if unknown := set(kinds) - set(_KINDS):
-        raise UnfringeError(f"there is no observable '{unknown.pop()}'; use {','.join(_KINDS)}")
+    if unknown := set(kinds) - {*_KINDS, "visdphi"}:
+        raise UnfringeError(
+            f"there is no observable '{unknown.pop()}'; use {','.join(_KINDS)},visdphi"
+        )
     return kinds
 
 
@@ -94,11 +124,13 @@ class _Reader:
     def __init__(self, units: Any, selection: Selection, targets: list[int]) -> None:
         self.selection, self.targets = selection, targets
         self.kinds, self.dates = _wanted_kinds(selection.observables), _date_range(selection.dates)
-        self.wavelengths = {
-            keyword(unit.header, "INSNAME"): _wavelengths(unit)
-            for unit in units[1:]
-            if unit.name == "OI_WAVELENGTH" and len(unit.data)
-        }
+        self.wavelengths: dict[str, list[Array]] = {}
+        for unit in units[1:]:
+            if unit.name == "OI_WAVELENGTH" and len(unit.data):
+                name = keyword(unit.header, "INSNAME")
+                self.wavelengths.setdefault(name, []).append(_channels(unit))
+        self.offsets, self.correlations = _correlations(units)
+        self.spectra: list[Spectrum] = []
         if not self.wavelengths:
             raise UnfringeError("it has no OI_WAVELENGTH table; export it again")
         self.parts: dict[str, list[Observable]] = {}
@@ -118,6 +150,57 @@ class _Reader:
             f"{', '.join(map(repr, self.wavelengths))}; mend the keyword or export it again"
         )
 
+    def _channels_of(self, table: Any, instrument: str) -> Array:
+        """An INSNAME must be unique. Where it is not, only the number of channels can decide."""
+        offered = self.wavelengths[instrument]
+        count = _column(table, "FLAG", 0).shape[1]
+        first, *others = [one for one in offered if one.shape[1] == count] or offered
+        if not all(
+            one.shape == first.shape and np.allclose(one[0], first[0], 1e-6, 0, equal_nan=True)
+            for one in others
+        ):
+            raise UnfringeError(
+                f"it has {len(offered)} different OI_WAVELENGTH tables with INSNAME "
+                f"'{instrument}', so the wavelengths of its {table.name} table are unknown; give "
+                "each its own INSNAME, or pass the files that were merged"
+            )
+        return first
+
+    def _labels(self, table: Any, column: str, row: Array, channel: Array) -> Array:
+        """CORRINDX is the index in OI_CORR of a row's first channel."""
+        offset = self.offsets.get(keyword(table.header, "CORRNAME"))
+        first = _column(table, f"CORRINDX_{column}", 0)[row, 0].astype(int)
+        return 0 * row if offset is None else np.where(first > 0, offset + first + channel, 0)
+
+    def _rows(self, table: Any) -> Array:
+        """Which rows are of the wanted target and dates."""
+        time = _column(table, "MJD", 0)[:, 0]
+        ours = np.isin(_column(table, "TARGET_ID", self.targets[0])[:, 0], self.targets)
+        return ours & ~((time < self.dates[0]) | (time > self.dates[1]))
+
+    def add_flux(self, table: Any) -> None:
+        """Take a calibrated spectrum. No image depends on one, so a faulty table is only noted."""
+        if keyword(table.header, "CALSTAT").upper() != "C":
+            self.notes.append("An OI_FLUX that is not calibrated (CALSTAT) is not used.")
+            return
+        try:
+            instrument = self._instrument(table)
+            name = "FLUX" if "FLUX" in table.columns.names else "FLUXDATA"  # as GRAVITY has it
+            waves, flux, sigma, flag = np.broadcast_arrays(
+                self._channels_of(table, instrument)[0],
+                _column(table, name),
+                _column(table, "FLUXERR", 0),
+                _column(table, "FLAG", 0),
+            )
+        except (UnfringeError, ValueError):
+            self.notes.append("An OI_FLUX that matches no OI_WAVELENGTH table is not used.")
+            return
+        good = self._rows(table)[:, None] & (flag == 0) & (flux > 0) & np.isfinite(flux + waves)
+        if good.any() and (self.selection.instrument or "").casefold() in instrument.casefold():
+            sigma = np.where(sigma > 0, sigma, flux)
+            unit = (table.columns[name].unit or "").strip()
+            self.spectra.append(Spectrum(waves[good], flux[good], sigma[good], unit))
+
     def _meaning(self, table: Any, kind: str, values: Array, good: Array) -> str | None:
         """What an OI_VIS column really holds; None if it cannot be imaged."""
         declared = keyword(table.header, "PHITYP" if kind == "visphi" else "AMPTYP").lower()
@@ -125,11 +208,20 @@ class _Reader:
         referred = "VISREFMAP" in table.columns.names and np.any(table.data["VISREFMAP"])
         if kind == "visphi" and not declared and referred and not self.selection.phase_referenced:
             declared = "differential"
+        if kind == "visphi" and "visdphi" in self.kinds:
+            return "visdphi" if declared != "absolute" or kind not in self.kinds else kind
+        if kind == "visphi" and declared == "differential":
+            if str(table.header.get("PHIORDER")).strip() in ("None", "", "-1", "0", "1"):
+                return "visdphi"
+            declared = "curved"  # more than an offset and a delay was taken out
         guessed = kind == "visphi" and not declared and not self.selection.phase_referenced
-        if declared == "differential" or (guessed and _looks_differential(values, good)):
-            verdict = (
-                "is differential" if declared else "looks differential (see --phase-referenced)"
-            )
+        if declared in ("differential", "curved") or (
+            guessed and _looks_differential(values, good)
+        ):
+            verdict = {
+                "differential": "is differential",
+                "curved": "is differential with a PHIORDER above 1",
+            }.get(declared, "looks differential (see --phase-referenced and --observables)")
             self.notes.append(f"{kind.upper()} {verdict}, so it is not used.")
             self.guessed_differential |= guessed
             return None
@@ -146,7 +238,7 @@ class _Reader:
         instrument = self._instrument(table)
         if (self.selection.instrument or "").casefold() not in instrument.casefold():
             return
-        wavelengths, count = self.wavelengths[instrument], len(table.data)
+        (wavelengths, band), count = self._channels_of(table, instrument), len(table.data)
         legs = ("1", "2") if table.name == "OI_T3" else ("",)
         u, v = (np.hstack([_column(table, f"{axis}{leg}COORD") for leg in legs]) for axis in "UV")
         if len(legs) > 1:
@@ -155,9 +247,7 @@ class _Reader:
         stations = np.broadcast_to(_column(table, "STA_INDEX", 0), (count, len(legs) + 1)).astype(
             int
         )
-        rows = ~((time < self.dates[0]) | (time > self.dates[1]))
-        rows &= np.isin(_column(table, "TARGET_ID", self.targets[0])[:, 0], self.targets)
-        chosen = rows[:, None] & in_range(wavelengths, self.selection.wavelengths)
+        chosen = self._rows(table)[:, None] & in_range(wavelengths, self.selection.wavelengths)
         placed = (
             np.isfinite(u + v).all(axis=1)[:, None] & (wavelengths > 0) & np.isfinite(wavelengths)
         )
@@ -165,7 +255,7 @@ class _Reader:
         repeat = np.array([(wavelengths[:k] == wave).sum() for k, wave in enumerate(wavelengths)])
         flagged = _column(table, "FLAG", 0) != 0
         for kind, names in COLUMNS[table.name].items():
-            if kind not in self.kinds:
+            if kind not in self.kinds and not (kind == "visphi" and "visdphi" in self.kinds):
                 continue
             optional = np.nan if kind in ("t3amp", "visamp", "visphi") else None
             values, sigma = (_column(table, name, optional) for name in names)
@@ -191,6 +281,9 @@ class _Reader:
             )
             if meaning is None:
                 continue
+            if meaning == "visdphi":
+                good &= sigma < _NOISIEST_DIFFERENTIAL
+                good &= good.sum(axis=1, keepdims=True) > 2  # or nothing is left to fit
             row, channel = np.nonzero(good)
             wave = wavelengths[channel]
             value, error = self._with_floor(
@@ -206,6 +299,8 @@ class _Reader:
                 stations[row],
                 self.records + row + count * repeat[channel],
                 np.full(len(row), instrument, object),
+                band[channel],
+                self._labels(table, names[0], row, channel),
             )
             self.parts.setdefault(meaning, []).append(one)
         self.records += count * (1 + int(repeat.max()))
@@ -250,7 +345,10 @@ def read_oifits(path: PathLike, selection: Selection) -> OpticalData:
         reader = _Reader(units, selection, targets)
         for table in tables:
             reader.add(table)
-        notes = [*reader.notes, *(_UNUSED[unit.name] for unit in units[1:] if unit.name in _UNUSED)]
+        for unit in units[1:]:
+            if unit.name == "OI_FLUX" and len(unit.data):
+                reader.add_flux(unit)
+        notes = [*reader.notes, *(_POLARISED for unit in units[1:] if unit.name == "OI_INSPOL")]
     if reader.guessed_differential and not reader.declared_absolute:
         reader.parts.pop("visphi", None)  # one pipeline wrote them all
     observables = {kind: join_observables(parts) for kind, parts in reader.parts.items()}
@@ -266,4 +364,6 @@ def read_oifits(path: PathLike, selection: Selection) -> OpticalData:
         dropped=dict(+reader.dropped),
         notes=tuple(dict.fromkeys(notes)),
     )
-    return OpticalData(observables, referenced and "visphi" in observables, observation)
+    referenced = referenced and "visphi" in observables
+    spectrum = mean_spectrum(reader.spectra)
+    return OpticalData(observables, referenced, observation, spectrum, reader.correlations)

@@ -1,16 +1,19 @@
 """χ² of amplitudes, closure phases and their kin, as a function of the visibilities."""
 
 import copy
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
+from unfringe.likelihoods.correlated import detrending, whitening
 from unfringe.model.optical import PHASES, POWERS, OpticalData
 from unfringe.model.types import Array
 from unfringe.operators.compiled import kernel
 
 _MODULUS, _PHASE, _LOGARITHM = 0, 1, 2
 _LEGS = 4
+#: How far a total flux may stray from the largest amplitude; set on the EHT's M87 data.
 _FLUX_SLACK = 0.15
 _TINY = 1e-30
 
@@ -102,29 +105,44 @@ def _core(data: OpticalData) -> float:
     return 0.1 * float(np.quantile(np.maximum(squares.value, squares.sigma), 0.03)) ** 0.5
 
 
+def _wrapped(phase: Array) -> Array:
+    return (phase + np.pi) % (2 * np.pi) - np.pi
+
+
 class ClosureLikelihood:
     """−2 log likelihood: Gaussian for amplitudes, and von Mises, 2(1 − cos Δ)/σ², for phases.
 
-    The total flux that scales "corrflux" takes its best value in every call. It is drawn towards
-    the largest amplitude measured, or a smooth halo that no baseline sees could grow without end.
+    Data with correlated errors, and differential phases, add ‖Mr‖², where r are their residuals
+    over σ, and M whitens them and takes an offset and a delay out of each differential spectrum.
+
+    The total flux of each channel, which scales "corrflux", takes its best value in every call.
+    It is drawn towards the largest amplitude measured, or a smooth halo that no baseline sees
+    could grow without end.
 
     Args:
         resolution: Baselines closer than this many wavelengths are evaluated once.
         chromatic: Whether visibilities at one (u, v) may differ with wavelength.
 
     Attributes:
-        points: Where the model's visibilities are wanted.
+        points: Where the model's visibilities are wanted, and `band` the fractional width there.
         core: A phasor is V / √(|V|² + core²). That rounds off the singularity of the phase at
             V = 0, which would otherwise trap any descent that has to move a null.
-        rows: The span of each observable in `value`, `sigma`, `length` and `record`.
+        rows: The span of each observable in `value`, `sigma`, `length`, `wavelength` and `record`.
+        channels: The wavelengths of `totals`.
     """
 
     def __init__(self, data: OpticalData, resolution: float, chromatic: bool = True) -> None:
         parts = data.observables
-        waves = np.concatenate(
-            [np.repeat(one.wavelength, one.u.shape[1]) for one in parts.values()]
-        )
-        self.points, index, sign = distinct_points(*data.baselines, waves * chromatic, resolution)
+
+        def joined(name: str) -> Array:
+            return np.concatenate([getattr(one, name) for one in parts.values()])
+
+        self.value, self.sigma, self.length = joined("value"), joined("sigma"), joined("length")
+        self.wavelength, self.record = joined("wavelength"), joined("record")
+        counts = np.concatenate([np.full(len(one), one.u.shape[1]) for one in parts.values()])
+        waves = self.wavelength.repeat(counts) * chromatic
+        self.points, index, sign = distinct_points(*data.baselines, waves, resolution)
+        self.band = np.bincount(index, joined("band").repeat(counts)) / np.bincount(index)
         self.index = np.zeros((len(data), _LEGS), np.int32)
         self.power = np.zeros((len(data), _LEGS), np.int8)
         self.form = np.zeros(len(data), np.int8)
@@ -141,69 +159,153 @@ class ClosureLikelihood:
                 _PHASE if kind in PHASES else _LOGARITHM if kind == "logcamp" else _MODULUS
             )
             row, leg = rows.stop, legs.stop
-        self.length = np.concatenate([one.length for one in parts.values()])
-        self.record = np.concatenate([one.record for one in parts.values()])
-        self.is_phase = self.form == _PHASE
-        self.value, self.sigma = (
-            np.concatenate([getattr(one, name) for one in parts.values()])
-            for name in ("value", "sigma")
-        )
+        self.is_phase, self.core = self.form == _PHASE, _core(data)
+        self._whitening, self._correlated = whitening(joined("label"), data.correlations)
         self._set(self.value, 1 / self.sigma**2)
-        self.core = _core(data)
-        if "corrflux" in parts:
-            self._least_flux = float(np.quantile(np.abs(parts["corrflux"].value), 0.99)) + _TINY
+        self.channels = np.zeros(0)
+        if (fluxes := parts.get("corrflux")) is not None:
+            waves = fluxes.wavelength * (not data.radio)
+            self.channels, self._channel = np.unique(waves, return_inverse=True)
+            sizes = (np.abs(fluxes.value[waves == wave]) for wave in self.channels)
+            self._largest = np.array([np.quantile(one, 0.99) for one in sizes]) + _TINY
+            self._stiffness = (_FLUX_SLACK * self._largest) ** -2 / len(self.channels)
 
     def _set(self, value: Array, weight: Array) -> None:
         self.value, self.weight = value, weight
         self.count = int(np.count_nonzero(weight))
         self._target = np.where(self.is_phase, np.exp(1j * value), value)
+        self._coupled, self._trends = self._correlated.copy(), None
+        if rows := self.rows.get("visdphi"):
+            self._coupled[rows] = True
+            self._trends = detrending(self.record, self.wavelength, weight, rows)
 
     def altered(
-        self, weight: Array | None = None, value: Array | None = None
+        self, weight: Array | None = None, value: Array | None = None, correlated: bool = True
     ) -> "ClosureLikelihood":
-        """A copy with other weights (zero leaves a datum out) or other measured values."""
+        """A copy with other weights (zero leaves a datum out), values, or independent errors."""
         other = copy.copy(self)
+        if not correlated:
+            other._whitening, other._correlated = None, np.zeros(len(self.value), bool)
         other._set(
             self.value if value is None else value, self.weight if weight is None else weight
         )
         return other
 
-    def total_flux(self, values: Array) -> float:
-        """The flux that best scales these unit-flux visibilities to "corrflux"; 1 if none."""
-        if (rows := self.rows.get("corrflux")) is None:
-            return 1.0
-        size, weight = np.abs(values[self.index[rows, 0]]), self.weight[rows]
-        pull = (_FLUX_SLACK * self._least_flux) ** -2
-        overlap = (weight * size) @ self.value[rows] + pull * self._least_flux
-        return max(float(overlap / ((weight * size) @ size + pull)), 1e-3 * self._least_flux)
+    def totals(self, values: Array) -> Array:
+        """The flux of each channel that best scales these unit-flux visibilities to "corrflux"."""
+        rows = self.rows["corrflux"]
+        size = np.abs(values[self.index[rows, 0]])
+        weighted = self.weight[rows] * size
+        overlap = np.bincount(self._channel, weighted * self.value[rows])
+        power = np.bincount(self._channel, weighted * size)
+        best = (overlap + self._stiffness * self._largest) / (power + self._stiffness)
+        return np.maximum(best, 1e-3 * self._largest)
 
     def __call__(self, values: Array) -> tuple[float, Array]:
         """The misfit, and its derivatives by the real and imaginary parts as one number each."""
-        target, weight, excess = self._target, self.weight, 0.0
+        target, weight, total = self._target, self.weight, 0.0
         if (rows := self.rows.get("corrflux")) is not None:
-            flux, target, weight = self.total_flux(values), target.copy(), weight.copy()
-            target[rows] /= flux
-            weight[rows] *= flux**2
-            excess = ((flux / self._least_flux - 1) / _FLUX_SLACK) ** 2
+            flux, target, weight = self.totals(values), target.copy(), weight.copy()
+            each = flux[self._channel] if len(flux) > 1 else float(flux[0])
+            target[rows] *= 1 / each
+            weight[rows] *= each**2
+            total = float(self._stiffness @ (flux - self._largest) ** 2)
+        coupled = self._whitening is not None or self._trends is not None
         gradient = np.empty(len(values), complex)
+        weight = weight * ~self._coupled if coupled else weight
         arguments = self.index, self.power, self.form, target, weight, self.core
-        return excess + _misfit(
-            np.ascontiguousarray(values, complex), *arguments, gradient
-        ), gradient
+        total += _misfit(np.ascontiguousarray(values, complex), *arguments, gradient)
+        if coupled:
+            model = self._model(values)
+            residuals = self._mixed(self._difference(model)) * self._coupled
+            total += residuals @ residuals
+            gradient += 2 * (self._unmixed(residuals) @ self._slopes(values, model)).conj()
+        return total, gradient
+
+    def _model(self, values: Array) -> Array:
+        logarithm = (self.power * np.log(np.abs(values) + _TINY)[self.index]).sum(axis=1)
+        phase = (self.power * np.angle(values)[self.index]).sum(axis=1)
+        model = np.where(self.is_phase, phase, logarithm)
+        np.exp(model, model, where=self.form == _MODULUS)
+        if "corrflux" in self.rows:
+            model[self.rows["corrflux"]] *= self.totals(values)[self._channel]
+        return model
+
+    def _difference(self, model: Array) -> Array:
+        """Model minus data. Phases are wrapped, and differential ones unwrapped along spectra."""
+        difference = model - self.value
+        difference = np.where(self.is_phase, _wrapped(difference), difference)
+        if rows := self.rows.get("visdphi"):
+            difference[rows] = np.cumsum(_wrapped(np.diff(difference[rows], prepend=0)))
+        return difference
+
+    def _detrended(self, residuals: Array) -> Array:
+        trends = self._trends
+        return residuals if trends is None else residuals - trends.T @ (trends @ residuals)
+
+    def _mixed(self, differences: Array) -> Array:
+        """M·differences / σ, for a vector or for columns."""
+        residuals = self._detrended((differences.T * np.sqrt(self.weight)).T)
+        if self._whitening is None:
+            return residuals
+        return ((self._whitening @ residuals).T * (self.weight > 0)).T
+
+    def _unmixed(self, residuals: Array) -> Array:
+        """The transpose of `_mixed`."""
+        if self._whitening is not None:
+            residuals = (residuals * (self.weight > 0)) @ self._whitening
+        return self._detrended(residuals) * np.sqrt(self.weight)
+
+    def _slopes(self, values: Array, model: Array) -> Any:
+        """The sparse C for which a change of the model is Re(C·dV)."""
+        factor = np.where(self.is_phase, -1j, np.where(self.form == _MODULUS, model, 1))
+        inverse = values.conj() / (np.abs(values) ** 2 + _TINY)
+        cells = factor[:, None] * self.power * inverse[self.index]
+        starts = np.arange(0, cells.size + 1, _LEGS)
+        shape = len(model), len(values)
+        return sparse.csr_array((cells.ravel(), self.index.ravel(), starts), shape)
+
+    def residuals(self, values: Array) -> Array:
+        """(Model − data) / σ, made independent."""
+        return self._mixed(self._difference(self._model(values)))
+
+    def jacobian(self, values: Array, changes: Array) -> Array:
+        """How `residuals` follow each column of changes of the visibilities."""
+        model = self._model(values)
+        columns = (self._slopes(values, model) @ changes).real
+        if rows := self.rows.get("corrflux"):  # the totals follow too
+            weighted = self.weight[rows] * model[rows]
+            sums = sparse.csr_array((weighted, (self._channel, np.arange(len(weighted)))))
+            stiffness = sums @ model[rows] + self._stiffness * self.totals(values) ** 2
+            shares = (sums @ columns[rows]) / stiffness[:, None]
+            columns[rows] -= model[rows, None] * shares[self._channel]
+        return self._mixed(columns)
+
+    def linearised(self, values: Array) -> tuple[Array, Array]:
+        """At each point, half the gradient of ‖residuals‖², and the weight of the data there."""
+        slopes = self._slopes(values, self._model(values))
+        gradient = (self._unmixed(self.residuals(values)) @ slopes).conj()
+        weights = np.abs(slopes.data) ** 2 * self.weight.repeat(_LEGS)
+        return gradient, np.bincount(self.index.ravel(), weights, len(values))
 
     def predict(self, values: Array) -> Array:
         """The model of every datum. Phases are put on the turn nearest the measured value."""
-        legs = values[self.index]
-        logarithm = (self.power * np.log(np.abs(legs) + _TINY)).sum(axis=1)
-        phase = (self.power * np.angle(legs)).sum(axis=1)
-        nearest = self.value + (phase - self.value + np.pi) % (2 * np.pi) - np.pi
-        model = np.choose(
-            self.form, [np.exp(logarithm * (self.form == _MODULUS)), nearest, logarithm]
-        )
-        if "corrflux" in self.rows:
-            model[self.rows["corrflux"]] *= self.total_flux(values)
-        return model
+        difference = self._difference(self._model(values))
+        if self._trends is not None:
+            trends = detrending(self.record, self.wavelength, self.sigma**-2, self.rows["visdphi"])
+            difference -= self.sigma * (trends.T @ (trends @ (difference / self.sigma)))
+        return self.value + difference
 
     def squares(self, values: Array) -> Array:
-        """The χ² of every datum, with phase differences wrapped."""
-        return ((self.predict(values) - self.value) / self.sigma) ** 2
+        """The χ² of every datum by its own error bar, whatever its weight."""
+        residuals = (self.predict(values) - self.value) / self.sigma
+        return (residuals if self._whitening is None else self._whitening @ residuals) ** 2
+
+    def noise(self, generator: np.random.Generator) -> Array:
+        """A draw of the errors."""
+        draw = generator.standard_normal(len(self.value))
+        if self._whitening is not None:
+            from scipy.sparse.linalg import spsolve
+
+            draw = spsolve(self._whitening.tocsc(), draw)
+        return self.sigma * draw

@@ -16,10 +16,11 @@ POWERS: dict[str, tuple[int, ...]] = {
     "t3amp": (1, 1, 1),
     "visamp": (1,),
     "visphi": (1,),
+    "visdphi": (1,),  # a differential phase: each spectrum has lost an offset and a delay
     "corrflux": (1,),  # an amplitude in units of flux, not divided by the total flux
     "logcamp": (1, 1, -1, -1),
 }
-PHASES = ("t3phi", "visphi")
+PHASES = ("t3phi", "visphi", "visdphi")
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +35,8 @@ class Observable:
         stations: Station numbers, shape (rows, stations).
         record: Shared by the channels of one table row, and by its amplitude and its phase.
         instrument: Name of the spectral set-up.
+        band: Width of the channel over its wavelength; zero if unknown.
+        label: The datum's number in `OpticalData.correlations`; zero if it has none.
     """
 
     u: Array
@@ -45,6 +48,13 @@ class Observable:
     stations: Array
     record: Array
     instrument: Array
+    band: Array = field(default_factory=lambda: np.zeros(1))
+    label: Array = field(default_factory=lambda: np.zeros(1, int))
+
+    def __post_init__(self) -> None:
+        for name in ("band", "label"):
+            if (column := getattr(self, name)).shape != self.value.shape:
+                object.__setattr__(self, name, np.full(self.value.shape, column[0]))
 
     def __len__(self) -> int:
         return len(self.value)
@@ -73,6 +83,37 @@ def matching_rows(one: Observable, other: Observable) -> tuple[Array, Array]:
 
 
 @dataclass(frozen=True, eq=False)
+class Spectrum:
+    """The calibrated flux of the whole source, and its deviation, at rising wavelengths."""
+
+    wavelength: Array
+    flux: Array
+    sigma: Array
+    unit: str
+
+    def at(self, wavelength: Array) -> Array:
+        """The flux, interpolated."""
+        return np.interp(wavelength, self.wavelength, self.flux)
+
+    def covers(self, wavelength: Array) -> bool:
+        """Whether these wavelengths lie within it, to 1%."""
+        low, high = self.wavelength[[0, -1]]
+        return bool(wavelength.min() > 0.99 * low and wavelength.max() < 1.01 * high)
+
+
+def mean_spectrum(parts: Sequence[Spectrum]) -> Spectrum | None:
+    """The weighted mean at each wavelength, of those that are in the unit of the first."""
+    if not parts:
+        return None
+    alike = [(one.wavelength, one.flux, one.sigma) for one in parts if one.unit == parts[0].unit]
+    wavelength, flux, sigma = np.hstack(alike)
+    distinct, index = np.unique(wavelength, return_inverse=True)
+    weight = np.bincount(index, sigma**-2)
+    mean = np.bincount(index, flux / sigma**2) / weight
+    return Spectrum(distinct, mean, weight**-0.5, parts[0].unit)
+
+
+@dataclass(frozen=True, eq=False)
 class OpticalData:
     """An optical data set, or the closure quantities of a radio one.
 
@@ -80,11 +121,17 @@ class OpticalData:
         observables: By kind; see `POWERS`. None is empty.
         phase_referenced: Whether "visphi" is known to be absolute. If not, only the methods that
             cannot do without it use it.
+        correlations: Rows of two labels (see `Observable`) and the correlation of their errors.
+        radio: Whether these were formed from radio visibilities, whose amplitudes share one total
+            flux and have generous gain errors.
     """
 
     observables: dict[str, Observable]
     phase_referenced: bool = False
     observation: Observation = field(default_factory=Observation)
+    spectrum: Spectrum | None = None
+    correlations: Array = field(default_factory=lambda: np.zeros((0, 3)))
+    radio: bool = False
 
     def __post_init__(self) -> None:
         filled = {kind: part for kind, part in self.observables.items() if len(part)}
@@ -105,6 +152,11 @@ class OpticalData:
         u, v = ([getattr(part, axis).ravel() for part in parts] for axis in "uv")
         return np.concatenate(u), np.concatenate(v)
 
+    @property
+    def fringe(self) -> float:
+        """The finest fringe, in radians."""
+        return float(1 / np.hypot(*self.baselines).max())
+
     def only(self, kinds: Sequence[str]) -> "OpticalData":
         """The observables of these kinds."""
         return replace(self, observables={k: o for k, o in self.observables.items() if k in kinds})
@@ -114,14 +166,21 @@ def merge_optical(parts: Sequence[OpticalData]) -> OpticalData:
     """One data set from several. Doubtful phases are left out if others are absolute."""
     referenced = any(part.phase_referenced for part in parts)
     collected: dict[str, list[Observable]] = {}
-    offset = 0
+    offset, labels, correlations = 0, 0, []
     for part in parts:
         for kind, one in part.observables.items():
             if kind != "visphi" or part.phase_referenced == referenced:
-                collected.setdefault(kind, []).append(replace(one, record=one.record + offset))
+                label = one.label + labels * (one.label > 0)
+                moved = replace(one, record=one.record + offset, label=label)
+                collected.setdefault(kind, []).append(moved)
+        correlations.append(part.correlations + np.array([labels, labels, 0]))
+        used = [one.label.max() for one in part.observables.values()]
+        labels += int(max([*used, part.correlations[:, :2].max(initial=0)]))
         offset += max((int(one.record.max()) + 1 for one in part.observables.values()), default=0)
     return OpticalData(
         {kind: join_observables(some) for kind, some in collected.items()},
         referenced,
         merge_observations([part.observation for part in parts]),
+        mean_spectrum([part.spectrum for part in parts if part.spectrum]),
+        np.concatenate(correlations),
     )

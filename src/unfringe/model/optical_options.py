@@ -19,8 +19,26 @@ class OpticalOptions(Options):
         "FITS image that the result should resemble", "closure", image=True
     )
     star: bool | None = option(
-        "Fit an unresolved central star with its own spectrum beside the image", "closure"
+        "Fit an unresolved central star with its own spectrum beside the image. By default, if "
+        "that predicts left-out data better",
+        "closure",
     )
     star_index: float | None = option(
         "Spectral index of that star, F_λ ∝ λ^index. By default -4", "closure", within=(-20, 20)
+    )
+    background: bool | None = option(
+        "Fit over-resolved flux, or a visibility above one at zero baseline. By default, if the "
+        "data ask for it",
+        "closure",
+    )
+    smearing: bool | None = option(
+        "Average the model over each channel's EFF_BAND. By default, unless that fits worse",
+        "closure",
+    )
+    companions: bool | None = option(
+        "Search for companions as far out as the channels allow. By default, in optical data",
+        "closure",
+    )
+    error_scale: float | None = option(
+        "Multiply all error bars by this", "closure", within=(1e-3, 1e3)
     )

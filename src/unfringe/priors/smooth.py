@@ -157,20 +157,20 @@ class ImagePrior:
     """The named prior; for a cube, its mean with the joint prior; and likeness to any `image`."""
 
     def __init__(self, name: str, shape: tuple[int, ...], beam: float, image: Array | None) -> None:
-        share = 1 / shape[0] if len(shape) > 2 else 1
-        self._terms = [(share, SMOOTH_PRIORS[name]((shape[-2], shape[-1]), beam))]
-        self._terms += [(_JOINT * share, joint_sparsity)] if len(shape) > 2 else []
-        self._terms += [] if image is None else [(_LIKENESS * share, likeness(image))]
+        self._main = SMOOTH_PRIORS[name]((shape[-2], shape[-1]), beam)
+        self._others: list[tuple[float, Objective]] = [(_JOINT, joint_sparsity)] * (len(shape) > 2)
+        self._others += [] if image is None else [(_LIKENESS, likeness(image))]
         self._last: tuple[Array | None, float, Array] = None, 0.0, np.zeros(0)
 
     def _both(self, root: Array) -> tuple[Array | None, float, Array]:
         """The value and the gradient share most of their work, so the last pair is kept."""
         if (last := self._last)[0] is not root:
-            value, gradient = 0.0, np.zeros(root.shape)
-            for weight, term in self._terms:
+            value, gradient = self._main(root)
+            for weight, term in self._others:
                 part, slope = term(root)
-                value += weight * part
-                gradient += weight * slope
+                value, gradient = value + weight * part, gradient + weight * slope
+            if root.ndim > 2:
+                value, gradient = value / len(root), gradient / len(root)
             self._last = last = root, value, gradient
         return last
 

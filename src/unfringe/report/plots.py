@@ -2,6 +2,7 @@
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
@@ -16,6 +17,7 @@ _NAMES = {
     "t3amp": "Triple amplitude",
     "visamp": "Amplitude",
     "visphi": "Phase (°)",
+    "visdphi": "Differential phase (°)",
     "corrflux": "Correlated flux",
     "logcamp": "Log closure amplitude",
 }
@@ -116,3 +118,69 @@ def spectra_figure(result: Result) -> Figure | None:
     figure.supxlabel(f"Wavelength ({name})", size=10)
     figure.supylabel(result.unit.removesuffix("/pixel") or "Flux", size=10)
     return figure
+
+
+def _limits_figure(result: Result) -> Figure:
+    """The detection limits as a map whose radius is logarithmic, and against separation."""
+    table = result.tables["limits"]
+    radii, angles = np.unique(table["separation_mas"]), np.unique(table["position_angle_deg"])
+    limits = 100 * table["flux"].reshape(len(radii), len(angles))
+    figure = Figure((12, 4.4))
+    sky = figure.add_axes((0.02, 0.1, 0.38, 0.8), projection="polar")
+    curve = figure.add_axes((0.57, 0.13, 0.41, 0.8))
+    heights = np.log10(radii / radii[0]) + 0.3
+    mesh = sky.pcolormesh(np.radians(angles), heights, limits, norm=LogNorm(), shading="nearest")
+    decades = 10.0 ** np.arange(np.ceil(np.log10(radii[0])), np.log10(radii[-1]))
+    sky.set(theta_zero_location="N", ylim=(0, heights[-1]))
+    sky.set_xticks(np.radians([0, 90, 180, 270]), ["N", "E", "S", "W"])
+    sky.set_yticks(
+        np.log10(decades / radii[0]) + 0.3, [f"{one:g} mas" for one in decades], color="w"
+    )
+    bar = figure.colorbar(
+        mesh, figure.add_axes((0.41, 0.13, 0.012, 0.77)), label="Limit (% of the flux)"
+    )
+    curve.fill_between(radii, limits.min(1), limits.max(1), color=_DATA, alpha=0.3, linewidth=0)
+    curve.loglog(radii, np.median(limits, axis=1), color=_DATA, label="limit: median and range")
+    for number, one in enumerate(c for c in result.components if "significance" in c.more):
+        apart, share = np.hypot(one.east_mas, one.north_mas), 100 * one.flux
+        sky.plot(
+            np.arctan2(one.east_mas, one.north_mas),
+            np.log10(apart / radii[0]) + 0.3,
+            "*",
+            color=_MODEL,
+            markersize=12,
+        )
+        curve.plot(
+            apart, share, "*", color=_MODEL, markersize=12, label=None if number else "found"
+        )
+    curve.set(xlabel="Separation (mas)", ylabel="Flux (% of the total)")
+    for axis, span in (
+        (curve.xaxis, radii),
+        (curve.yaxis, curve.get_ylim()),
+        (bar.ax.yaxis, limits),
+    ):
+        axis.set_major_formatter("{x:g}")
+        axis.set_minor_formatter("{x:g}" if np.max(span) < 8 * np.min(span) else "")
+    curve.legend()
+    return figure
+
+
+def _parts_figure(result: Result) -> Figure:
+    table, figure = dict(result.tables["spectra"]), Figure((12, 3.4))
+    figure.subplots_adjust(0.07, 0.15, 0.98, 0.95)
+    axes, microns = figure.subplots(), table.pop("wavelength") * 1e6
+    for name, flux in table.items():
+        if name == "total" or (flux.any() and len(table) > 2):
+            axes.plot(microns, flux, ".-" if len(flux) < 40 else "-", label=name.replace("_", " "))
+    axes.set(xlabel="Wavelength (µm)", ylabel="Flux", ylim=(0, None))
+    axes.legend()
+    return figure
+
+
+def extra_figures(result: Result) -> list[tuple[str, Figure]]:
+    """The figures of a result's tables, each with its heading."""
+    makers = {
+        "limits": ("Limits on further companions", _limits_figure),
+        "spectra": ("Spectra of the parts", _parts_figure),
+    }
+    return [(text, make(result)) for name, (text, make) in makers.items() if name in result.tables]

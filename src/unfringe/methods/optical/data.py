@@ -1,4 +1,4 @@
-"""What the optical methods share: which observables to trust, the channels, and the verdict."""
+"""What the optical methods share: the data to trust, their likelihood, and the verdict."""
 
 from dataclasses import replace
 
@@ -6,13 +6,20 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from unfringe.likelihoods.closure import ClosureLikelihood
+from unfringe.methods.grids import shortest_useful
 from unfringe.model.errors import UnfringeError
+from unfringe.model.grid import Grid
 from unfringe.model.job import Job
-from unfringe.model.optical import Observable, OpticalData
+from unfringe.model.optical import PHASES, Observable, OpticalData
 from unfringe.model.result import Table, fit_table
 from unfringe.model.types import Array
+from unfringe.operators.resample import regrid
 
 MOST_CHANNELS = 32
+#: Enough data to tell the basins of the misfit apart.
+_MOST_DATA = 2500
+#: Fewer different baselines than six telescopes give at one moment make no image.
+_FEWEST_BASELINES = 15
 
 
 def triple_amplitudes(triples: Observable, squares: Observable) -> tuple[Array, Array]:
@@ -39,9 +46,18 @@ def _contradicted(triples: Observable, squares: Observable | None) -> bool:
     return bool(np.isfinite(expected).sum() > 5 and np.nanmean(np.minimum(squares_apart, 100)) > 3)
 
 
-def trusted(data: OpticalData, job: Job) -> OpticalData:
+def _count_baselines(data: OpticalData) -> int:
+    """How many points of the (u, v) plane in metres are measured, not counting mirror images."""
+    single = [one for one in data.observables.values() if one.u.shape[1] == 1]
+    parts = single or data.observables.values()
+    places = np.concatenate([((o.u + 1j * o.v) * o.wavelength[:, None]).ravel() for o in parts])
+    cells = np.round(places / np.abs(places).max() * 1e3)
+    return len(np.unique(np.append(cells, -cells))) // 2
+
+
+def trusted(data: OpticalData, job: Job, differential: bool = False) -> OpticalData:
     """The observables that can be fitted together. Raises if they cannot make an image."""
-    parts = dict(data.observables)
+    parts = {k: o for k, o in data.observables.items() if differential or k != "visdphi"}
     if not data.phase_referenced and "visphi" in parts:
         del parts["visphi"]
         job.choose(
@@ -54,27 +70,73 @@ def trusted(data: OpticalData, job: Job) -> OpticalData:
     if "t3amp" in parts and _contradicted(parts["t3amp"], parts.get("vis2")):
         del parts["t3amp"]
         job.choose("T3AMP", "not used", "it contradicts V² beyond the error bars of both")
-    if not set(parts) - {"t3phi", "visphi"}:
+    if not set(parts) - set(PHASES):
         raise UnfringeError(
             f"{data.observation.name}: phases alone fix no image; keep V² or amplitudes too"
         )
     data = replace(data, observables=parts)
-    metres = [np.hypot(one.u, one.v) * one.wavelength[:, None] for one in parts.values()]
-    lengths = np.concatenate([one.ravel() for one in metres])
     if not 1 < max(one.length.max() for one in parts.values()) < 1e15:
         raise UnfringeError(
             f"{data.observation.name}: its baselines are all zero, or absurd; check UCOORD, "
             "VCOORD and EFF_WAVE"
         )
-    baselines = len(np.unique(np.rint(lengths / lengths.max() * 1e4)))
-    if baselines < 15:
+    if (baselines := _count_baselines(data)) < _FEWEST_BASELINES:
         job.warn(
             f"There are only {baselines} different baselines: many images fit them, and this "
-            "one mostly shows the prior. Fit a model instead, or add data."
+            "one mostly shows the prior. Fit a model instead (unfringe fit), or add data."
         )
-    if "t3phi" not in parts and "visphi" not in parts:
+    if not set(parts) & set(PHASES):
         job.warn("There are no phases, so the image turned by 180° fits just as well.")
     return data
+
+
+def prepared(data: OpticalData, job: Job) -> OpticalData:
+    """The trusted data with differential phases, scaled errors, and any known total flux."""
+    data = trusted(data, job, differential=True)
+    parts, scale = dict(data.observables), job.settings.error_scale or 1
+    fluxes, spectrum = parts.get("corrflux"), data.spectrum
+    if spectrum and not spectrum.covers(data.wavelengths):
+        job.choose("OI_FLUX", "not used", "it does not cover all the wavelengths")
+        spectrum = None
+    if fluxes and spectrum and "visamp" not in parts:
+        total = spectrum.at(fluxes.wavelength)
+        if 0.01 < np.quantile((fluxes.value - 2 * fluxes.sigma) / total, 0.95) < 1.1:
+            del parts["corrflux"]
+            parts["visamp"] = replace(
+                fluxes, value=fluxes.value / total, sigma=fluxes.sigma / total
+            )
+            job.choose("total flux", "from OI_FLUX", "the correlated fluxes are divided by it")
+        else:
+            job.choose("OI_FLUX", "not used", "it is not on the scale of the correlated fluxes")
+            spectrum = None
+    parts = {kind: replace(one, sigma=scale * one.sigma) for kind, one in parts.items()}
+    labels = np.concatenate([one.label for one in parts.values()])
+    if pairs := int(np.isin(data.correlations[:, :2], labels).all(axis=1).sum()):
+        job.choose("errors", f"correlated in {pairs} pairs", "as OI_CORR says")
+    return replace(data, observables=parts, spectrum=spectrum)
+
+
+def without_differential(data: OpticalData) -> OpticalData:
+    """The data less their differential phases, if there are others to check those against."""
+    others = {"t3phi", "visphi"} & set(data.observables)
+    return data.only([kind for kind in data.observables if kind != "visdphi"]) if others else data
+
+
+def has_our_sign(likelihood: ClosureLikelihood, values: Array, job: Job) -> bool:
+    """Whether the differential phases agree with a model made without them, rather than oppose it.
+
+    Pipelines differ in their sign.
+    """
+    rows, turned = likelihood.rows["visdphi"], likelihood.value.copy()
+    turned[rows] *= -1
+    ours, other = (
+        one.squares(values)[rows].sum() for one in (likelihood, likelihood.altered(value=turned))
+    )
+    if agree := bool(ours < 1.1 * other + 25):
+        job.choose("VISPHI", "differential", "each spectrum is fitted less an offset and a delay")
+    else:
+        job.choose("VISPHI", "not used", "its sign is opposite to that of the closure phases")
+    return agree
 
 
 def cube_channels(data: OpticalData, job: Job) -> Array:
@@ -97,6 +159,80 @@ def cube_channels(data: OpticalData, job: Job) -> Array:
 def nearest_channel(wavelength: Array, channels: Array) -> Array:
     """The index of the nearest of the rising `channels` to each wavelength."""
     return np.searchsorted((channels[1:] + channels[:-1]) / 2, wavelength)
+
+
+def usual_field(data: OpticalData) -> float:
+    """A little more than the widest fringe."""
+    lengths = np.hypot(*data.baselines)
+    return 1.2 / np.quantile(lengths[lengths >= shortest_useful(lengths)], 0.01)
+
+
+def likelihood_of(data: OpticalData, chromatic: bool = True) -> ClosureLikelihood:
+    """The likelihood, with baselines that agree to 1e-6 of the longest taken as one."""
+    return ClosureLikelihood(data, 1e-6 * np.hypot(*data.baselines).max(), chromatic)
+
+
+def thinned(data: OpticalData, most: int = _MOST_DATA) -> OpticalData:
+    """A fixed sample of about so many data."""
+    if len(data) <= most:
+        return data
+    generator, share = np.random.default_rng(0), most / len(data)
+    return replace(
+        data,
+        observables={
+            k: o.take(generator.random(len(o)) < max(share, 50 / len(o)))
+            for k, o in data.observables.items()
+        },
+    )
+
+
+def softened(likelihood: ClosureLikelihood, reach: float, floor: float) -> ClosureLikelihood:
+    """The likelihood with an error floor and a taper on the long baselines."""
+    scale = np.where(likelihood.is_phase, 1, np.abs(likelihood.value))
+    if "logcamp" in likelihood.rows:
+        scale[likelihood.rows["logcamp"]] = 1
+    for kind, (power, least) in {
+        "vis2": (2, 0.05),
+        "t3amp": (3, 0.05),
+        "visamp": (1, 0.05),
+    }.items():
+        if rows := likelihood.rows.get(kind):  # a null is deep, and must not outweigh all else
+            scale[rows] = np.sqrt(power) * np.maximum(scale[rows], least**power)
+    taper = 1 / (1 + (likelihood.length / (reach * likelihood.length.max())) ** 12)
+    soft = likelihood.altered(
+        taper * (likelihood.weight > 0) / (likelihood.sigma**2 + (floor * scale) ** 2),
+        correlated=False,
+    )
+    soft.core = max(soft.core, 0.05 * floor)
+    return soft
+
+
+def user_image(job: Job, option: str, grid: Grid) -> Array | None:
+    """The image that an option names, on the grid and with unit flux."""
+    sky = job.images.get(option)
+    if sky is None:
+        return None
+    image = (
+        regrid(replace(sky, image=np.maximum(sky.image.real, 0)), grid)
+        .reshape(-1, *grid.shape)
+        .sum(axis=0)
+    )
+    if not image.sum() > 0:
+        raise UnfringeError(
+            f"{sky.name}: it has no positive flux inside the field; check its pixel size"
+        )
+    return image / image.sum()
+
+
+def total_flux(data: OpticalData, likelihood: ClosureLikelihood, values: Array) -> Array | None:
+    """The source's flux at the data's wavelengths, or None if it is unknown.
+
+    It is fitted to correlated fluxes, or else is OI_FLUX over its mean.
+    """
+    if "corrflux" in likelihood.rows:
+        return np.interp(data.wavelengths, likelihood.channels, likelihood.totals(values))
+    totals = data.spectrum.at(data.wavelengths) if data.spectrum else None
+    return None if totals is None else totals / totals.mean()
 
 
 def judge(

@@ -24,20 +24,20 @@ Loop = tuple[tuple[int, int], ...]
 
 
 def _average(data: Visibilities, seconds: float) -> tuple[Visibilities, Array, float]:
-    """Means over each baseline and stretch of a scan, the stretch of each, and the coherence."""
+    """Means over each baseline and averaging interval, the interval of each, and the coherence."""
     assert data.time is not None and data.stations is not None and data.frequency is not None
     moments, moment = np.unique(np.rint(data.time * 86400 * 10) / 10, return_inverse=True)
     began = np.maximum.accumulate(
         np.where(np.diff(moments, prepend=-np.inf) > _SCAN_GAP, moments, -np.inf)
     )
-    stretch = (began + (moments - began) // seconds * seconds if seconds else moments)[moment]
+    interval = (began + (moments - began) // seconds * seconds if seconds else moments)[moment]
     band = (
         np.floor(np.log(data.frequency / data.frequency.min()) / 0.005)
         if seconds
         else data.frequency
     )
     flip = np.where(data.stations[:, 0] > data.stations[:, 1], -1, 1)
-    keys = np.column_stack([stretch, band, np.sort(data.stations, axis=1)])
+    keys = np.column_stack([interval, band, np.sort(data.stations, axis=1)])
     groups, group = np.unique(keys, axis=0, return_inverse=True)
     weight = data.weight
     total = np.bincount(group, weight)
@@ -59,8 +59,8 @@ def _average(data: Visibilities, seconds: float) -> tuple[Visibilities, Array, f
         mean(data.time),
         groups[:, 2:],
     )
-    stretches = np.unique(groups[:, :2], axis=0, return_inverse=True)[1]
-    return means, stretches, float(np.median(kept)) if kept.size else 1.0
+    intervals = np.unique(groups[:, :2], axis=0, return_inverse=True)[1]
+    return means, intervals, float(np.median(kept)) if kept.size else 1.0
 
 
 def _gain_errors(stations: Array, size: Array) -> Array:
@@ -97,7 +97,7 @@ def _independent(loops: list[Loop], error: dict[tuple[int, int], float], phase: 
 
 
 def _loops(error: dict[tuple[int, int], float]) -> tuple[list[Loop], list[Loop]]:
-    """Triangles and quadrangles of one stretch. Each has all but two stations among the best."""
+    """Triangles and quadrangles of one interval. Each has all but two stations among the best."""
     quality: dict[int, float] = {}
     for pair, one in error.items():
         for station in pair:
@@ -151,7 +151,7 @@ def closure_quantities(data: Visibilities, job: Job) -> OpticalData:
             "they see flux far outside the field",
         )
     for seconds in _AVERAGES:
-        means, stretches, coherence = _average(data.take(far), seconds)
+        means, intervals, coherence = _average(data.take(far), seconds)
         if coherence > 0.97:
             break
     job.choose(
@@ -163,7 +163,7 @@ def closure_quantities(data: Visibilities, job: Job) -> OpticalData:
     size = np.sqrt(np.maximum(np.abs(means.values) ** 2 - means.sigma**2, 0.01 * means.sigma**2))
     relative = np.hypot(means.sigma / size, NON_CLOSING)
     legs: tuple[list[list[tuple[int, int]]], ...] = ([], [])
-    for rows in np.split(np.arange(len(means)), np.flatnonzero(np.diff(stretches)) + 1):
+    for rows in np.split(np.arange(len(means)), np.flatnonzero(np.diff(intervals)) + 1):
         row_of = {
             (int(a), int(b)): int(row)
             for row, (a, b) in zip(rows, means.stations[rows], strict=True)
@@ -202,4 +202,4 @@ def closure_quantities(data: Visibilities, job: Job) -> OpticalData:
             observables[kind] = _observable(
                 means, rows, signs, value, np.linalg.norm(relative[rows], axis=1)
             )
-    return OpticalData(observables, observation=observation)
+    return OpticalData(observables, observation=observation, radio=True)

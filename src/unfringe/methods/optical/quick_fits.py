@@ -9,7 +9,7 @@ from scipy.ndimage import maximum_filter
 
 from unfringe.likelihoods.closure import ClosureLikelihood
 from unfringe.model.grid import Grid
-from unfringe.model.types import Array
+from unfringe.model.types import Array, Map
 from unfringe.operators.beam import FWHM
 from unfringe.operators.components import PROFILES
 from unfringe.operators.fourier import Nufft, point_phasors
@@ -65,12 +65,12 @@ class QuickFit(NamedTuple):
 
 
 def _companions(
-    likelihood: ClosureLikelihood, star: Blob, fringe: float
+    likelihood: ClosureLikelihood, star: Blob, fringe: float, whole: Map
 ) -> Iterable[tuple[Blob, ...]]:
     """Binaries at the peaks of the map of how much a faint companion would lower the misfit."""
     u, v, _ = likelihood.points
     grid, primary = Grid((240, 240), fringe / 4), star.visibilities(u, v) + 0j
-    gain = -Nufft(grid, u, v, accuracy=1e-4).adjoint(likelihood(primary)[1])
+    gain = -Nufft(grid, u, v, accuracy=1e-4).adjoint(likelihood(whole(primary))[1])
     peaks = np.flatnonzero((gain == maximum_filter(gain, 3)) & (grid.radius > fringe / 3))
     rows, columns = np.unravel_index(peaks[np.argsort(-gain.flat[peaks])[:16]], grid.shape)
     for (east, north), share, width in product(
@@ -83,18 +83,21 @@ def _companions(
         )
 
 
-def quick_fits(likelihood: ClosureLikelihood, fringe: float, widest: float) -> list[QuickFit]:
+def quick_fits(
+    likelihood: ClosureLikelihood, fringe: float, widest: float, whole: Map = np.asarray
+) -> list[QuickFit]:
     """The best disc, Gaussian, core with halo, and binary; best first.
 
     Args:
         fringe, widest: The finest and the widest fringe of the data, in radians.
+        whole: From a shape's visibilities to those of the sky, with all that is already known.
     """
     u, v, _ = likelihood.points
     # Shapes with no phases of their own are judged by the amplitudes alone.
     amplitudes = likelihood.altered(likelihood.weight * ~likelihood.is_phase)
 
     def score(judge: ClosureLikelihood) -> Callable[[tuple[Blob, ...]], float]:
-        return lambda blobs: judge(np.sum([blob.visibilities(u, v) for blob in blobs], axis=0))[0]
+        return lambda blobs: judge(whole(np.sum([one.visibilities(u, v) for one in blobs], 0)))[0]
 
     widths = np.geomspace(fringe / 10, max(1.5 * widest, 2 * fringe), 60)
     families: dict[str, Iterable[tuple[Blob, ...]]] = {
@@ -108,7 +111,7 @@ def quick_fits(likelihood: ClosureLikelihood, fringe: float, widest: float) -> l
     }
     best = {name: min(members, key=score(amplitudes)) for name, members in families.items()}
     if binary := min(
-        _companions(likelihood, best["disc"][0], fringe), key=score(likelihood), default=None
+        _companions(likelihood, best["disc"][0], fringe, whole), key=score(likelihood), default=None
     ):
         best["binary"] = binary
     return sorted(QuickFit(score(likelihood)(blobs), name, blobs) for name, blobs in best.items())

@@ -1,24 +1,23 @@
-"""The sky model of the closure method: pixels, and perhaps a star.
+"""The sky model of the closure method: pixels, and exact components beside them.
 
 The image is x = z² / ‖z‖², so positivity and unit flux hold for any z and the solver needs no
-constraints. A star adds two numbers after the pixels.
+constraints. The unknowns are z, and then those of the mixture.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
-from scipy.special import expit, logit
 
-from unfringe.likelihoods.closure import Points
+from unfringe.likelihoods.closure import ClosureLikelihood, Points
 from unfringe.methods.optical.data import nearest_channel
+from unfringe.methods.optical.mixture import Mixture
 from unfringe.model.grid import Grid
+from unfringe.model.sky import Sky
 from unfringe.model.types import Array, Map
 from unfringe.operators.components import SkyModel
 from unfringe.operators.fourier import ChannelFourier, Transform, cheapest_transform
-
-# They bring the star's numbers to the scale of z, whose norm is one.
-_SHARE_SCALE, COLOUR_SCALE = 4.0, 40.0
+from unfringe.operators.resample import regrid
+from unfringe.operators.smearing import Smeared
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,84 +27,115 @@ class Scene:
     Attributes:
         fringe: The finest fringe, in radians.
         channels: Wavelengths of the planes of a cube; None for a grey image.
-        star_wavelength: If there is a star (SPARCO, Kluska et al. 2014), the wavelength at which
-            its share of the flux is quoted.
+        mixture: The pixels, and then the components: a star (SPARCO, Kluska et al. 2014),
+            companions and a background.
+        edges: The wavelengths that part the planes; by default, halfway between them.
+        nodes: Samples across each channel for the pixels' visibilities; one for no smearing.
     """
 
     grid: Grid
     fringe: float
     channels: Array | None = None
-    star_wavelength: float | None = None
+    mixture: Mixture = field(default_factory=Mixture)
+    edges: Array | None = None
+    nodes: int = 1
 
     @property
     def shape(self) -> tuple[int, ...]:
         """Of the image."""
         return self.grid.shape if self.channels is None else (len(self.channels), *self.grid.shape)
 
-    def pack(self, image: Array, star: Sequence[float] = (0.5, 0.0)) -> Array:
+    @property
+    def size(self) -> int:
+        """The number of pixels."""
+        planes = 1 if self.channels is None else len(self.channels)
+        return planes * self.grid.shape[0] * self.grid.shape[1]
+
+    def plane_of(self, wavelength: Array) -> Array:
+        """Which plane of the cube each wavelength sees."""
+        assert self.channels is not None
+        if self.edges is None:
+            return nearest_channel(wavelength, self.channels)
+        return np.searchsorted(self.edges, wavelength)
+
+    def pack(self, image: Array, floor: float = 1e-3) -> Array:
         """The unknowns for this image. A faint floor lets every pixel grow."""
         image = np.maximum(image, 0)
-        image = np.broadcast_to(image + 1e-3 * image.mean(), self.shape)
+        image = np.broadcast_to(image + floor * image.mean(), self.shape)
         root = np.sqrt(image / image.sum(axis=(-2, -1), keepdims=True)).ravel()
-        if self.star_wavelength is None:
-            return root
-        return np.append(
-            root, [logit(np.clip(star[0], 0.01, 0.99)) / _SHARE_SCALE, star[1] / COLOUR_SCALE]
-        )
+        return np.append(root, np.zeros(len(self.mixture.unknowns)))
+
+    def take_over(self, other: "Scene", unknowns: Array) -> Array:
+        """The unknowns for the image of another scene."""
+        image = other.image(unknowns)
+        if other.grid == self.grid:
+            return self.pack(image, 1e-6)
+        return self.pack(regrid(Sky(image, other.grid.pixel), self.grid))
+
+    def settled(self, unknowns: Array) -> "Scene":
+        """The scene whose mixture holds the values that these unknowns stand for."""
+        return replace(self, mixture=self.mixture.moved(unknowns[self.size :]))
+
+    def coarse(self, sampling: float = 3) -> "Scene":
+        """The same field with no more than so many pixels across the finest fringe."""
+        ratio = max(self.fringe / sampling / self.grid.pixel, 1)
+        rows, columns = (max(2 * int(np.ceil(side / ratio / 2)), 8) for side in self.grid.shape)
+        return replace(self, grid=Grid((rows, columns), self.grid.field / max(rows, columns)))
 
     def root(self, unknowns: Array) -> tuple[Array, Map]:
         """z / ‖z‖, and the map from a gradient by it to one by z."""
-        root = unknowns[: np.prod(self.shape)].reshape(self.shape)
-        norm = np.sqrt(np.einsum("...ij,...ij", root, root))[..., None, None]
-        root = root / norm
+        root = unknowns[: self.size].reshape(self.shape)
+        scale = np.einsum("...ij,...ij", root, root)[..., None, None] ** -0.5
+        root = root * scale
 
         def back(gradient: Array) -> Array:
             along = np.einsum("...ij,...ij", root, gradient)[..., None, None]
-            return ((gradient - root * along) / norm).ravel()
+            return ((gradient - root * along) * scale).ravel()
 
         return root, back
 
     def image(self, unknowns: Array) -> Array:
-        """The image, without the star; each plane has unit flux."""
+        """The pixels; each plane has unit flux."""
         return self.root(unknowns)[0] ** 2
-
-    def star(self, unknowns: Array) -> tuple[float, float]:
-        """The star's share of the flux, and its spectral index less that of the image."""
-        if self.star_wavelength is None:
-            return 0.0, 0.0
-        return float(expit(unknowns[-2] * _SHARE_SCALE)), float(unknowns[-1] * COLOUR_SCALE)
-
-    def star_share(self, unknowns: Array, wavelength: Array) -> Array:
-        """The star's share of the flux at these wavelengths."""
-        if self.star_wavelength is None:
-            return np.zeros(np.shape(wavelength))
-        colour = np.log(wavelength / self.star_wavelength)
-        return expit(unknowns[-2] * _SHARE_SCALE + unknowns[-1] * COLOUR_SCALE * colour)
 
     def fourier(self, points: Points) -> Transform:
         """Φ from the image to these points."""
         if self.channels is None:
             return cheapest_transform(self.grid, points.u, points.v)
-        channel = nearest_channel(points.wavelength, self.channels)
+        channel = self.plane_of(points.wavelength)
         return ChannelFourier(self.grid, points.u, points.v, channel, len(self.channels))
 
-    def at(self, points: Points) -> SkyModel:
-        """The sky as these points see it."""
-        fourier = self.fourier(points)
+    def measuring(self, likelihood: ClosureLikelihood) -> Transform:
+        """Φ from the image to the likelihood's points, with any smearing."""
+        u, v, waves = likelihood.points
+        if self.nodes == 1:
+            return self.fourier(likelihood.points)
+        waves = np.tile(waves, self.nodes)
+        return Smeared(
+            lambda factors: self.fourier(
+                Points((u * factors).ravel(), (v * factors).ravel(), waves)
+            ),
+            likelihood.band,
+            self.nodes,
+        )
 
-        def sky(unknowns: Array) -> tuple[Array, Map]:
-            root, to_unknowns = self.root(unknowns)
-            values = fourier.forward(root * root)
-            if self.star_wavelength is None:
-                return values, lambda slope: to_unknowns(2 * root * fourier.adjoint(slope))
-            share = self.star_share(unknowns, points.wavelength)
-            colour = np.log(points.wavelength / self.star_wavelength)
+    def at(self, likelihood: ClosureLikelihood, fourier: Transform) -> SkyModel:
+        """The sky at the likelihood's points. Its parameters are x, and the mixture's unknowns."""
 
-            def back(slope: Array) -> Array:
-                by_logit = (slope.conj() * (1 - values)).real * share * (1 - share)
-                star = _SHARE_SCALE * by_logit.sum(), COLOUR_SCALE * by_logit @ colour
-                return np.append(to_unknowns(2 * root * fourier.adjoint(slope * (1 - share))), star)
+        if len(self.mixture.sources) > 1 and not self.mixture.unknowns:
+            rest, _, part = self.mixture.evaluate(np.zeros(0), likelihood, np.zeros(1))
 
-            return share + (1 - share) * values, back
+        def sky(parameters: Array) -> tuple[Array, Map]:
+            pixels = fourier.forward(parameters[: self.size].reshape(self.shape))
+            if len(self.mixture.sources) == 1:
+                return pixels, lambda slope: fourier.adjoint(slope).ravel()
+            if not self.mixture.unknowns:
+                return rest + part * pixels, lambda slope: fourier.adjoint(part * slope).ravel()
+            values, slopes, share = self.mixture.evaluate(
+                parameters[self.size :], likelihood, pixels
+            )
+            return values, lambda slope: np.append(
+                fourier.adjoint(share * slope), (slopes @ slope.conj()).real
+            )
 
         return sky

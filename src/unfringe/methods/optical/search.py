@@ -7,24 +7,26 @@ from typing import NamedTuple
 import numpy as np
 
 from unfringe.likelihoods.closure import ClosureLikelihood
-from unfringe.methods.grids import choose_grid, shortest_useful
-from unfringe.methods.optical.objective import Problem
+from unfringe.methods.grids import choose_grid
+from unfringe.methods.optical.data import likelihood_of, softened, thinned, user_image, usual_field
+from unfringe.methods.optical.mixture import Mixture
+from unfringe.methods.optical.objective import Problem, Solution
 from unfringe.methods.optical.quick_fits import QuickFit, quick_fits, random_start
 from unfringe.methods.optical.scene import Scene
+from unfringe.methods.optical.shapes import Outline
 from unfringe.methods.parallel import spread
 from unfringe.methods.run import once
-from unfringe.model.errors import UnfringeError
 from unfringe.model.grid import Grid
 from unfringe.model.job import Job
 from unfringe.model.optical import OpticalData
 from unfringe.model.resources import require_memory
-from unfringe.model.sky import Sky
 from unfringe.model.types import Array, State
-from unfringe.operators.resample import regrid
-from unfringe.priors.smooth import ImagePrior
 from unfringe.solvers.quasi_newton import minimise
 
-_MOST_DATA = 2500
+__all__ = ["likelihood_of", "optical_grid", "search", "user_image", "usual_field"]
+
+#: The prior's weight, for each datum, under which a start is judged and the sky's parts are chosen.
+_FIRST_WEIGHT = 0.01
 STARTS = 12
 
 
@@ -61,91 +63,41 @@ class Candidate(NamedTuple):
     unknowns: Array
 
 
-def likelihood_of(data: OpticalData, chromatic: bool) -> ClosureLikelihood:
-    """The likelihood, with baselines that agree to 1e-6 of the longest taken as one."""
-    return ClosureLikelihood(data, 1e-6 * np.hypot(*data.baselines).max(), chromatic)
-
-
-def thinned(data: OpticalData) -> OpticalData:
-    """A fixed sample of the data, enough to tell the basins apart."""
-    if len(data) <= _MOST_DATA:
-        return data
-    generator, share = np.random.default_rng(0), _MOST_DATA / len(data)
-    return replace(
-        data,
-        observables={
-            k: o.take(generator.random(len(o)) < max(share, 50 / len(o)))
-            for k, o in data.observables.items()
-        },
-    )
-
-
-def softened(likelihood: ClosureLikelihood, reach: float, floor: float) -> ClosureLikelihood:
-    """The likelihood with an error floor and a taper on the long baselines."""
-    scale = np.where(likelihood.is_phase, 1, np.abs(likelihood.value))
-    if "logcamp" in likelihood.rows:
-        scale[likelihood.rows["logcamp"]] = 1
-    for kind, (power, least) in {
-        "vis2": (2, 0.05),
-        "t3amp": (3, 0.05),
-        "visamp": (1, 0.05),
-    }.items():
-        if rows := likelihood.rows.get(kind):  # a null is deep, and must not outweigh all else
-            scale[rows] = np.sqrt(power) * np.maximum(scale[rows], least**power)
-    taper = 1 / (1 + (likelihood.length / (reach * likelihood.length.max())) ** 12)
-    soft = likelihood.altered(taper / (likelihood.sigma**2 + (floor * scale) ** 2))
-    soft.core = max(soft.core, 0.05 * floor)
-    return soft
-
-
 def optical_grid(
-    data: OpticalData, job: Job, sampling: float = 6, sides: tuple[int, int] = (64, 128)
+    data: OpticalData,
+    job: Job,
+    sampling: float = 6,
+    sides: tuple[int, int] = (64, 128),
+    shapes: Outline | None = None,
 ) -> tuple[Grid, list[QuickFit]]:
-    """The grid for these data, and the quick fits that helped to size it."""
-    lengths = np.hypot(*data.baselines)
-    longest = lengths.max()
-    widest = 1 / np.quantile(lengths[lengths >= shortest_useful(lengths)], 0.01)
-    fits = quick_fits(softened(likelihood_of(thinned(data), False), 9, 0.15), 1 / longest, widest)
-    field, why = 1.2 * widest, "a little more than the widest fringe"
+    """The grid for these data, and the quick fits that sized it beside any known sources."""
+    longest, field, why = 1 / data.fringe, usual_field(data), "a little more than the widest fringe"
+    known = shapes.kept if shapes else Mixture()
+    likelihood = softened(likelihood_of(thinned(data), len(known.sources) > 1), 9, 0.15)
+    rest, share = np.zeros(1), np.ones(1)
+    if len(known.sources) > 1:
+        rest, _, share = known.evaluate(np.zeros(len(known.unknowns)), likelihood, np.zeros(1))
+    fits = quick_fits(likelihood, data.fringe, field / 1.2, lambda values: rest + share * values)
     needed = (
         fits[0].extent
         if fits[0].misfit < 0.4 * fits[1].misfit
         else min(fit.extent for fit in fits[:2])
     )
-    if needed > field:
+    if shapes and shapes.complete:
+        offsets = (2.3 * max(abs(one.east), abs(one.north)) for one in known.sources)
+        field = max(shapes.field, *(one for one in offsets if one < 128 * data.fringe / 3))
+        why = "room for the shapes that fit the data"
+    elif needed > field:
         field, why = needed, f"room for the {fits[0].name} that fits best"
     grid = choose_grid(job, longest, field, why, sampling, sides)
     require_memory(1000.0 * grid.shape[0] * grid.shape[1], "this grid", "lower --size")
     return grid, fits
 
 
-def user_image(job: Job, option: str, grid: Grid) -> Array | None:
-    """The image that an option names, on the grid and with unit flux."""
-    sky = job.images.get(option)
-    if sky is None:
-        return None
-    image = (
-        regrid(replace(sky, image=np.maximum(sky.image.real, 0)), grid)
-        .reshape(-1, *grid.shape)
-        .sum(axis=0)
-    )
-    if not image.sum() > 0:
-        raise UnfringeError(
-            f"{sky.name}: it has no positive flux inside the field; check its pixel size"
-        )
-    return image / image.sum()
-
-
-def prior_of(scene: Scene, name: str, job: Job) -> ImagePrior:
-    """The named prior for this scene, with the user's prior image."""
-    beam = scene.fringe / scene.grid.pixel
-    return ImagePrior(name, scene.shape, beam, user_image(job, "prior_image", scene.grid))
-
-
-def _starts(scene: Scene, fits: list[QuickFit], job: Job) -> list[Candidate]:
+def _starts(scene: Scene, fits: list[QuickFit], starts: int, job: Job) -> list[Candidate]:
     grid, generator = scene.grid, np.random.default_rng(job.settings.seed)
     own = user_image(job, "start", grid)
-    count = job.settings.starts or (STARTS if own is None else 1)
+    count = job.settings.starts or (starts if own is None else 1)
     offered = [("your start", own), ("your prior image", user_image(job, "prior_image", grid))]
     offered += [(f"the best {fit.name}", fit.draw(grid)) for fit in fits]
     images = [(name, image) for name, image in offered if image is not None][:count]
@@ -153,26 +105,26 @@ def _starts(scene: Scene, fits: list[QuickFit], job: Job) -> list[Candidate]:
     while len(images) < count:
         size = min(extent * generator.uniform(0.7, 1.6), grid.field)
         images.append(("a random image", random_start(grid, size, generator)))
-    return [
-        Candidate(0, name, scene.pack(image, (generator.uniform(0.2, 0.7), 0)))
-        for name, image in images
-    ]
+    candidates = [Candidate(0, name, scene.pack(image)) for name, image in images]
+    for slot, (k, name, scale) in enumerate(scene.mixture.unknowns, scene.size):
+        if (scene.mixture.sources[k].kind, name) == ("star", "flux"):
+            for candidate in candidates:  # the star has 20 to 70% of the flux
+                candidate.unknowns[slot] = generator.uniform(-1.4, 0.85) / scale
+    return candidates
 
 
 def _advance(
     scene: Scene, likelihood: ClosureLikelihood, job: Job, stage: Stage, candidate: Candidate
 ) -> Candidate:
-    soft = softened(likelihood, stage.reach, stage.floor)
-    problem = Problem(scene, prior_of(scene, "smooth", job), soft)
+    problem = Problem(scene, "smooth", softened(likelihood, stage.reach, stage.floor), job)
     objective = problem.objective(stage.prior_weight * likelihood.count)
     found = minimise(objective, candidate.unknowns, stage.iterations, 1e-3)
     return Candidate(found.value, candidate.name, found.x)
 
 
-def _race(data: OpticalData, scene: Scene, fits: list[QuickFit], job: Job) -> State:
-    likelihood = likelihood_of(thinned(data), scene.star_wavelength is not None)
-    candidates = _starts(scene, fits, job)
-    count, advance = len(candidates), partial(_advance, scene, likelihood, job.for_task())
+def _race(data: OpticalData, scene: Scene, candidates: list[Candidate], job: Job) -> State:
+    likelihood = likelihood_of(thinned(data), len(scene.mixture.sources) > 1)
+    advance = partial(_advance, scene, likelihood, job.for_task())
     for done, stage in enumerate(_STAGES):
         # The user's start, and a binary, already fit long baselines; a taper would undo that.
         waiting = [
@@ -185,16 +137,29 @@ def _race(data: OpticalData, scene: Scene, fits: list[QuickFit], job: Job) -> St
         job.report("searching", (done + 1) / len(_STAGES))
         if job.stopped:
             break
-    return {k: np.array(v) for k, v in (candidates[0]._asdict() | {"count": count}).items()}
+    return {name: np.array(value) for name, value in candidates[0]._asdict().items()}
 
 
-def search(data: OpticalData, scene: Scene, fits: list[QuickFit], job: Job) -> Array:
-    """The unknowns of `scene` for the best start. The search is grey, on a coarser grid."""
-    ratio = max(scene.fringe / 3 / scene.grid.pixel, 1)
-    rows, columns = (max(2 * int(np.ceil(side / ratio / 2)), 8) for side in scene.grid.shape)
-    grid = Grid((rows, columns), scene.grid.field / max(rows, columns))
-    coarse = replace(scene, grid=grid, channels=None)
-    best = once(partial(_race, data, coarse, fits, job), job, "searching")
-    job.choose("start", best["name"], f"it ended best of {best['count']} starts")
-    image = regrid(Sky(coarse.image(best["unknowns"]), grid.pixel), scene.grid)
-    return scene.pack(image, coarse.star(best["unknowns"]))
+def search(
+    data: OpticalData, problem: Problem, fits: list[QuickFit], starts: int
+) -> tuple[Solution, str]:
+    """A rough solution from the best start, and words on that start.
+
+    The search is grey and on a coarser grid, and the only component that it moves is a star.
+    """
+    scene, job, mixture = problem.scene, problem.job, problem.scene.mixture
+    held = (one if one.kind == "star" else one._replace(free=()) for one in mixture.sources)
+    coarse = replace(
+        scene.coarse(), channels=None, edges=None, mixture=mixture.having(*held), nodes=1
+    )
+    candidates = _starts(coarse, fits, starts, job)
+    best = once(partial(_race, data, coarse, candidates, job), job, "searching")
+    if (k := mixture.find("star")) is not None:
+        star = coarse.settled(best["unknowns"]).mixture.sources[k]
+        scene = replace(scene, mixture=mixture.changing(k, star))
+        problem = Problem(scene, problem.name, problem.likelihood, job)
+    found = Solution(problem, scene.take_over(coarse, best["unknowns"]), 0)
+    weight = _FIRST_WEIGHT * problem.likelihood.count
+    weight *= 1 if problem.name == "smooth" else 10 / found.roughness
+    found = found.descended("first image", 0.3, weight, softened(problem.likelihood, 9, 0.02))
+    return found.descended("first image", 0.3), f"{best['name']} of {len(candidates)} starts"
