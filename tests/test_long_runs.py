@@ -61,7 +61,7 @@ def client():
 
 def test_workers_give_the_same_image_when_one_is_killed(client, tmp_path, monkeypatch):
     monkeypatch.setattr("unfringe.io.uvfits.CHUNK_SIZE", 200)
-    monkeypatch.setattr("unfringe.methods.radio.passes._LEAST_BATCH", 200)
+    monkeypatch.setattr("unfringe.methods.radio.passes._LEAST_PARTITION", 200)
     unfringe.write(radio_data(blobs(), 8000, pixel=0.01, depth=0.3), tmp_path / "a.uvfits")
     data, options = (
         unfringe.read(tmp_path / "a.uvfits", stream=True),
@@ -80,7 +80,7 @@ def test_workers_give_the_same_image_when_one_is_killed(client, tmp_path, monkey
 
 def test_memory_does_not_grow_with_the_number_of_chunks(monkeypatch):
     monkeypatch.setattr("unfringe.methods.radio.passes._KEPT", 0)
-    monkeypatch.setattr("unfringe.methods.radio.passes._LEAST_BATCH", 20_000)
+    monkeypatch.setattr("unfringe.methods.radio.passes._LEAST_PARTITION", 20_000)
     data, peaks = radio_data(blobs(), 20_000), []
     for count in (1, 6, 36):  # the first run loads the kernels
         chunks = (lambda: data.take(np.arange(len(data))),) * count

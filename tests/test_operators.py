@@ -15,11 +15,11 @@ from unfringe.operators.circulant import Preconditioner
 from unfringe.operators.fourier import ChannelFourier, Gridder, Nufft, SeparableDft
 from unfringe.operators.gradient import Gradient
 from unfringe.operators.gridded import GriddedFourier
-from unfringe.operators.layers import fit_layers
 from unfringe.operators.linear import Linear
 from unfringe.operators.resample import best_shift, regrid, shift
 from unfringe.operators.tensor import TensorFourier, positive_less_spread, rank_one_factor
 from unfringe.operators.toeplitz import Toeplitz
+from unfringe.operators.w_planes import fit_w_planes
 from unfringe.operators.wavelets import WaveletFrame
 from unfringe.simulation.triples import random_triples
 
@@ -211,7 +211,7 @@ def test_a_fractional_shift_is_found():
 @pytest.mark.parametrize("error", [0.1, 1e-3])
 def test_layers_model_the_normal_matrix_of_a_wide_field(rng, shape, threads, error):
     grid, (u, v, w), weight = Grid(shape, 0.01), rng.normal(0, 15, (3, 400)), rng.random(400)
-    layers, doubled = fit_layers(grid, w, weight, error, 32), (2 * shape[0], 2 * shape[1])
+    layers, doubled = fit_w_planes(grid, w, weight, error, 32), (2 * shape[0], 2 * shape[1])
     turned = weight * np.exp(-2j * np.pi * np.outer(np.arange(len(layers)) * layers.spacing, w))
     psfs = (turned @ fourier_matrix(doubled, 0.01, u, v)).real.reshape(-1, *doubled)
     operator, image = Toeplitz(psfs, layers.shares(grid), threads), rng.normal(size=shape)
@@ -219,4 +219,4 @@ def test_layers_model_the_normal_matrix_of_a_wide_field(rng, shape, threads, err
     wanted = (matrix.conj().T @ (weight * (matrix @ image.ravel()))).real.reshape(shape)
     assert np.linalg.norm(operator.forward(image) - wanted) < 2 * error * np.linalg.norm(wanted)
     assert_adjoint(operator.forward, operator.adjoint, image)
-    assert fit_layers(grid, w, weight, error, len(layers) - 1).error > error
+    assert fit_w_planes(grid, w, weight, error, len(layers) - 1).error > error

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from unfringe.api.files import describe, read, read_result, write
     from unfringe.api.fitting import fit
     from unfringe.api.imaging import image
+    from unfringe.api.measurement import measurement
     from unfringe.api.observing import simulate
     from unfringe.api.predicting import predict
     from unfringe.api.scoring import compare
@@ -32,6 +33,7 @@ _HOMES = {
     "api.files": ("describe", "read", "read_result", "write"),
     "api.fitting": ("fit",),
     "api.imaging": ("image",),
+    "api.measurement": ("measurement",),
     "api.observing": ("simulate",),
     "api.predicting": ("predict",),
     "api.scoring": ("compare",),
@@ -48,8 +50,8 @@ _HOMES = {
 
 __all__ = [
     "ArrayData", "Grid", "OpticalData", "Result", "Sky", "UnfringeError", "Visibilities", "Window",
-    "__version__", "basis_pursuit", "compare", "describe", "fit", "image", "predict", "read",
-    "read_result", "simulate", "write", "write_report",
+    "__version__", "basis_pursuit", "compare", "describe", "fit", "image", "measurement",
+    "predict", "read", "read_result", "simulate", "write", "write_report",
 ]  # fmt: skip
 
 

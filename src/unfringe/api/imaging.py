@@ -5,6 +5,7 @@ import re
 import time
 from collections.abc import Callable
 from dataclasses import fields, is_dataclass, replace
+from pathlib import Path
 from threading import Event
 from typing import Any
 
@@ -49,7 +50,7 @@ def _shape(size: Any) -> tuple[int, int]:
     return int(found[2] or found[1]), int(found[1])
 
 
-def _job(options: dict[str, Any]) -> Job:
+def make_job(options: dict[str, Any]) -> Job:
     """Convert the options to their inner form; the settings keep them as text."""
     options = {name: value for name, value in options.items() if value is not None}
     images = {name: as_sky(options[name]) for name in Settings.images() if name in options}
@@ -136,7 +137,8 @@ def image(
             seconds and when stopped. The caller removes the file.
         resume: Go on from that checkpoint, if it exists.
         options: The other options of the command, such as `uncertainty` and `prior`. Those that
-            name a FITS image also take an array or a `Sky`.
+            name a FITS image also take an array or a `Sky`. For radio data `prior` is an object
+            with `forward`, `adjoint`, `value` and `prox`; see the manual.
 
     Raises:
         UnfringeError: If the data or the options cannot be used; the message says why.
@@ -146,12 +148,27 @@ def image(
         raise UnfringeError(
             "give data from unfringe.read(path), or unfringe.Visibilities(u, v, values, sigma)"
         )
-    job = _job({"method": method, "size": size, "pixel": pixel, "seed": seed, **options})
+    own = None if isinstance(options.get("prior"), str) else options.pop("prior", None)
+    job = make_job({"method": method, "size": size, "pixel": pixel, "seed": seed, **options})
     job.progress, job.stop = progress, stop
     name = _choose_method(data, job)
+    if own is not None:
+        from unfringe.priors.scaled import check_prior
+
+        if name not in RECIPES:
+            raise UnfringeError(
+                f"the method '{name}' takes a prior by name; an object needs a radio method"
+            )
+        check_prior(own)
+        job.prior = own
+        job.choose("prior", type(own).__name__, "as asked")
     if resume and not checkpoint:
         raise UnfringeError("there is no checkpoint to resume from; name one, or leave out resume")
-    job.checkpoint = CheckpointFile(checkpoint, resume, checkpoint_interval) if checkpoint else None
+    job.checkpoint = (
+        CheckpointFile(Path(checkpoint).absolute(), resume, checkpoint_interval)
+        if checkpoint
+        else None
+    )
     if isinstance(data, Visibilities | VisibilityStream) and name not in RECIPES:
         data = in_memory(data)
     if checkpoint and name not in RECIPES:  # a stream has no fingerprint until it has been read

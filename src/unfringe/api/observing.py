@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
 
@@ -21,6 +22,7 @@ from unfringe.model.types import Array
 from unfringe.model.units import ARCSEC, LIGHT_SPEED, format_angle, to_metres
 from unfringe.model.visibilities import Visibilities, in_memory
 from unfringe.simulation import coverages
+from unfringe.simulation.flaws import parse_flaws
 from unfringe.simulation.observe import (
     observe_array,
     observe_optical,
@@ -80,6 +82,7 @@ def simulate(
     frequency: Any = None,
     channels: int | None = None,
     target: str | None = None,
+    flaws: str | Collection[str] = (),
 ) -> Visibilities | OpticalData | ArrayData:
     """Observe a sky. The pixel size that was used is in the result's `observation.notes`.
 
@@ -95,6 +98,9 @@ def simulate(
         frequency, channels: For antennas, the top frequency (by default, what suits the pixels)
             and the number of channels, which reach down to 80% of it.
         target: The target whose sampling to copy, if the coverage has several.
+        flaws: For radio data, "all" or some of: "off-grid" (each lone bright pixel becomes a point
+            somewhere within it), "spectra" (indices from −1.2 to 0.2), "outside" (a source beyond
+            the field), "interference" (0.2% of the data hit) and "gains" (3% and 10°).
     """
     if seed < 0 or (isnr is not None and not isnr > -200):
         raise UnfringeError("give a --seed of zero or more, and an --isnr above -200 dB")
@@ -102,6 +108,9 @@ def simulate(
     if not sky.image.any():
         raise UnfringeError(f"{sky.name}: it is zero everywhere; give a sky with some flux")
     plan = _coverage(coverage, sky, generator, {"target": target})
+    flaws = parse_flaws(flaws)
+    if flaws and (isinstance(plan, ArrayData | OpticalData) or sky.image.ndim == 3):
+        raise UnfringeError("--flaws are for one radio image; leave them out")
     if isinstance(plan, ArrayData):
         return replace(observe_array(sky, plan, isnr, generator), observation=Observation())
     if isinstance(plan, np.ndarray):
@@ -130,4 +139,4 @@ def simulate(
     )
     if isinstance(plan, OpticalData):
         return observe_optical(sky, replace(plan, observation=seen), isnr, generator)
-    return observe_radio(sky, replace(plan, observation=seen), isnr, generator, cores())
+    return observe_radio(sky, replace(plan, observation=seen), isnr, generator, cores(), flaws)

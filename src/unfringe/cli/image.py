@@ -59,6 +59,22 @@ def _check_extras(data: Any, extras: dict[str, bool], settings: Settings) -> Non
         require_listable(data.observation, bool(settings.cube))
 
 
+def _check_calibrated(data: Any, path: Path, others: list[Path], settings: Settings) -> None:
+    from unfringe.io.radio_writer import SUFFIXES
+    from unfringe.methods.table import RECIPES
+    from unfringe.model.visibilities import Visibilities, VisibilityStream
+
+    mends = (settings.method or "sara").lower() in RECIPES and settings.solver != "paper"
+    if not (isinstance(data, Visibilities | VisibilityStream) and mends) or settings.cube:
+        raise UnfringeError(
+            f"{data.observation.name}: only one radio image by the tuned solver mends its data; "
+            "leave out --calibrated"
+        )
+    inside = any(path.resolve().is_relative_to(other.resolve()) for other in others)
+    if inside or path.suffix.lower() not in SUFFIXES:
+        raise UnfringeError(f"{path}: give --calibrated a name of its own, in .ms or .uvfits")
+
+
 def image(
     files: list[Path],
     /,
@@ -69,6 +85,7 @@ def image(
     report: Annotated[bool, Parameter(negative="--no-report")] = True,
     source_list: bool = False,
     regions: bool = False,
+    calibrated: Path | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
     resume: bool = False,
@@ -87,6 +104,7 @@ def image(
         report: Draw the picture and the HTML report.
         source_list: Also write the radio model for WSClean and DP3, as NAME.sources.txt.
         regions: Also write the sources as DS9 regions, as NAME.reg.
+        calibrated: Also write the radio data with gains and flags applied, as .ms or .uvfits.
         workers: Start a local Dask cluster of this many processes.
         scheduler: Join the Dask cluster at this address.
         resume: Go on from the checkpoint of an interrupted run.
@@ -102,7 +120,8 @@ def image(
     if output.suffix.lower() not in (".fits", ".fit", ".fts"):
         raise UnfringeError(f"{output}: the image is a FITS file; end its name in .fits")
     extras = {name: True for name, on in (("source_list", source_list), ("regions", regions)) if on}
-    command = _command(files, output, given(settings) | given(selection) | extras)
+    more = {"calibrated": _word(calibrated)} if calibrated else {}
+    command = _command(files, output, given(settings) | given(selection) | extras | more)
     checkpoint = CheckpointFile(output.with_suffix(".checkpoint.npz"))
     if (saved := checkpoint.files()) and not (resume or overwrite):
         raise UnfringeError(
@@ -113,12 +132,15 @@ def image(
         resume and (bool(saved) or not output.exists() or _made_by(output, command))
     )
     paths = list(product_paths(output, report, extras).values())
+    paths += [calibrated] if calibrated else []
     images = [Path(name) for option in Settings.images() if (name := getattr(settings, option))]
     protect_inputs(paths, files + images)
     for path in paths:
         check_writable(path, overwrite)
     data = reading.read(files, stream=True, **given(selection))
     _check_extras(data, extras, settings)
+    if calibrated:
+        _check_calibrated(data, calibrated, [*paths[:-1], *files], settings)
     with graceful_stop() as stop:
         with progress_bar() as progress:
             result = imaging.image(
@@ -134,6 +156,11 @@ def image(
             )
         interrupted, result = stop.is_set(), replace(result, command=command)
         written = write_products(result, output, overwrite, report, extras)
+    if calibrated and not interrupted:
+        from unfringe.api.calibrating import write_calibrated
+
+        write_calibrated(result, data, calibrated, overwrite)  # type: ignore[arg-type]
+        written["calibrated"] = calibrated
     print_result(result, written, json)
     if interrupted and checkpoint.files():
         say("To go on, repeat the command with --resume.", error=True)

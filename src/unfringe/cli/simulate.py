@@ -23,6 +23,7 @@ def simulate(
     frequency: str | None = None,
     channels: int | None = None,
     target: str | None = None,
+    flaws: str = "",
     oifits_version: Literal[1, 2] = 2,
     overwrite: bool = False,
 ) -> None:
@@ -42,6 +43,7 @@ def simulate(
         frequency: Its top frequency, as in 1.4GHz. By default, what suits the pixels.
         channels: Its channels, which reach down to 80% of that frequency.
         target: The target whose sampling to copy, if the coverage has several.
+        flaws: Of radio data: all, or some of off-grid,spectra,outside,interference,gains.
         oifits_version: Of an OIFITS output.
         overwrite: Replace an existing output.
     """
@@ -61,6 +63,7 @@ def simulate(
         frequency=frequency,
         channels=channels,
         target=target,
+        flaws=flaws,
     )
     files.write(data, output, overwrite=overwrite, oifits_version=oifits_version)
     say(" ".join((*data.observation.notes, f"Wrote {len(data):,} measurements to {output}")))

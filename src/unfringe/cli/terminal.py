@@ -109,6 +109,7 @@ def print_result(result: "Result", paths: dict[str, Path], as_json: bool) -> Non
             name: getattr(result, name)
             for name in ("method", "seconds", "converged", "chi2", "warnings", "parameters")
         }
+        facts["left_out_chi2"] = result.parameters.get("left_out_chi2")
         facts["components"] = [one.flat() for one in result.components]
         facts |= {"shape": result.image.shape, "pixel_rad": getattr(result.grid, "pixel", None)}
         facts |= {

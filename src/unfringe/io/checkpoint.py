@@ -15,21 +15,38 @@ from unfringe.model.types import State
 
 #: An array's name is its stage, a slash, and its name within that stage.
 VERSION = 2
-_NUMBERS_OF_VERSION_1 = {
-    name: name
-    for name in (
-        "variance", "anchored", "strength", "heat", "round", "round_began", "travelled", "drift",
-        "direct", "settled", "history",
-    )
-}  # fmt: skip
 
 
 def _from_version_1(arrays: State) -> State:
     """Version 1 held one stage, the radio solver's ADMM, and its numbers as one JSON list."""
-    course, misfit, threshold = json.loads(str(arrays.pop("numbers")))
-    arrays |= {name: np.array(course[old]) for old, name in _NUMBERS_OF_VERSION_1.items()}
-    arrays |= {"misfit": np.array(misfit), "threshold": np.array(threshold)}
-    arrays["finished"] = np.array("descent" not in arrays)
+    old, misfit, threshold = json.loads(str(arrays.pop("numbers")))
+    if "split0_points" in arrays:  # the cost of a lit pixel was kept apart from its weight
+        arrays["split0_weights"] = 3.2 * arrays["split0_weights"]
+    numbers = {
+        name: old[name] for name in ("round", "round_began", "strength", "settled", "history")
+    }
+    finished = "descent" not in arrays
+    numbers |= {
+        "misfit": misfit,
+        "threshold": threshold,
+        "step": old["heat"],
+        "iterations": len(old["history"]),
+        "began": old["round_began"],
+        "mended_variance": old["variance"],
+        "mended_direct": old["direct"],
+        "anchored": [*old["anchored"], 0.0],
+        "finished": finished,
+        "last": finished,
+    }
+    numbers |= {
+        "excess": 1.0,
+        "least": np.inf,
+        "travelled": 0.0,
+        "drift": 1e30,
+        "examined": 0.0,
+        "best": [0, np.inf],
+    }
+    arrays |= {name: np.array(value) for name, value in numbers.items()}
     return {f"imaging 1/{name}": array for name, array in arrays.items()}
 
 
@@ -58,6 +75,13 @@ class CheckpointFile:
                 stage, name = path.split("/", 1)
                 stages.setdefault(stage, {})[name] = array
         return stages
+
+    def version(self) -> int | None:
+        """The format of the file, if the run is to be resumed from it."""
+        if not (self.resume and self.path.exists()):
+            return None
+        with reading(self.path, "a checkpoint"):
+            return int(read_npz(self.path)["version"])
 
     def due(self) -> bool:
         """Whether it is time to save again."""

@@ -23,7 +23,7 @@ from unfringe.model.version import __version__
 VERSION, CATALOGUE_VERSION = 2, 1
 _PLAIN = ("method", "seconds", "converged", "chi2", "unit", "settings", "command")
 _PER_BEAM = ("dirty", "residual", "restored")
-_NO_UNIT = ("psf", "significance", "primary_beam", "index", "index_error")
+_NO_UNIT = ("psf", "significance", "primary_beam", "index", "index_error", "index_model")
 #: Readers of version 1 take these facts of the observation, and fail on any other beside them.
 _FIRST_FACTS = (
     "files", "target", "instrument", "centre", "frame", "dish", "antennas", "dropped", "notes",
@@ -33,10 +33,12 @@ _FORMS = {"f": "D", "c": "M", "i": "K", "u": "K", "b": "L"}
 
 def _column_units(result: Result) -> dict[str, str]:
     flux = result.unit.removesuffix("/pixel")
-    units = dict.fromkeys(("east", "north", "east_error", "north_error"), "mas")
+    units = dict.fromkeys(
+        [f"{n}{e}" for n in ("east", "north", "major", "minor") for e in ("", "_error")], "mas"
+    )
     return (
         units
-        | {"ra": "deg", "dec": "deg"}
+        | dict.fromkeys(("ra", "dec", "angle"), "deg")
         | dict.fromkeys(("flux", "flux_error", "spectrum", "spectrum_error"), flux)
     )
 

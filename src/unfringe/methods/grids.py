@@ -26,6 +26,7 @@ def choose_grid(
     why_field: str,
     sampling: float,
     sides: tuple[int, int],
+    refine_up_to: int = 0,
 ) -> Grid:
     """Fill in whatever the user left out of the grid, and record why.
 
@@ -34,6 +35,8 @@ def choose_grid(
         field: The field of view to aim at, in radians, and `why_field` the reason for it.
         sampling: Pixels across the finest fringe.
         sides: The least and most pixels on a side, unless the user asks for others.
+        refine_up_to: A grid gets more pixels than `sides` allows, up to this side, if `sampling`
+            needs them.
     """
     pixel, shape = job.pixel or 1 / (sampling * longest), job.shape
     why_pixel = f"{sampling:g} pixels across the finest fringe"
@@ -46,6 +49,9 @@ def choose_grid(
         # Spare pixels go to finer sampling, and a small grid is stretched as far as Nyquist.
         pixel = float(np.clip(field / max(shape), pixel / 2, max(pixel, 1 / (2.2 * longest))))
         pixel = float(f"{min(pixel, 1.2 / max(shape)):.3g}")  # and the field stays on the sky
+        side = 64 * int(np.ceil(0.98 * shape[0] * sampling * pixel * longest / 64))
+        if not job.shape and sampling * pixel * longest > 1.02 and side <= refine_up_to:
+            shape, pixel = (side, side), float(f"{pixel * shape[0] / side:.3g}")
         why_pixel = f"{1 / (pixel * longest):.2g} pixels across the finest fringe"
     grid = Grid(shape, pixel)
     if grid.field < 0.98 * field:

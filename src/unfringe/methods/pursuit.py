@@ -9,7 +9,7 @@ from unfringe.methods.iteration import Iteration
 from unfringe.methods.maps import radio_maps
 from unfringe.methods.outcome import conclude
 from unfringe.methods.radio.noise import NoiseGauge
-from unfringe.methods.radio.problem import radio_grid
+from unfringe.methods.radio.plan import radio_grid
 from unfringe.methods.radio.survey import survey
 from unfringe.methods.sources.spectra import complex_visibilities
 from unfringe.model.job import Job

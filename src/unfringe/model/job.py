@@ -37,6 +37,7 @@ class Job:
         stop: Once set, the method returns its best image so far.
         cluster: Where to run independent tasks; None for this process.
         journal: What the checkpoint holds; see `open_journal`.
+        prior: The user's own prior, in place of the method's.
     """
 
     settings: Settings = field(default_factory=Settings)
@@ -49,6 +50,7 @@ class Job:
     cluster: Executor | None = None
     checkpoint: Checkpoint | None = None
     journal: Journal | None = None
+    prior: Any = None
     choices: list[Choice] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 

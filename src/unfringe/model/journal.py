@@ -12,6 +12,9 @@ class Checkpoint(Protocol):
     def load(self, fingerprint: str) -> dict[str, State]:
         """The saved stages, if the run is to be resumed. Raises if they are of another problem."""
 
+    def version(self) -> int | None:
+        """The format of the saved stages, if the run is to be resumed."""
+
     def due(self) -> bool:
         """Whether it is time to save again."""
 

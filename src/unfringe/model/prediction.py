@@ -42,7 +42,8 @@ def sky_parts(result: Result) -> tuple[Array, Array, tuple[Component, ...]]:
     if pixels is None:
         pixels = result.image.real
         components = tuple(one for one in components if one.more.get("outside"))
-    index = result.maps.get("index", np.full(pixels.shape[-2:], np.nan))
+    unknown = np.full(pixels.shape[-2:], np.nan)
+    index = result.maps.get("index_model", result.maps.get("index", unknown))
     index = np.where(np.isfinite(index), index, result.parameters.get("index", 0.0))
     return np.nan_to_num(pixels), index, components
 

@@ -12,7 +12,7 @@ class RadioOptions(Options):
 
     positivity: bool | None = option("Keep the image at or above zero", "radio gelma")
     points: bool | None = option(
-        "Fit point sources beside the wavelets. By default, if the data show some", "sara"
+        "Fit compact sources off the grid. By default, if the data show some", "sara"
     )
     noise_bound: float | None = option(
         "Fit to exactly this χ² per datum, trusting the error bars", "radio", within=(1e-30, 1e30)
@@ -27,6 +27,18 @@ class RadioOptions(Options):
     )
     w_term: bool | None = option(
         "Model the w-term. By default it is modelled where it matters", "radio"
+    )
+    beam: str | None = option(
+        "The restoring beam: a full width, as in 15arcsec, or MAJOR,MINOR,ANGLE", "radio"
+    )
+    spectra: bool | None = option(
+        "Fit spectral indices. By default, if the band is 8 percent wide or more", "radio"
+    )
+    self_cal: Literal["auto", "off", "phase", "full"] | None = option(
+        "Solve for station gains. By default, if data left out of that solve ask for it", "radio"
+    )
+    outliers: bool | None = option(
+        "Weight down outliers and noisy baselines. By default, wherever there are some", "radio"
     )
     primary_beam: str | None = option(
         "FITS image of the primary beam, centred on the field", "radio", image=True

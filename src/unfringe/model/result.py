@@ -98,7 +98,7 @@ class Result:
         image = np.abs(self.image) if np.iscomplexobj(self.image) else self.image
         if image.ndim == 2:
             return image
-        return image.mean(axis=0) if isinstance(self.grid, Grid) else image.max(axis=0)
+        return np.nanmean(image, axis=0) if isinstance(self.grid, Grid) else image.max(axis=0)
 
     def __repr__(self) -> str:
         size = " × ".join(map(str, reversed(self.image.shape)))

@@ -7,6 +7,7 @@ from scipy import ndimage
 from unfringe.model.grid import Grid
 from unfringe.model.result import Beam
 from unfringe.model.types import Array
+from unfringe.operators.points import COVARIANCE, FLUX, PLACE
 
 FWHM = float(np.sqrt(8 * np.log(2)))
 
@@ -52,3 +53,27 @@ def restore(image: Array, grid: Grid, beam: Beam) -> Array:
     size = [scipy.fft.next_fast_len(side + 2 * reach, real=True) for side in grid.shape]
     whole = scipy.fft.irfft2(scipy.fft.rfft2(image, size) * scipy.fft.rfft2(gaussian, size), size)
     return whole[..., reach : reach + grid.shape[0], reach : reach + grid.shape[1]]
+
+
+def restore_sources(sources: Array, grid: Grid, beam: Beam) -> Array:
+    """The sources convolved exactly with the beam, in flux per beam."""
+    major, minor = np.array(
+        [[np.cos(beam.angle), -np.sin(beam.angle)], [np.sin(beam.angle), np.cos(beam.angle)]]
+    )
+    own = (beam.major**2 * np.outer(major, major) + beam.minor**2 * np.outer(minor, minor)) / (
+        FWHM * grid.pixel
+    ) ** 2
+    image = np.zeros(grid.shape)
+    for source in sources:
+        covariance = own + source[COVARIANCE][[[0, 1], [1, 2]]]
+        reach, (p, q), (_, r) = 6 * np.sqrt(covariance.diagonal()), *np.linalg.inv(covariance)
+        box = tuple(
+            slice(max(int(middle - far), 0), min(int(middle + far) + 2, side))
+            for middle, far, side in zip(source[PLACE], reach, grid.shape, strict=True)
+        )
+        down, across = (
+            axis - middle for axis, middle in zip(np.ogrid[box], source[PLACE], strict=True)
+        )
+        peak = source[FLUX] * np.sqrt(np.linalg.det(own) / np.linalg.det(covariance))
+        image[box] += peak * np.exp(-(p * down**2 + 2 * q * down * across + r * across**2) / 2)
+    return image

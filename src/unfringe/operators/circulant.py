@@ -20,7 +20,7 @@ def windowed_spectrum(psf: Array, sharp: bool, threads: int = 1) -> Array:
     )
     quarters = psf.reshape(2, shape[0], 2, shape[1])
     folded = np.einsum("aibj,ai,bj->ij", quarters, down.reshape(2, -1), across.reshape(2, -1))
-    return np.maximum(ducc0.fft.r2c(folded, nthreads=threads).real, 0)
+    return ducc0.fft.r2c(folded, nthreads=threads).real.copy()
 
 
 def edge_taper(shape: tuple[int, int]) -> Array:

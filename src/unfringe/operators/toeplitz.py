@@ -22,10 +22,10 @@ def _add_product(total: Array, gains: Array, values: Array, sign: float) -> None
 
 
 @kernel
-def _couple(layers: Array, gains: Array, signs: Array) -> None:
-    """Multiply each cell's layers, in place, by the Hermitian Toeplitz matrix of its gains."""
-    count, size = layers.shape
-    totals = np.empty((count, 512), layers.dtype)
+def _couple(planes: Array, gains: Array, signs: Array) -> None:
+    """Multiply each cell's planes, in place, by the Hermitian Toeplitz matrix of its gains."""
+    count, size = planes.shape
+    totals = np.empty((count, 512), planes.dtype)
     for start in range(0, size, 512):
         end = min(start + 512, size)
         for j in range(count):
@@ -34,9 +34,9 @@ def _couple(layers: Array, gains: Array, signs: Array) -> None:
                 total[i] = 0
             for k in range(count):
                 sign = signs[0] if j >= k else signs[1]
-                _add_product(total, gains[abs(j - k), start:end], layers[k, start:end], sign)
+                _add_product(total, gains[abs(j - k), start:end], planes[k, start:end], sign)
         for j in range(count):
-            target, total = layers[j, start:end], totals[j]
+            target, total = planes[j, start:end], totals[j]
             for i in range(target.size):
                 target[i] = total[i]
 
@@ -44,7 +44,7 @@ def _couple(layers: Array, gains: Array, signs: Array) -> None:
 class Toeplitz:
     """(Ax)[p] = Σ psf[p − q] x[q], exactly, by real FFTs on a doubled grid.
 
-    With layers (see `operators.layers`) it is Σ Lⱼ[p] psfs[j − k][p − q] Lₖ[q] x[q], where a
+    With w-planes (see `operators.w_planes`) it is Σ Lⱼ[p] psfs[j − k][p − q] Lₖ[q] x[q], where a
     negative index stands for the mirror image.
 
     The cost does not depend on the number of visibilities. The type of the input is kept. The
@@ -53,8 +53,8 @@ class Toeplitz:
 
     Args:
         psfs: On twice the image's shape, centred at its shape // 2: the response to a point,
-            as seen 0, 1, ... layers away from it.
-        shares: L for each layer, if there are several.
+            as seen 0, 1, ... planes away from it.
+        shares: L for each plane, if there are several.
 
     Attributes:
         circulant, sharp: Eigenvalues of two circulants close to A; see `windowed_spectrum`.
@@ -70,14 +70,16 @@ class Toeplitz:
         gains = np.zeros((len(starts), len(psfs), self._size[0], self._strip), kind)
         wrapped = np.zeros(self._size, psfs.dtype)
         lags = np.ix_(np.arange(1 - rows, rows), np.arange(1 - columns, columns))
-        for layer, psf in enumerate(psfs):
+        for plane, psf in enumerate(psfs):
             wrapped[lags] = psf[1:, 1:] / wrapped.size
             spectrum = ducc0.fft.r2c(wrapped, nthreads=threads)
             for index, start in enumerate(starts):
                 strip = spectrum[:, start : start + self._strip]
-                gains[index, layer, :, : strip.shape[1]] = strip.real if not layer else strip
+                gains[index, plane, :, : strip.shape[1]] = strip.real if not plane else strip
         self._gains = {gains.real.dtype: gains}
-        self.circulant, self.sharp = (windowed_spectrum(psfs[0], s, threads) for s in (False, True))
+        self.circulant, self.sharp = (
+            np.maximum(windowed_spectrum(psfs[0], sharp, threads), 0) for sharp in (False, True)
+        )
 
     def _gains_for(self, dtype: np.dtype) -> Array:
         if dtype not in self._gains:
@@ -105,7 +107,7 @@ class Toeplitz:
                 fft.r2c(part, axes=(2,), out=half[:, some])
 
         def along_columns(thread: int) -> None:
-            # A lone layer's rows are off a power of two in length, for the cache.
+            # A lone plane's rows are off a power of two in length, for the cache.
             tall = np.zeros((count, height, step + 4 * (shares is None)), half.dtype)
             flat, signs = tall.view(image.dtype).reshape(count, -1), np.array([1, -1], image.dtype)
             for index in range(thread, len(gains), len(threads)):

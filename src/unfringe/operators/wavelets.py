@@ -70,13 +70,15 @@ class WaveletFrame:
 
     def adjoint(self, coefficients: Array) -> Array:
         """Synthesis: the image of a set of coefficients."""
+        return self.synthesis(coefficients.__getitem__, coefficients.dtype)
+
+    def synthesis(self, plane: Callable[[int], Array], dtype: np.dtype) -> Array:
+        """The same, where `plane(index)` makes the coefficients of one basis at a time."""
 
         def synthesise(share: list[int]) -> Array:
-            total = np.zeros(self.padded, coefficients.dtype)
+            total = np.zeros(self.padded, dtype)
             for index in share:
-                self._synthesise(
-                    np.ascontiguousarray(coefficients[index]), self.orders[index], total
-                )
+                self._synthesise(np.ascontiguousarray(plane(index)), self.orders[index], total)
             return total
 
         return self._gather(in_threads(synthesise, self._shares))

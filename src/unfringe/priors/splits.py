@@ -7,14 +7,14 @@ only Lᵀ(z − u) = Lᵀ(2z − s).
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from unfringe.model.types import Array, Map
 from unfringe.operators.compiled import kernel, on_parts
-from unfringe.operators.gradient import Gradient
 from unfringe.operators.wavelets import WaveletFrame
-from unfringe.priors.shrinkage import reweighting, shrink
+from unfringe.priors.norms import Prior
 
 
 class Split(ABC):
@@ -41,31 +41,13 @@ class Split(ABC):
             new: The threshold from now on; the multiplier is rescaled to suit.
         """
 
+    @abstractmethod
+    def shift(self, image: Array) -> None:
+        """Add L·image to s, as x has that image added."""
 
-@kernel
-def _reflect_positive(image: Array, state: Array, out: Array, relax: float, ratio: float) -> None:
-    for i in range(image.size):
-        kept = max(state[i], 0)
-        total = kept + ratio * (state[i] - kept) + relax * (image[i] - kept)
-        state[i] = total
-        out[i] = abs(total)
-
-
-class Positivity(Split):
-    """The constraint x ≥ 0."""
-
-    def __init__(self, shape: tuple[int, int], dtype: type, threads: int = 1) -> None:
-        self.arrays, self._threads = {"sum": np.zeros(shape, dtype)}, threads
-
-    def reflect(self, image: Array, relax: float, old: float, new: float) -> Array:
-        out, real = np.empty_like(image), image.dtype.type
-        on_parts(
-            _reflect_positive,
-            (image, self.arrays["sum"], out),
-            (real(relax), real(new / old)),
-            self._threads,
-        )
-        return out
+    @abstractmethod
+    def parts(self, threshold: float) -> tuple[Array, Array]:
+        """Lᵀz and Lᵀu, for the threshold of the last call."""
 
 
 @kernel
@@ -85,13 +67,56 @@ def _reflect_l1(
         plane[i] = total - multiplier - multiplier
 
 
+#: The `slack` that makes a multiplier unbounded below.
+_POSITIVE = 1e30
+
+
+def _clipped(state: Array, limit: Array, positive: bool = False) -> Array:
+    """u = s − prox(s) for a weighted ℓ1 norm."""
+    return np.minimum(state if positive else np.maximum(state, -limit), limit)
+
+
+class FluxCost(Split):
+    """Σ wᵢ|xᵢ|, with or without the constraint x ≥ 0. The weights start at zero."""
+
+    def __init__(self, zeros: Array, positive: bool, threads: int = 1) -> None:
+        self.arrays = {"sum": zeros.copy(), "weights": zeros.copy()}
+        self.positive, self.slack, self._threads = positive, _POSITIVE * positive, threads
+
+    def shift(self, image: Array) -> None:
+        self.arrays["sum"] += image
+
+    def reflect(self, image: Array, relax: float, old: float, new: float) -> Array:
+        out = image.copy()
+        numbers = [image.dtype.type(number) for number in (relax, old, new, self.slack)]
+        on_parts(
+            _reflect_l1, (out, self.arrays["sum"], self.arrays["weights"]), numbers, self._threads
+        )
+        return out
+
+    def multiplier(self, threshold: float, pixels: Any = ...) -> Array:
+        """u, everywhere or at these pixels."""
+        state, weights = (self.arrays[name][pixels] for name in ("sum", "weights"))
+        return _clipped(state, threshold * weights, self.positive)
+
+    def kept(self, threshold: float) -> Array:
+        """z, which is exactly zero where the cost rules."""
+        return self.arrays["sum"] - self.multiplier(threshold)
+
+    def parts(self, threshold: float) -> tuple[Array, Array]:
+        return self.kept(threshold), self.multiplier(threshold)
+
+
 class SparseAnalysis(Split):
-    """‖WΨᵀx‖₁ for a wavelet frame."""
+    """‖WΨᵀx‖₁ for a wavelet frame. One basis is handled at a time, to stay in the cache."""
 
     def __init__(self, frame: WaveletFrame, dtype: type) -> None:
         self.frame = frame
         shape = frame.coefficient_shape
         self.arrays = {"sum": np.zeros(shape, dtype), "weights": np.ones(shape, dtype)}
+
+    def shift(self, image: Array) -> None:
+        self.arrays["sum"] += self.frame.forward(image)
 
     def reflect(self, image: Array, relax: float, old: float, new: float) -> Array:
         numbers = [image.dtype.type(value) for value in (relax, old, new, 0)]
@@ -102,22 +127,47 @@ class SparseAnalysis(Split):
 
         return self.frame.through(image, change)
 
+    def parts(self, threshold: float) -> tuple[Array, Array]:
+        state, weights = self.arrays["sum"], self.arrays["weights"]
+        whole = self.frame.adjoint(state)
+        multiplier = self.frame.synthesis(
+            lambda index: _clipped(state[index], threshold * weights[index]), state.dtype
+        )
+        return whole - multiplier, multiplier
 
-class TotalVariation(Split):
-    """‖W∇x‖₂,₁: isotropic total variation."""
 
-    def __init__(self, shape: tuple[int, int], dtype: type) -> None:
-        self._gradient = Gradient()
-        self.diagonal, self.spectrum = 0.0, Gradient.spectrum(shape).astype(dtype)
-        self.gram = lambda image: self._gradient.adjoint(self._gradient.forward(image))
-        self.arrays = {"sum": np.zeros((2, *shape), dtype), "weights": np.ones((1, *shape), dtype)}
+class PriorSplit(Split):
+    """g(Lx) for any `Prior`.
+
+    Args:
+        spectrum: Eigenvalues of a circulant close to LᵀL. By default they come from its response
+            to the central pixel.
+    """
+
+    def __init__(self, prior: Prior, zeros: Array, spectrum: Array | None = None) -> None:
+        self.prior, self.diagonal = prior, 0.0
+        self.gram = lambda image: prior.adjoint(prior.forward(image)).astype(image.dtype)
+        if spectrum is None:
+            impulse = zeros.copy()
+            impulse[zeros.shape[0] // 2, zeros.shape[1] // 2] = 1
+            spectrum = np.abs(np.fft.rfft2(self.gram(impulse)))
+        self.spectrum = spectrum.astype(zeros.dtype)
+        self.arrays = {"sum": np.array(prior.forward(zeros))}
+        if isinstance(weights := getattr(prior, "weights", None), np.ndarray):
+            self.arrays["weights"] = weights
+
+    def shift(self, image: Array) -> None:
+        self.arrays["sum"] += self.prior.forward(image)
 
     def reflect(self, image: Array, relax: float, old: float, new: float) -> Array:
-        state, weights = self.arrays["sum"], self.arrays["weights"]
-        slopes = self._gradient.forward(image)
-        kept = shrink(state, old * weights, group_axis=0)
-        state[...] = kept + new / old * (state - kept) + relax * (slopes - kept)
-        return self._gradient.adjoint(2 * shrink(state, new * weights, group_axis=0) - state)
+        state, prior = self.arrays["sum"], self.prior
+        kept = prior.prox(state, old)
+        state[...] = kept + new / old * (state - kept) + relax * (prior.forward(image) - kept)
+        return np.ascontiguousarray(prior.adjoint(2 * prior.prox(state, new) - state), image.dtype)
+
+    def parts(self, threshold: float) -> tuple[Array, Array]:
+        kept = self.prior.prox(self.arrays["sum"], threshold)
+        return self.prior.adjoint(kept), self.prior.adjoint(self.arrays["sum"] - kept)
 
 
 @kernel
@@ -128,60 +178,65 @@ def _share_out(total: Array, wanted: Array, points: Array, out: Array, share: fl
 
 
 @kernel
-def _join(points: Array, wanted: Array, pull: Array, inner: float, outer: float) -> None:
+def _join(
+    points: Array, wanted: Array, own: Array, target: Array, inner: float, outer: float
+) -> None:
     for i in range(points.size):
-        wanted[i] = pull[i] / inner + points[i]
-        pull[i] = outer * wanted[i]
+        points[i] = own[i]
+        wanted[i] = target[i] / inner + own[i]
+        target[i] = outer * wanted[i]
 
 
 class WithPoints(Split):
-    """The least of f(e) + cost·‖Wp‖₁ over all ways to write x as extended emission plus points.
+    """The least of f(e) + ‖Wp‖₁ over all ways to write x as extended emission plus lit pixels.
 
     The x-step needs only their sum. Its two penalties then act like springs in series, so they
     make one diagonal, and the sum is shared out again in proportion to their give.
 
     Args:
         inner: The terms of f; each has LᵀL = I.
-        positive: Whether p ≥ 0.
+        layer: The term of p.
     """
 
-    def __init__(
-        self, inner: Sequence[Split], cost: float, positive: bool, zeros: Array, threads: int = 1
-    ) -> None:
-        self._inner, self._cost, self._positive, self._threads = inner, cost, positive, threads
+    def __init__(self, inner: Sequence[Split], layer: FluxCost, threads: int = 1) -> None:
+        self._inner, self.layer, self._threads = inner, layer, threads
         self.diagonal = 1 / (1 / len(inner) + 1)
-        self.arrays = {name: zeros.copy() for name in ("sum", "points", "wanted")} | {
-            "weights": zeros + 1
-        }
+        zeros = np.zeros_like(layer.arrays["sum"])
+        self.arrays = layer.arrays | {"points": zeros, "wanted": zeros.copy()}
         for index, split in enumerate(inner):
             self.arrays |= {f"inner{index}_{name}": array for name, array in split.arrays.items()}
 
-    def reweight(self, image: Array, softening: float) -> Array:
-        """Renew the points' weights from their part of this image, and return that part."""
-        points = self.arrays["points"] + self.diagonal * (image - self.arrays["wanted"])
-        self.arrays["weights"][...] = reweighting(np.abs(points), softening)
-        return points
+    def shift(self, image: Array) -> None:
+        """It goes to the extended emission."""
+        self.arrays["wanted"] += image
+        for split in self._inner:
+            split.shift(image)
+
+    def points(self, image: Array) -> Array:
+        """The part p of this image."""
+        return self.arrays["points"] + self.diagonal * (image - self.arrays["wanted"])
+
+    def holders(self) -> list[Array]:
+        """The arrays that must change with x for a change to fall on p alone."""
+        return [self.arrays[name] for name in ("sum", "points", "wanted")]
 
     def reflect(self, image: Array, relax: float, old: float, new: float) -> Array:
         real, extended = image.dtype.type, np.empty_like(image)
-        state, points, wanted, weights = (
-            self.arrays[n] for n in ("sum", "points", "wanted", "weights")
-        )
+        points, wanted = self.arrays["points"], self.arrays["wanted"]
         on_parts(
             _share_out, (image, wanted, points, extended), [real(self.diagonal)], self._threads
         )
-        pull, *others = (split.reflect(extended, relax, old, new) for split in self._inner)
+        target, *others = (split.reflect(extended, relax, old, new) for split in self._inner)
         for other in others:
-            pull += other
-        numbers = [
-            real(n)
-            for n in (relax, old * self._cost, new * self._cost, 1e30 if self._positive else 0)
-        ]
-        on_parts(_reflect_l1, (points, state, weights), numbers, self._threads)
-        on_parts(
-            _join,
-            (points, wanted, pull),
-            [real(len(self._inner)), real(self.diagonal)],
-            self._threads,
-        )
-        return pull
+            target += other
+        own = self.layer.reflect(points, relax, old, new)
+        numbers = [real(len(self._inner)), real(self.diagonal)]
+        on_parts(_join, (points, wanted, own, target), numbers, self._threads)
+        return target
+
+    def parts(self, threshold: float) -> tuple[Array, Array]:
+        """At the optimum e and p have one multiplier; the mean of theirs stands for it."""
+        kept, multiplier = np.sum([split.parts(threshold) for split in self._inner], axis=0)
+        lit, own = self.layer.parts(threshold)
+        share = self.diagonal / len(self._inner)
+        return self.diagonal * lit + share * kept, self.diagonal * own + share * multiplier

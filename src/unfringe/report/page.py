@@ -20,8 +20,10 @@ from unfringe.model.result import Result
 from unfringe.model.types import Array
 from unfringe.model.units import LIGHT_SPEED, format_angle
 from unfringe.model.version import __version__
-from unfringe.report.pictures import figure_bytes, maps_figure, picture, raster, stretch
-from unfringe.report.plots import fit_figure, spectra_figure
+from unfringe.report.mending import mending_figures
+from unfringe.report.pictures import figure_bytes, maps_figure, picture, raster
+from unfringe.report.plots import extra_figures, fit_figure, spectra_figure
+from unfringe.report.view import View, stretch, view_of
 
 _MOST_PLANES, _MOST_ROWS = 256, 100
 
@@ -64,9 +66,10 @@ def _viewer(result: Result) -> dict[str, str]:
     planes, labels = _planes(result)
     views: dict[str, Any] = {"labels": labels}
     limits = np.array([(plane.min(), plane.max()) for plane in planes])
+    unit = result.unit or ("flux per pixel" if isinstance(result.grid, Grid) else "reflectivity")
     for name in ("linear", "log"):
         norm = stretch(name, limits)
-        figure, axes = picture(result, norm, pixels=False)
+        figure, axes = picture(result, View(planes[0], norm, unit), pixels=False)
         rasters = [_uri(raster(plane, norm, 1024 if len(planes) == 1 else 320)) for plane in planes]
         views[name] = {"frame": _uri(figure_bytes(figure, transparent=True)), "planes": rasters}
     left, bottom, width, height = 100 * np.array(axes.get_position().bounds)
@@ -111,10 +114,13 @@ def _trust(result: Result) -> str:
 
 def _catalogue(result: Result) -> str:
     if result.catalogue is None:
-        return ""
+        rows = [one.flat() for one in result.components[:_MOST_ROWS]]
+        heads = list(dict.fromkeys(name for row in rows for name in row))
+        table = _table(heads, ([row.get(name, "") for name in heads] for row in rows))
+        return f'<div class="wide">{table}</div>' if rows else ""
     columns = {name: values for name, values in result.catalogue.items() if values.ndim == 1}
     count = len(next(iter(columns.values())))
-    rows = (
+    lines = (
         [
             index + 1,
             *(
@@ -128,7 +134,7 @@ def _catalogue(result: Result) -> str:
     return (
         f"<p>{count} found, brightest "
         f"first.{units}</p>{_figure(spectra_figure(result), 'Spectra of the brightest sources')}"
-        f'<div class="wide">{_table(["", *columns], rows)}</div>'
+        f'<div class="wide">{_table(["", *columns], lines)}</div>'
     )
 
 
@@ -145,7 +151,7 @@ def _data(result: Result) -> str:
 
 
 def _citations(result: Result) -> str:
-    names = [*METHODS[result.method].papers]
+    names = [*METHODS[result.method].papers] if result.method in METHODS else []
     names += ["kluska"] if "envelope" in result.maps else []
     names += ["chael"] if "logcamp" in result.chi2 else []
     papers = [f"unfringe {__version__}", *(PAPERS[name] for name in names)]
@@ -158,8 +164,9 @@ def _warning(text: str) -> str:
     return f'<p class="warning">{marked}</p>'
 
 
-def render(result: Result) -> str:
-    """The report as HTML."""
+def render(result: Result, overview: bytes | None = None) -> str:
+    """The report as HTML. `overview` is the main picture, if that has been drawn already."""
+    overview = overview or figure_bytes(picture(result, view_of(result))[0])
     options = "".join(f", {name}={value!r}" for name, value in result.settings.items())
     command = result.command or f"unfringe.image(data{options})"
     seen = result.observation
@@ -171,6 +178,13 @@ def render(result: Result) -> str:
         + _figure(
             fit_figure(result), "Coverage, convergence, and data against model with residuals"
         ),
+        **{
+            name: _figure(one, name)
+            for name, one in (*mending_figures(result), *extra_figures(result))
+        },
+        "Numbers": _table(("What", "Value"), result.parameters.items())
+        if result.parameters
+        else "",
         "Choices": _table(("What", "Value", "Why"), result.choices),
         "Data": _data(result),
         "To repeat this run": f"<pre>{escape(command)}</pre>",
@@ -179,6 +193,7 @@ def render(result: Result) -> str:
     return Template(files("unfringe.report").joinpath("page.html").read_text("utf-8")).substitute(
         title=escape(seen.target or ", ".join(PurePath(f).name for f in seen.files) or "Image"),
         summary=escape(f"{result!r}; {result.seconds:.3g} s"),
+        overview=_uri(overview),
         warnings="".join(map(_warning, result.warnings)),
         sections="\n".join(f"<h2>{name}</h2>\n{body}" for name, body in sections.items() if body),
         **_viewer(result),

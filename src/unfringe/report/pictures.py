@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import LogNorm, Normalize, PowerNorm
+from matplotlib.colors import AsinhNorm, LogNorm, Normalize, PowerNorm
 from matplotlib.figure import Figure
 from matplotlib.image import imsave
 from matplotlib.patches import Ellipse
@@ -16,12 +16,15 @@ from matplotlib.ticker import ScalarFormatter
 from unfringe.model.grid import Grid
 from unfringe.model.result import Result
 from unfringe.model.types import Array
-from unfringe.model.units import angle_unit
+from unfringe.model.units import MAS, angle_unit
+from unfringe.report.view import View, flat, stretch
 
 COLOURS = "inferno"
 #: Size of a picture in inches, and where its image lies: left, bottom, width, height.
 SIZE, BOX = (6.6, 5.6), (0.115, 0.1, 0.7, 0.825)
 _MOST_PIXELS = 1024
+_NOT_SHOWN = ("psf", "primary_beam", "index_model")
+_COLOURS_OF = {"residual": "RdBu_r", "index": "viridis", "index_error": "viridis"}
 
 
 def figure_bytes(figure: Figure, **options: Any) -> bytes:
@@ -35,26 +38,14 @@ def reduced(image: Array, most: int = _MOST_PIXELS) -> Array:
     """At most `most` pixels on a side, keeping the brightest of each block so no star is lost."""
     step = -(-max(image.shape) // most)
     for axis in (0, 1) if step > 1 else ():
-        image = np.maximum.reduceat(image, np.arange(0, image.shape[axis], step), axis)
+        image = np.fmax.reduceat(image, np.arange(0, image.shape[axis], step), axis)
     return image
-
-
-def stretch(name: str, image: Array) -> Normalize:
-    """A colour scale: "linear", "log" (three decades) or "root"."""
-    peak = float(image.max()) if image.max() > 0 else 1.0
-    if name == "log":
-        return LogNorm(peak / 1e3, peak, clip=True)
-    return (
-        PowerNorm(0.5, 0, peak, clip=True)
-        if name == "root"
-        else Normalize(min(float(image.min()), 0), peak)
-    )
 
 
 def raster(image: Array, norm: Normalize, most: int) -> bytes:
     """The pixels alone as a PNG, north up."""
     file = io.BytesIO()
-    colours = colormaps[COLOURS](norm(np.maximum(reduced(image, most), norm.vmin or 0)), bytes=True)
+    colours = colormaps[COLOURS](norm(np.fmax(reduced(image, most), norm.vmin or 0)), bytes=True)
     imsave(file, colours, origin="lower", pil_kwargs={"compress_level": 3})
     return file.getvalue()
 
@@ -91,7 +82,7 @@ def draw_map(
 def _scale_and_beam(axes: Axes, result: Result) -> None:
     if not isinstance(result.grid, Grid):
         return
-    (left, right, bottom, top), _, _ = _extent(result)
+    (left, right), (bottom, top) = axes.get_xlim(), axes.get_ylim()
     name, unit = angle_unit(result.grid.field / 3)
     width, height = left - right, top - bottom
     decade = 10 ** np.floor(np.log10(width / 5))
@@ -121,6 +112,9 @@ def _ticks(norm: Normalize) -> dict[str, Any]:
     """Short labels for a colour bar, evenly spread along it."""
     if isinstance(norm, LogNorm):
         return {}
+    if isinstance(norm, AsinhNorm):
+        low, high = np.log10([norm.linear_width, norm.vmax or 1])
+        return {"ticks": [0, *10 ** np.arange(np.ceil(low), high)], "format": "{x:g}"}
     short = ScalarFormatter()
     short.set_powerlimits((-2, 3))
     if not isinstance(norm, PowerNorm):
@@ -128,26 +122,66 @@ def _ticks(norm: Normalize) -> dict[str, Any]:
     return {"format": short, "ticks": [float(f"{x:.1g}") for x in norm.inverse(np.arange(5) / 4.6)]}
 
 
-def picture(result: Result, norm: Normalize, pixels: bool = True) -> tuple[Figure, Axes]:
+def printable(text: str) -> str:
+    """The text, without the characters that the font lacks."""
+    return "".join(c if c.isprintable() and ord(c) < 0x500 else "?" for c in text)
+
+
+def _details(axes: Axes, result: Result, view: View) -> None:
+    """The zoom, the contours and the marks."""
+    grid = result.grid
+    if not isinstance(grid, Grid):
+        return
+    unit, (rows, columns) = angle_unit(grid.field / 3)[1], view.window or (slice(None),) * 2
+    east, north, shown = (
+        grid.east[columns] / unit,
+        grid.north[rows] / unit,
+        view.image[rows, columns],
+    )
+    half = grid.pixel / unit / 2
+    extent = east[0] + half, east[-1] - half, north[0] - half, north[-1] + half
+    if view.window:
+        axes.images[0].set(data=np.maximum(reduced(shown), view.norm.vmin or 0), extent=extent)
+    if view.levels is not None:
+        step = -(-max(shown.shape) // _MOST_PIXELS)
+        lines: dict[str, Any] = {"colors": "white", "linewidths": 0.4, "alpha": 0.6}
+        axes.contour(east[::step], north[::step], shown[::step, ::step], view.levels, **lines)
+    if view.marks:
+        x, y, flux = np.array([[c.east_mas, c.north_mas, abs(c.flux)] for c in view.marks]).T
+        sizes = np.interp(np.log10(flux / flux.max() + 1e-9), (-3, 0), (3, 11)) ** 2
+        kind = view.unit.split("/")[0] if result.unit else "of the flux"
+        label = f"{len(x)} compact source{'s' * (len(x) > 1)}, up to {flux.max():.3g} {kind}"
+        axes.scatter(
+            x * MAS / unit, y * MAS / unit, sizes, "#7fe0ff", marker="*", linewidths=0, label=label
+        )
+        axes.legend(loc="upper right", frameon=False, labelcolor="white", fontsize=8)
+        reach = 1.15 * MAS / unit * max(np.abs(x).max(), np.abs(y).max())
+        if reach > 1.15 * grid.field / unit / 2:  # a companion beyond the grid
+            extent = reach, -reach, -reach, reach
+            axes.set_facecolor("#202028")
+    axes.set(xlim=extent[:2], ylim=extent[2:])
+
+
+def picture(result: Result, view: View, pixels: bool = True) -> tuple[Figure, Axes]:
     """The image with axes, scale bar, beam and colour bar; or all that around an empty frame."""
     figure = Figure(SIZE)
     axes = figure.add_axes(BOX)
-    draw_map(axes, result, result.plane if pixels else None, norm)
-    _scale_and_beam(axes, result)
-    unit = result.unit or ("flux per pixel" if isinstance(result.grid, Grid) else "reflectivity")
-    bar = figure.add_axes((0.835, BOX[1], 0.028, BOX[3]))
-    figure.colorbar(ScalarMappable(norm, COLOURS), bar, label=unit, **_ticks(norm))
+    draw_map(axes, result, view.image if pixels else None, view.norm)
     if pixels:
-        target = "".join(
-            c if c.isprintable() and ord(c) < 0x500 else "?" for c in result.observation.target[:50]
-        )
-        axes.set_title(" · ".join(filter(None, (target, result.method))), parse_math=False)
+        _details(axes, result, view)
+        title = " · ".join(filter(None, (printable(result.observation.target[:50]), result.method)))
+        axes.set_title(title, parse_math=False)
+    _scale_and_beam(axes, result)
+    bar = figure.add_axes((0.835, BOX[1], 0.028, BOX[3]))
+    figure.colorbar(ScalarMappable(view.norm, COLOURS), bar, label=view.unit, **_ticks(view.norm))
     axes.apply_aspect()
     return figure, axes
 
 
 def _map_scale(name: str, image: Array) -> Normalize:
-    least, most = float(image.min()), float(image.max())
+    least, most = float(np.nanmin(image)), float(np.nanmax(image))
+    if name.startswith("index"):
+        return Normalize(least - 0.02, most + 0.02)
     if name == "significance":
         return Normalize(0, 10)
     if name == "residual":
@@ -161,17 +195,17 @@ def _map_scale(name: str, image: Array) -> Normalize:
 
 def maps_figure(result: Result) -> Figure | None:
     """The further maps of a result, side by side; a cube's are averaged over its channels."""
-    names = [name for name in result.maps if name not in ("psf", "primary_beam")]
+    shown = {name: flat(one) for name, one in result.maps.items() if name not in _NOT_SHOWN}
+    names = [name for name, one in shown.items() if np.isfinite(one).any()]
     if not names:
         return None
     rows = -(-len(names) // 3)
     figure = Figure((12, 3.5 * rows))
     figure.subplots_adjust(0.06, 0.14 / rows, 0.95, 1 - 0.09 / rows, 0.45, 0.35)
     for index, name in enumerate(names):
-        image, axes = result.maps[name], figure.add_subplot(rows, 3, index + 1)
-        image = image if image.ndim == 2 else image.mean(axis=0)
+        image, axes = shown[name], figure.add_subplot(rows, 3, index + 1)
         norm = _map_scale(name, image)
-        draw_map(axes, result, image, norm, "RdBu_r" if name == "residual" else COLOURS)
+        draw_map(axes, result, image, norm, _COLOURS_OF.get(name, COLOURS))
         figure.colorbar(axes.images[0], ax=axes, fraction=0.046, **_ticks(norm))
-        axes.set_title(name.capitalize())
+        axes.set_title(name.replace("_", " ").capitalize())
     return figure

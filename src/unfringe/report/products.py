@@ -33,11 +33,12 @@ def product_paths(
 
 def _drawings(result: Result) -> dict[str, bytes]:
     from unfringe.report.page import render
-    from unfringe.report.pictures import figure_bytes, picture, stretch
+    from unfringe.report.pictures import figure_bytes, picture
     from unfringe.report.plots import spectra_figure
+    from unfringe.report.view import view_of
 
-    made = {"picture": figure_bytes(picture(result, stretch("root", result.plane))[0])}
-    made["report"] = render(result).encode("utf-8", "replace")
+    made = {"picture": figure_bytes(picture(result, view_of(result))[0])}
+    made["report"] = render(result, made["picture"]).encode("utf-8", "replace")
     return made | ({"spectra": figure_bytes(figure)} if (figure := spectra_figure(result)) else {})
 
 

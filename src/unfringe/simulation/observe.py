@@ -1,5 +1,6 @@
 """Measuring a sky with a coverage, and adding noise."""
 
+from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
@@ -14,6 +15,7 @@ from unfringe.model.units import LIGHT_SPEED
 from unfringe.model.visibilities import Visibilities
 from unfringe.operators.born import Born
 from unfringe.operators.fourier import Gridder
+from unfringe.simulation.flaws import TrueSky, corrupt
 
 
 def _planes(sky: Sky, wavelengths: Array | None) -> Array:
@@ -75,14 +77,19 @@ def observe_radio(
     isnr: float | None,
     generator: np.random.Generator,
     threads: int = 1,
+    flaws: Collection[str] = (),
 ) -> Visibilities:
     """Visibilities at this input SNR in dB; with None, at the coverage's own error bars."""
-    clean = sky_visibilities(sky, coverage, threads)
+    if flaws:
+        clean = TrueSky.of(sky).with_flaws(flaws, generator).visibilities(coverage, threads)
+    else:
+        clean = sky_visibilities(sky, coverage, threads)
     sigma = (
         coverage.sigma
         if isnr is None and coverage.sigma is not None
         else _noise_level(clean, 30 if isnr is None else min(isnr, 180), coverage.sigma)
     )
+    clean = corrupt(clean, coverage, flaws, generator) if flaws else clean
     noisy = clean if isnr == np.inf else add_noise(clean, sigma, generator)
     return replace(coverage, values=noisy, sigma=sigma)
 

@@ -149,7 +149,10 @@ def model_visibilities(
         planes = _planes_seen(model, where, seen)
         for plane in np.unique(planes):
             rows = planes == plane
-            values[rows] = _plane(model, model.planes[plane], where.take(rows), threads)
-    for one in model.components:
+            part = where.take(rows)
+            values[rows] = _plane(model, model.planes[plane], part, threads)
+            for one in (c for c in model.components if c.more.get("channel") == plane):
+                values[rows] += _component(one, part, 0 * part.u)
+    for one in (c for c in model.components if "channel" not in c.more or len(model.planes) == 1):
         values += _component(one, where, log)
     return values

@@ -7,21 +7,26 @@ from typing import Any
 import numpy as np
 
 from unfringe.model.array import ArrayData
+from unfringe.model.grid import Grid
 from unfringe.model.optical import OpticalData
 from unfringe.model.sky import Sky
 from unfringe.model.units import ARCSEC, MAS
 from unfringe.model.visibilities import Visibilities
 from unfringe.simulation import coverages, skies
-from unfringe.simulation.observe import observe_array, observe_optical, observe_radio
+from unfringe.simulation.flaws import FLAWS, TrueSky, corrupt, scattered_points
+from unfringe.simulation.observe import add_noise, observe_array, observe_optical
 
 
 def radio_scene(generator: np.random.Generator) -> tuple[Sky, Visibilities]:
-    """A galaxy, seen for eight hours by a VLA-like array."""
-    sky = Sky(1e-3 * skies.galaxy(256, generator), 3 * ARCSEC, coverages.DEFAULT_CENTRE)
-    coverage = coverages.tracks(
-        coverages.y_array(), np.linspace(1.2e9, 2e9, 4), 8, 60, coverages.DEFAULT_CENTRE
-    )
-    return sky, observe_radio(sky, coverage, 35, generator)
+    """A galaxy among points, seen for eight hours by a VLA-like array, with every usual flaw."""
+    grid, frequencies = Grid((256, 256), 3 * ARCSEC), np.linspace(1.2e9, 2e9, 4)
+    points = scattered_points(12, (5e-4, 0.05), grid.shape, generator)
+    truth = TrueSky(grid, 1e-3 * skies.galaxy(256, generator, stars=0), points)
+    truth = truth.with_flaws(FLAWS, generator)
+    plan = coverages.tracks(coverages.y_array(), frequencies, 8, 60, coverages.DEFAULT_CENTRE)
+    values = add_noise(corrupt(truth.visibilities(plan), plan, FLAWS, generator), 2e-3, generator)
+    sky = Sky(truth.image, grid.pixel, coverages.DEFAULT_CENTRE)
+    return sky, replace(plan, values=values, sigma=np.array(2e-3))
 
 
 def optical_scene(generator: np.random.Generator) -> tuple[Sky, OpticalData]:

@@ -32,6 +32,23 @@ def galaxy(size: int, generator: np.random.Generator, stars: int = 12) -> Array:
     return image / image.max()
 
 
+def lobes(size: int, generator: np.random.Generator) -> Array:
+    """A radio galaxy: two textured lobes with hot spots, and a faint jet; it has unit flux."""
+    radius, angle = _polar(size, 1.0, generator.uniform(0, np.pi))
+    along, across = radius * np.cos(angle), radius * np.sin(angle)
+    across -= 0.25 * along**3
+    texture = sum(
+        s * gaussian_filter(generator.standard_normal((size, size)), max(s * size, 1.2))
+        for s in (0.006, 0.015, 0.04)
+    )
+    image = 0.4 * np.exp(-((across / 0.016) ** 2) - (along / 0.4) ** 8)
+    for middle, length, width in ((0.36, 0.24, 0.13), (-0.33, 0.21, 0.15)):
+        image += np.exp(-((((along - middle) / length) ** 2 + (across / width) ** 2) ** 1.5))
+        image += 2.5 * np.exp(-((along - 1.45 * middle) ** 2 + across**2) / 0.03**2)
+    image *= np.exp(0.45 * texture / np.std(texture))
+    return image / image.sum()
+
+
 def lopsided_ring(size: int) -> Array:
     """A dusty ring, brighter on one side, with a faint companion; it has unit flux."""
     radius, angle = _polar(size, 0.75, 0.6)

@@ -6,7 +6,7 @@ import numpy as np
 
 from unfringe.model.types import Array, Map
 from unfringe.operators.circulant import Preconditioner
-from unfringe.operators.compiled import kernel, on_parts
+from unfringe.operators.compiled import dot, kernel, on_parts
 from unfringe.priors.splits import Split
 
 OVER_RELAXATION = 1.7
@@ -129,6 +129,25 @@ class Admm:
             gained += length * energy
             if step and length * energy < _SMALL_GAIN * gained:
                 return
+
+    def optimality(self, prior_weight: float) -> tuple[float, float]:
+        """The primal and dual residuals (Boyd et al. 2011, §3.3), which vanish at the optimum.
+
+        The first is ‖ΣLᵀ(Lx − z)‖ over ‖ΣLᵀz‖. The second is the imbalance between the slope of
+        the misfit and a subgradient of the priors, ‖(b − Ax)/μ − ΣLᵀu/γ‖, over ‖ΣLᵀu/γ‖.
+        """
+        kept, multiplier = self.splits[0].parts(self.threshold)
+        for split in self.splits[1:]:
+            more = split.parts(self.threshold)
+            kept, multiplier = kept + more[0], multiplier + more[1]
+        apart = sum((gram(self.x) for gram in self._grams), self._diagonal * self.x) - kept
+        imbalance = self.descent * (self.threshold / prior_weight) - multiplier
+        size = dot(multiplier, multiplier) ** 0.5 or 1.0
+        # An image that is all but empty is measured against the threshold.
+        return (
+            dot(apart, apart) ** 0.5 / max(dot(kept, kept) ** 0.5, size),
+            dot(imbalance, imbalance) ** 0.5 / size,
+        )
 
     def arrays(self) -> dict[str, Array]:
         """Every array of the state, by name. Writing into them restores a saved state."""

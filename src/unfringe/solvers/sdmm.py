@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unfringe.model.types import Array, Map
+from unfringe.model.types import Array, Map, State
 from unfringe.solvers.conjugate_gradients import conjugate_gradients
 
 
@@ -46,3 +46,13 @@ class Sdmm:
             nearest = term.prox(output + z)
             z += output - nearest
             self._target += term.adjoint(nearest - z)
+
+    def state(self) -> State:
+        """All that the next step depends on."""
+        multipliers = {f"multiplier{i}": one for i, one in enumerate(self._multipliers)}
+        return multipliers | {"x": self.x, "target": self._target}
+
+    def restore(self, state: State) -> None:
+        """Take up a saved state."""
+        self.x, self._target = state["x"], state["target"]
+        self._multipliers = [state[f"multiplier{i}"].copy() for i in range(len(self.terms))]

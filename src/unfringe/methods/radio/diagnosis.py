@@ -2,72 +2,192 @@
 
 import numpy as np
 
-from unfringe.methods.grids import shortest_useful
-from unfringe.methods.radio.problem import RadioProblem
-from unfringe.methods.radio.recipe import Fit
+from unfringe.methods.radio.closure_start import missed_signal
+from unfringe.methods.radio.data_term import DataTerm
+from unfringe.methods.radio.noise import PLAUSIBLE
+from unfringe.methods.radio.passes import Residuals
+from unfringe.methods.radio.tuned import Fit
 from unfringe.model.job import Job
 from unfringe.model.types import Array
-from unfringe.model.visibilities import Visibilities
+from unfringe.model.units import MAS, format_angle
+from unfringe.operators.points import FLUX, offsets
+
+#: Real data seldom reach the bound. A warning takes this many times it; for a set bound, this.
+_POOR, _UNMET = 2.0, 1.05
+#: The phases look uncalibrated if the image misses this part of the signal.
+_UNCALIBRATED = 0.15
+#: Left-out data may fit this many times worse than the rest before the image is in doubt.
+_OVERFITTED = 3.0
+#: The extended flux may be this many times what the shortest baselines, this part of all, see.
+_UNSEEN, _SHORTEST = 1.5, 0.01
 
 
-def _phases_look_random(sample: Visibilities, model: Array, variance: float) -> bool:
-    """Whether the image misses much of the signal on the baselines between sites."""
-    lengths = np.hypot(sample.u, sample.v)
-    if sample.stations is None or not lengths.any():
-        return False
-    far = lengths >= shortest_useful(lengths)
-    noise = 2 * variance / sample.weight[far]
-    signal = np.abs(sample.values[far]) ** 2
-    strong = signal > 9 * noise
-    missed = (np.abs(sample.values - model)[far] ** 2 - noise)[strong] / signal[strong]
-    return strong.sum() > 20 and float(np.mean(np.minimum(missed, 1))) > 0.15
-
-
-def diagnose(problem: RadioProblem, fit: Fit, chi2: float, model: Array, job: Job) -> None:
-    """Record the noise level and the bound, and warn if the fit (χ² per datum) falls short."""
-    sample, pairs = problem.survey.sample, problem.gauge.count
-    bound = fit.bound / problem.sums.expected
-    unmet = chi2 > 1.15 * bound and not job.stopped
-    uncalibrated = unmet and _phases_look_random(sample, model, fit.variance)
+def _noise(term: DataTerm, uncalibrated: bool, job: Job) -> None:
+    sample, pairs, ratio = term.plan.survey.sample, term.plan.gauge.count, term.variance**0.5
+    bound = f"χ² per datum {term.bound / term.sums.expected:.4g}"
     if job.settings.noise_bound:
-        job.choose("noise bound", f"χ² per datum {bound:.4g}", "as asked")
-    else:
-        measured = f"measured on {pairs} pairs of neighbouring visibilities"
-        if fit.variance == 1:
-            job.choose(
-                "noise",
-                "as stated",
-                f"the same was {measured}" if pairs >= 30 else "too few neighbours to check it",
-            )
-        elif sample.sigma is None:
-            job.choose("noise", f"{np.sqrt(fit.variance):.3g} for each part", measured)
-        else:
-            job.choose("noise", f"{np.sqrt(fit.variance):.3g} × stated", measured)
-            if not uncalibrated:  # or else the measure means little
-                job.warn(
-                    f"The noise is {np.sqrt(fit.variance):.3g} times the stated errors, so the "
-                    "weights were taken as relative: a good fit has χ² per datum near "
-                    f"{fit.variance:.3g}."
-                )
-        job.choose(
-            "noise bound", f"χ² per datum {bound:.4g}", "two deviations above that of the noise"
-        )
-    if job.stopped:
+        job.choose("noise bound", bound, "as asked")
         return
+    measured = f"measured on {pairs} pairs of neighbouring visibilities"
+    if term.variance == 1:
+        why = f"the same was {measured}" if pairs >= 30 else "too few neighbours to check it"
+        job.choose("noise", "as stated", why)
+    elif sample.sigma is None:
+        job.choose("noise", f"{ratio:.3g} for each part", measured)
+    else:
+        job.choose("noise", f"{ratio:.3g} × stated", measured)
+        if not uncalibrated and not 0.8 < ratio < 1.25:  # or else the measure means little
+            job.warn(
+                f"The noise is {ratio:.3g} times the stated errors, so the weights were taken as "
+                f"relative: a good fit has χ² per datum near {term.variance:.3g}."
+            )
+    job.choose("noise bound", bound, "two deviations above that of the noise")
+
+
+def _interval(seconds: float) -> str:
+    return (
+        "for each integration"
+        if not seconds
+        else f"every {seconds:.3g} s"
+        if seconds < 600
+        else f"every {seconds / 60:.0f} min"
+    )
+
+
+def _mending(fit: Fit, found: Residuals, job: Job) -> None:
+    mender, term, settings = fit.mender, fit.mender.term, job.settings
+    calibration, solution, sky = term.calibration, mender.solution, fit.sky
+    if term.direct:
+        job.choose("w-term", "on, in every iteration", "the field is too wide for its model")
+    if calibration.shortest:
+        job.choose("baselines in a site", "left out", "they also see flux far beyond the field")
+    if solution.gains is not None:
+        kinds = zip(("phases", "amplitudes"), solution[1:3], strict=True)
+        solved = ", ".join(f"{kind} {_interval(length)}" for kind, length in kinds if length >= 0)
+        why = f"χ² of baselines left out falls to {solution.ratio:.2g} of what it was"
+        job.choose("self-cal", solved, "from the closure image" if mender.restarted else why)
+        if mender.restarted:
+            job.warn(
+                "The station phases were uncalibrated, so self-calibration began from the closure "
+                "image. The position of the source is not to be trusted."
+            )
+    elif mender.self_cal != "off":
+        job.choose("self-cal", "none", "gains would hardly help baselines left out of their solve")
+    elif calibration.schedule is None and settings.self_cal != "off":
+        job.choose("self-cal", "not possible", "the data have no times or no stations")
+        if settings.self_cal in ("phase", "full"):
+            job.warn("The data have no times or no stations, so they were not self-calibrated.")
+    if found.tally and found.tally.total:
+        share = 2 * found.tally.total / found.size
+        job.choose(
+            "outliers",
+            f"{found.tally.total} ({share:.2%}) weighted down",
+            "they lie over 5σ from the model",
+        )
+    if calibration.scales is not None:
+        count = np.count_nonzero(calibration.scales != 1)
+        job.choose(
+            "noise scales", f"{count} baselines reweighted", "their scatter belies their weights"
+        )
+    if mender.errors is not None:
+        kind = "a map" if sky.indices is not None else "one index"
+        job.choose(
+            "spectra",
+            f"{kind} for the extended sky, mean {calibration.index:.2f}",
+            "the band is wide",
+        )
+    if len(sky.outside):
+        east, north = (
+            one[sky.outside[:, FLUX].argmax()] for one in offsets(sky.outside, term.plan.grid)
+        )
+        where = f"{format_angle(east)} east, {format_angle(north)} north"
+        job.choose(
+            "outside sources",
+            f"{len(sky.outside)} subtracted, up to {sky.outside[:, FLUX].max():.3g} Jy at {where}",
+            "raise --size to image them",
+        )
+
+
+def _unseen_flux(fit: Fit, model: Array, job: Job) -> dict[str, float]:
+    """Warn if the image holds far more than the shortest baselines show."""
+    term, sample = fit.mender.term, fit.mender.term.plan.survey.sample
+    used = term.calibration.apply(sample)[1] > 0
+    lengths = np.hypot(sample.u, sample.v)[used]
+    shortest = np.argsort(lengths)[: max(int(_SHORTEST * len(lengths)), 5)]
+    shown, flux = (
+        float(np.abs(model[used][shortest]).max()),
+        term.plan.apparent(fit.sky.extended).sum(),
+    )
+    scale = min(1 / (lengths.min() or 1e-300), np.pi)
+    job.choose("largest scale", format_angle(scale), "the fringe of the shortest baseline")
+    if flux > _UNSEEN * shown + 5 * term.pixel_noise() and not job.stopped:
+        job.warn(
+            f"The extended emission totals {flux:.3g} Jy, but the shortest baselines show only "
+            f"{shown:.3g} Jy. Scales above {format_angle(scale)} are not measured, so the total "
+            "comes in part from the prior and may be too high or too low. Shorter baselines "
+            "would fix it."
+        )
+    return {"largest_scale_mas": scale / MAS, "shortest_baseline_flux": shown}
+
+
+def diagnose(fit: Fit, found: Residuals, unit: float, job: Job) -> dict[str, float]:
+    """Record what was done, warn if the fit falls short, and return the numbers that say so.
+
+    Args:
+        unit: The variance that χ² is quoted against.
+    """
+    term, model = (
+        fit.mender.term,
+        np.asarray(found.probe)[: len(fit.mender.term.plan.survey.sample)],
+    )
+    chi2, bound = found.misfit / term.sums.expected, term.bound / term.sums.expected
+    stated = term.plan.survey.sample.sigma is not None and term.variance > PLAUSIBLE
+    limit = _UNMET * bound if job.settings.noise_bound else _POOR * max(bound, stated / _POOR)
+    unmet = chi2 > limit and not job.stopped
+    uncalibrated = (
+        chi2 > 1.03 * bound and not job.stopped and missed_signal(term, model) > _UNCALIBRATED
+    )
+    _noise(term, uncalibrated, job)
+    _mending(fit, found, job)
+    numbers = _unseen_flux(fit, model, job)
+    numbers |= {"variance": term.variance}
+    if found.tally and found.tally.total:
+        numbers["outliers"] = found.tally.total
+    if fit.left_out is not None:
+        numbers["left_out_chi2"] = fit.left_out / unit
+        job.choose(
+            "left-out χ²",
+            f"{fit.left_out / unit:.4g} per datum",
+            "blocks of baseline and time, predicted from the rest",
+        )
+        if fit.left_out > _OVERFITTED * max(chi2, bound) and not uncalibrated:
+            job.warn(
+                f"Data that were left out of the fit have χ² per datum {fit.left_out / unit:.3g}, "
+                f"against {chi2 / unit:.3g} for the rest: the coverage does not fix this image. "
+                "Trust only its brightest features, or add data."
+            )
     if uncalibrated:
         job.warn(
-            "No image fits these phases: the station phases look uncalibrated, and this image "
-            "means little. Use --method closure."
+            "No image fits much of the signal, and this one means little. Either the station "
+            "phases are uncalibrated (use --method closure), or bright emission lies far outside "
+            "the field (raise --size)."
         )
     elif unmet:
+        advice = "Leave out --noise-bound. " if job.settings.noise_bound else ""
         job.warn(
             f"The noise bound cannot be met: χ² per datum stays at {chi2:.3g}, not {bound:.3g}. "
-            "The fit stopped where it would begin to follow the errors. Usual causes are "
-            "calibration errors, flux outside the field (raise --size), coarse pixels (lower "
-            "--pixel) and negative emission (--no-positivity)."
+            f"The fit stopped where it would begin to follow the errors. {advice}Usual causes are "
+            "errors on single baselines, a source that varies, wide emission outside the field "
+            "(raise --size), coarse pixels (lower --pixel) and negative emission (--no-positivity)."
         )
-    noise = problem.pixel_noise(fit.variance) * problem.total_weight
-    if np.abs(problem.sums.dirty).max() < 5 * noise:
+    plain = np.abs(term.sums.dirty).max() > 5 * term.pixel_noise() * term.total_weight
+    if plain and not (fit.sky.extended.any() or len(fit.sky.sources) or job.stopped):
+        job.warn(
+            "The image is empty: what the dirty image shows does not predict data that are left "
+            "out. Check the calibration, and that the source lies in the field."
+        )
+    elif not (plain or job.stopped):
         job.warn(
             "Nothing in the dirty image stands 5 times above the noise: there is no detection."
         )
+    return numbers

@@ -1,4 +1,4 @@
-"""A radio method from start to end: one image or a cube, with its maps and its diagnosis."""
+"""A radio method from start to end: survey, plan, solve, and one image or a cube."""
 
 from dataclasses import replace
 from functools import partial
@@ -6,151 +6,107 @@ from functools import partial
 import numpy as np
 
 from unfringe.methods.grids import shortest_useful
-from unfringe.methods.radio.diagnosis import diagnose
+from unfringe.methods.radio.calibration import Calibration
+from unfringe.methods.radio.cube import image_cube
+from unfringe.methods.radio.data_term import DataTerm
+from unfringe.methods.radio.fingerprint import open_journal
 from unfringe.methods.radio.paper import PaperSolver
-from unfringe.methods.radio.problem import RadioProblem, radio_grid
+from unfringe.methods.radio.plan import make_plan, radio_grid
+from unfringe.methods.radio.products import radio_result
 from unfringe.methods.radio.recipe import Recipe
+from unfringe.methods.radio.schedule import Schedule
 from unfringe.methods.radio.survey import Survey, survey
-from unfringe.methods.radio.tuned import TunedSolver
-from unfringe.methods.uncertainty import draw_samples
+from unfringe.methods.radio.tuned import solve_tuned
 from unfringe.model.errors import UnfringeError
 from unfringe.model.grid import Grid
 from unfringe.model.job import Job
-from unfringe.model.journal import Checkpoint
-from unfringe.model.resources import require_memory
-from unfringe.model.result import Beam, Result, fit_table
-from unfringe.model.types import Array
-from unfringe.model.units import LIGHT_SPEED
+from unfringe.model.option import flag
+from unfringe.model.result import Beam, Result
+from unfringe.model.units import to_radians
 from unfringe.model.visibilities import Visibilities, VisibilityStream, as_stream
-from unfringe.operators.beam import beam_of_baselines, fit_beam, restore
+
+#: What the paper's problem does not have.
+_TUNED_ONLY = ("uncertainty", "points", "spectra", "outliers", "self_cal")
+#: The reweightings of a user's prior that has `reweight`.
+_OWN_REWEIGHTINGS = 6
 
 
-def _beam(problem: RadioProblem, psf: Array) -> Beam:
-    """The main lobe; or its curvature, if it is too narrow or rides on a pedestal.
+def _asked_beam(text: str) -> Beam:
+    parts = text.split(",") if text.count(",") == 2 else [text, text, "0"]
+    angle = parts[2] + "deg" * (not parts[2].strip()[-1:].isalpha())
+    major, minor, turn = map(to_radians, (*parts[:2], angle))
+    if not major >= minor > 0:
+        raise UnfringeError(
+            f"cannot use --beam {text}; give one width, or both as in 3mas,1mas,20deg"
+        )
+    return Beam(major, minor, turn % np.pi)
 
-    Baselines within one site of a VLBI array make such a pedestal.
-    """
-    sample = problem.survey.sample
+
+def data_term(stream: VisibilityStream, summary: Survey, grid: Grid, job: Job) -> DataTerm:
+    """The misfit of the data as they were read."""
+    timed = summary.times.size and len(summary.stations) > 1
+    schedule = Schedule.of(summary.stations, summary.times, summary.frequencies) if timed else None
+    plan = make_plan(stream, summary, grid, job)
+    term = DataTerm(plan, Calibration(schedule, summary.frequency), job, "gridding")
+    term.variance = 1.0 if job.settings.noise_bound else plan.gauge.variance(term.calibration)
+    return term
+
+
+def _without_sites(term: DataTerm) -> DataTerm:
+    """Leave out the baselines within one site of a VLBI array, if the field is a point to them."""
+    sample = term.plan.survey.sample
     lengths = np.hypot(sample.u, sample.v)
-    far = lengths >= shortest_useful(np.append(lengths, problem.survey.longest))
-    weight = sample.weight * problem.imager.weights.of(sample)
-    fitted = fit_beam(psf, problem.grid.pixel) if weight[~far].sum() < 0.1 * weight.sum() else None
-    return fitted or beam_of_baselines(sample.u, sample.v, weight * far + 1e-30 * weight.max())
+    useful = shortest_useful(np.append(lengths, term.plan.survey.longest))
+    within = lengths[lengths < useful].max(initial=0)
+    if term.calibration.schedule is None or not 0 < within * term.plan.grid.field < 0.1:
+        return term
+    whole = DataTerm(term.plan, replace(term.calibration, shortest=3 * within), term.job)
+    whole.variance = (
+        1.0 if term.job.settings.noise_bound else term.plan.gauge.variance(whole.calibration)
+    )
+    return whole
 
 
 def _image_plane(
+    recipe: Recipe,
+    grid: Grid,
+    beam: Beam | None,
     stream: VisibilityStream,
     summary: Survey,
-    grid: Grid,
-    recipe: Recipe,
     job: Job,
-    beam: Beam | None = None,
 ) -> Result:
-    problem = RadioProblem(stream, summary, grid, job)
-    samples = None
+    term = data_term(stream, summary, grid, job)
+    open_journal(term, recipe, job)
     if job.settings.solver == "paper":
-        fit = PaperSolver(problem, recipe, job).solve()
+        fit = PaperSolver(term, recipe, job).solve()
     else:
-        solver = TunedSolver(problem, recipe, job)
-        fit = solver.solve()
-        samples = draw_samples(solver.iterate.resample, fit.image, job)
-    residual, chi2 = problem.residual(fit.image, natural=True)
-    sample, psf = summary.sample, problem.sums.psf
-    beam = beam or _beam(problem, psf)
-    maps = {"dirty": problem.sums.dirty, "psf": psf, "residual": residual}
-    maps = {name: one / problem.total_weight for name, one in maps.items()}
-    maps["restored"] = restore(fit.image, grid, beam) + maps["residual"]
-    if problem.beam is not None:
-        maps["primary_beam"] = problem.beam
-    model = problem.imager.gridder(sample).forward(problem.seen(fit.image))
-    # With no error bars to quote χ² against, the measured noise stands in for them.
-    unit = fit.variance if sample.sigma is None else 1.0
-    per_datum = chi2 / (2 * summary.count)
-    diagnose(problem, fit, per_datum, model, job)
-    frequencies = summary.frequencies
-    return Result(
-        image=fit.image,
-        grid=grid,
-        chi2={"vis": per_datum / unit},
-        converged=fit.converged,
-        unit="Jy/pixel",
-        wavelengths=LIGHT_SPEED / frequencies.mean(keepdims=True) if frequencies.size else None,
-        beam=beam,
-        maps=maps,
-        fits={
-            "vis": fit_table(
-                sample.u, sample.v, sample.values, model, np.sqrt(unit / sample.weight)
-            )
-        },
-        history=fit.history / unit,
-        samples=samples,
-        observation=summary.observation,
-    )
-
-
-def _image_channel(
-    stream: VisibilityStream,
-    grid: Grid,
-    recipe: Recipe,
-    beam: Beam,
-    channels: int,
-    job: Job,
-    task: tuple[float, Checkpoint | None],
-) -> tuple[Result, Job, int]:
-    frequency, checkpoint = task
-    job = replace(job.for_task(), checkpoint=checkpoint)
-    chunks = tuple(partial(chunk, frequency) for chunk in stream.chunks)
-    channel = replace(stream, chunks=chunks, size=stream.size // channels)
-    summary = survey(channel, replace(job, stop=None))
-    return _image_plane(channel, summary, grid, recipe, job, beam), job, summary.count
-
-
-def _image_cube(
-    stream: VisibilityStream, summary: Survey, grid: Grid, recipe: Recipe, job: Job
-) -> Result:
-    """Each channel on its own, with one restoring beam: that of the lowest frequency."""
-    frequencies, sample = summary.frequencies, summary.sample
-    if sample.frequency is None:
-        raise UnfringeError(f"{summary.observation.name}: a cube needs a frequency column; add one")
-    planes = len(frequencies) * (12 + 2 * job.settings.uncertainty)
-    require_memory(
-        8.0 * planes * grid.shape[0] * grid.shape[1], "the cube", "select fewer --channels"
-    )
-    lowest = frequencies[0] / sample.frequency
-    beam = beam_of_baselines(sample.u * lowest, sample.v * lowest)
-    task = partial(_image_channel, stream, grid, recipe, beam, len(frequencies), job.for_task())
-    tasks = [(f, job.checkpoint and job.checkpoint.part(i)) for i, f in enumerate(frequencies)]
-    results, counts = [], []
-    for index, (result, notes, count) in enumerate(job.map(task, tasks)):
-        results.append(result)
-        counts.append(count)
-        for choice in notes.choices:
-            job.choose(*choice)
-        if notes.warnings and not any(text.startswith("Channel") for text in job.warnings):
-            job.warn(f"Channel {index}, and perhaps later ones: {' '.join(notes.warnings)}")
-        job.report("channels", len(results) / len(frequencies), result.chi2["vis"])
-        if job.stopped:
-            break
-    first, tables = results[0], [result.fits["vis"] for result in results]
-    draws = [result.samples for result in results if result.samples is not None]
-    return replace(
-        first,
-        image=np.stack([result.image for result in results]),
-        chi2={"vis": float(np.average([r.chi2["vis"] for r in results], weights=counts))},
-        converged=all(result.converged for result in results),
-        wavelengths=LIGHT_SPEED / frequencies[: len(results)],
-        maps={name: np.stack([result.maps[name] for result in results]) for name in first.maps},
-        fits={"vis": fit_table(**{k: np.concatenate([t[k] for t in tables]) for k in tables[0]})},
-        samples=np.stack(draws, axis=1) if len(draws) == len(results) and not job.stopped else None,
-        observation=summary.observation,
-    )
+        term = _without_sites(term)
+        fit = solve_tuned(term, recipe)
+    if job.journal and job.settings.cube:
+        job.journal.save()
+    return radio_result(fit, beam, job)
 
 
 def image_radio(recipe: Recipe, data: Visibilities | VisibilityStream, job: Job) -> Result:
-    """Image calibrated complex visibilities under the recipe's prior."""
-    if job.settings.solver == "paper" and (job.settings.uncertainty or job.settings.points):
-        raise UnfringeError("--uncertainty and --points need the tuned solver; leave out --solver")
-    stream = as_stream(data)
+    """Image complex visibilities under the recipe's prior, or the user's own."""
+    settings = job.settings
+    if job.prior is not None:
+        recipe = Recipe(None, _OWN_REWEIGHTINGS * hasattr(job.prior, "reweight"), own=job.prior)
+    asked = [flag(name) for name in _TUNED_ONLY if getattr(settings, name) not in (None, 0, "off")]
+    if settings.solver == "paper" and (asked or recipe.own):
+        raise UnfringeError(
+            f"{(asked or ['your prior'])[0]} needs the tuned solver; leave out --solver"
+        )
+    if settings.cube and (settings.spectra or settings.self_cal in ("phase", "full")):
+        raise UnfringeError(
+            "a cube has neither spectral indices nor self-calibration; image all channels "
+            "together with --calibrated first, and make the cube from that file"
+        )
+    beam, stream = _asked_beam(settings.beam) if settings.beam else None, as_stream(data)
     summary = survey(stream, job)
-    grid = radio_grid(summary, job)
-    return (_image_cube if job.settings.cube else _image_plane)(stream, summary, grid, recipe, job)
+    plane = partial(_image_plane, recipe, radio_grid(summary, job))
+    return (
+        image_cube(plane, beam, stream, summary, job)
+        if settings.cube
+        else plane(beam, stream, summary, job)
+    )

@@ -1,15 +1,18 @@
 """What tells the eight radio methods apart, and the reweighting that both solvers follow."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
+import numpy as np
 from scipy.ndimage import gaussian_filter
 
 from unfringe.model.types import Array, Map
 from unfringe.operators.compiled import dot
 from unfringe.operators.gradient import Gradient
 from unfringe.operators.wavelets import DIRAC, WaveletFrame
+from unfringe.priors.norms import Prior, TotalVariation
+from unfringe.priors.scaled import Scaled
 from unfringe.priors.shrinkage import magnitude, reweighting
+from unfringe.priors.splits import PriorSplit, SparseAnalysis, Split
 
 
 @dataclass(frozen=True)
@@ -23,12 +26,14 @@ class Recipe:
             coefficient. It is higher for a prior that extended emission suits less, which
             would otherwise break that emission into specks.
         allows_points: Whether the tuned solver may fit point sources beside this prior.
+        own: The user's prior, in place of all of the above.
     """
 
     bases: tuple[int, ...] | None
     reweightings: int = 0
     least_softening: float = 0.0
     allows_points: bool = False
+    own: Prior | None = None
 
     @property
     def rounds(self) -> int:
@@ -49,6 +54,26 @@ class Recipe:
         """The operator whose output is to be sparse."""
         return WaveletFrame(shape, self.bases, threads=threads) if self.bases else Gradient()
 
+    def split(self, zeros: Array, threads: int, flux: float, noise: float) -> Split:
+        """The prior for ADMM, whose arrays are in units of `flux`; `noise` is that of a point."""
+        if self.own:
+            return PriorSplit(Scaled(self.own, zeros.shape, flux, noise), zeros)
+        if self.bases:
+            return SparseAnalysis(
+                WaveletFrame(zeros.shape, self.bases, threads=threads), zeros.dtype.type
+            )
+        prior = TotalVariation(weights=np.ones((1, *zeros.shape), zeros.dtype))
+        return PriorSplit(prior, zeros, Gradient.spectrum(zeros.shape))
+
+    def reweight(self, split: Split, image: Array, round_: int, noise: float, threads: int) -> None:
+        """Renew the weights of a split that `split` made."""
+        round_ = min(round_, self.reweightings)
+        if self.own:
+            split.prior.reweight(split.prior.forward(image), noise * 2 ** (8 - round_))  # type: ignore[attr-defined]
+        else:
+            analysis = self.analysis(image.shape, threads).forward
+            split.arrays["weights"][...] = self.weights(analysis, image, round_, noise)
+
     def weights(self, analysis: Map, image: Array, round_: int, pixel_noise: float) -> Array:
         """W for a round from 1 on. δ starts at three times the coefficients' rms, and halves."""
         if self.bases == (DIRAC,):
@@ -58,18 +83,3 @@ class Recipe:
         sizes = magnitude(analysis(image), self.group_axis)
         spread = (dot(sizes, sizes) / sizes.size) ** 0.5 * 3 / 2 ** (round_ - 1)
         return reweighting(sizes, max(spread, self.least_softening * self.scale * pixel_noise))
-
-
-class Fit(NamedTuple):
-    """How a solve ended.
-
-    Attributes:
-        variance: Noise variance that was adopted, over the stated one.
-        bound: The misfit that was aimed at.
-    """
-
-    image: Array
-    converged: bool
-    history: Array
-    variance: float
-    bound: float

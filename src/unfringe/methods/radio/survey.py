@@ -32,6 +32,9 @@ class Survey:
     Attributes:
         counts: Usable visibilities in each chunk.
         power: Σ |V|² / σ².
+        weight: Σ 1 / σ².
+        frequency: The weighted mean frequency ν₀; zero if there are no frequencies.
+        stations, times: Their distinct values; empty unless all the data have both.
         longest: The longest baseline, in wavelengths.
         sample: Some of the visibilities, drawn evenly.
         twins: Two sets, row by row so close in (u, v) that they differ by little but noise.
@@ -39,6 +42,10 @@ class Survey:
 
     counts: tuple[int, ...]
     power: float
+    weight: float
+    frequency: float
+    stations: Array
+    times: Array
     longest: float
     frequencies: Array
     sample: Visibilities
@@ -49,6 +56,14 @@ class Survey:
     def count(self) -> int:
         """Number of usable visibilities."""
         return sum(self.counts)
+
+    @property
+    def span(self) -> tuple[float, float]:
+        """The least and the greatest t = ln(ν/ν₀)."""
+        if len(self.frequencies) < 2 or not self.frequency:
+            return 0.0, 0.0
+        low, high = np.log(self.frequencies[[0, -1]] / self.frequency)
+        return float(low), float(high)
 
 
 def _thin(count: int, most: int) -> Array:
@@ -76,14 +91,27 @@ def _twins(data: Visibilities, most: int) -> tuple[Visibilities, Visibilities]:
     return block.take(rows), block.take(other[rows])
 
 
+def _distinct(column: Array | None) -> Array:
+    """np.unique, made quick for columns that hold long runs of equal rows."""
+    if column is None or not len(column):
+        return np.zeros(0)
+    changes = (column[1:] != column[:-1]).reshape(len(column) - 1, column[0].size).any(axis=1)
+    return np.unique(column[np.append(True, changes)])
+
+
 def _survey_chunk(task: tuple[Chunk, float, bool]) -> Survey:
     chunk, share, with_twins = task
     data = chunk()
+    weight, timed = data.weight, data.time is not None and data.stations is not None
     return Survey(
         counts=(len(data),),
-        power=float(data.weight @ np.abs(data.values.astype(complex)) ** 2),
+        power=float(weight @ np.abs(data.values.astype(complex)) ** 2),
+        weight=float(weight.sum()),
+        frequency=0.0 if data.frequency is None else weight @ data.frequency / (weight.sum() or 1),
+        stations=_distinct(data.stations if timed else None).astype(int),
+        times=_distinct(data.time if timed else None),
         longest=float(np.sqrt((data.u**2 + data.v**2).max(initial=0))),
-        frequencies=np.zeros(0) if data.frequency is None else np.unique(data.frequency),
+        frequencies=_distinct(data.frequency),
         sample=data.take(_thin(len(data), int(np.ceil(share * len(data))))),
         twins=_twins(data if with_twins else data.take(_NO_ROWS), _PAIRS // 2),
         observation=data.observation,
@@ -93,10 +121,17 @@ def _survey_chunk(task: tuple[Chunk, float, bool]) -> Survey:
 def _merge(parts: Sequence[Survey], observation: Observation) -> Survey:
     merged = merge_observations([observation, *(part.observation for part in parts)])
     first, second = (concatenate([part.twins[side] for part in parts]) for side in (0, 1))
-    rows = _thin(len(first), _PAIRS)
+    rows, weight = _thin(len(first), _PAIRS), sum(part.weight for part in parts)
+    used = [part for part in parts if part.count]
+    timed = all(part.times.size and np.isfinite(part.times).all() for part in used)
+    tuned = all(part.frequencies.size and part.frequencies[0] > 0 for part in used)
     return Survey(
         counts=tuple(part.counts[0] for part in parts),
         power=sum(part.power for part in parts),
+        weight=weight,
+        frequency=float(tuned * sum(part.weight * part.frequency for part in used) / (weight or 1)),
+        stations=np.unique(np.concatenate([part.stations for part in parts])),
+        times=np.unique(np.concatenate([part.times for part in parts])) if timed else np.zeros(0),
         longest=max(part.longest for part in parts),
         frequencies=np.unique(np.concatenate([part.frequencies for part in parts])),
         sample=replace(concatenate([part.sample for part in parts]), observation=merged),

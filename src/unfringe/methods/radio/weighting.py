@@ -21,6 +21,13 @@ def weight_density(data: Visibilities, grid: Grid) -> Array:
     return np.bincount(_cells(data, grid), data.weight, grid.shape[0] * grid.shape[1])
 
 
+def filled_cells(data: Visibilities, grid: Grid) -> Array:
+    """Which Fourier cells of the half plane v ≥ 0 hold data."""
+    filled = np.zeros(grid.shape, bool)
+    filled.reshape(-1)[_cells(data, grid)] = True
+    return filled[: grid.shape[0] // 2].copy()
+
+
 @dataclass(frozen=True, eq=False)
 class DensityWeights:
     """The factor on the natural weight in each Fourier cell; None for natural weighting."""
@@ -38,6 +45,9 @@ class DensityWeights:
                 1 + density * (5 * 10**-robust) ** 2 * density.sum() / (density @ density)
             )
         return cls(grid, factors * density.sum() / (factors @ density))
+
+    def __bool__(self) -> bool:
+        return self.factors is not None
 
     def of(self, data: Visibilities) -> Array:
         """The factor for each visibility."""

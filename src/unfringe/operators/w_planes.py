@@ -1,7 +1,7 @@
-"""The w-term as a few flat layers, so that A stays a sum of convolutions.
+"""The w-term as a few flat w-planes, so that A stays a sum of convolutions.
 
 A pixel lies at the depth z = n − 1 behind the tangent plane. Its flux is shared among K evenly
-spaced layers so that Σ Lₖ(z) exp(−2πi w zₖ) ≈ exp(−2πi w z) for the w that the data have.
+spaced planes so that Σ Lₖ(z) exp(−2πi w zₖ) ≈ exp(−2πi w z) for the w that the data have.
 """
 
 from dataclasses import dataclass
@@ -22,11 +22,11 @@ def depth(radius: Array | float) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Layers:
+class WPlanes:
     """How to share the pixels out.
 
     Attributes:
-        spacing: The step in z from one layer to the next.
+        spacing: The step in z from one plane to the next.
         knots, table: Rising values of z, and Lₖ at each of them.
         error: Of the phasor, rms over the pixels and the baselines.
     """
@@ -40,13 +40,13 @@ class Layers:
         return len(self.table)
 
     def shares(self, grid: Grid) -> Array:
-        """Lₖ of every pixel, with the layers on the first axis."""
+        """Lₖ of every pixel, with the planes on the first axis."""
         z = depth(grid.radius)
         return np.stack([np.interp(z, self.knots, row).astype(np.float32) for row in self.table])
 
 
-def fit_layers(grid: Grid, w: Array, weight: Array, error: float, most: int) -> Layers:
-    """The fewest layers that model these weighted w to this error, but no more than `most`."""
+def fit_w_planes(grid: Grid, w: Array, weight: Array, error: float, most: int) -> WPlanes:
+    """The fewest planes that model these weighted w to this error, but no more than `most`."""
     knots = np.linspace(depth(grid.corner), 0, _KNOTS)
     coarse = Grid((min(grid.shape[0], 256), min(grid.shape[1], 256)), 1.0)
     scales = np.divide(grid.shape, coarse.shape) * grid.pixel
@@ -66,7 +66,7 @@ def fit_layers(grid: Grid, w: Array, weight: Array, error: float, most: int) -> 
         return shares, float(np.sqrt(max(1 - (shares * right).sum(axis=0).mean(), 0)))
 
     for count in range(1, most + 1):
-        # The outer layers do best a little inside the range of depths.
+        # The outer planes do best a little inside the range of depths.
         choices = [
             np.linspace(np.quantile(depths, deep), np.quantile(depths, 1 - shallow), count)
             for deep in (0.003, 0.02, 0.06, 0.15)
@@ -75,4 +75,4 @@ def fit_layers(grid: Grid, w: Array, weight: Array, error: float, most: int) -> 
         nodes = min(choices, key=lambda nodes: solve(nodes, tried)[1])
         if (reached := solve(nodes, tried)[1]) <= error:
             break
-    return Layers(float(np.ptp(nodes)) / max(count - 1, 1), knots, solve(nodes, knots)[0], reached)
+    return WPlanes(float(np.ptp(nodes)) / max(count - 1, 1), knots, solve(nodes, knots)[0], reached)

@@ -1,0 +1,67 @@
+"""Error bars that include the prior's bias: the equivariant bootstrap (Tachella & Pereyra 2023).
+
+The result is turned or mirrored, shifted, and observed again with fresh noise. How far the new
+image lies from it, once the move is undone, is one draw of the error.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from unfringe.methods.radio.cycle import MajorCycle
+from unfringe.methods.radio.passes import Residuals
+from unfringe.methods.radio.sky import RadioSky
+from unfringe.model.types import Array
+from unfringe.operators.points import COLUMN, COLUMN_COLUMN, PLACE, ROW, ROW_COLUMN, ROW_ROW
+
+#: The greatest shift, in pixels.
+_SHIFT = 4
+
+
+@dataclass(frozen=True)
+class _Move:
+    """Swap the axes, then mirror some, then shift round the edges."""
+
+    swap: bool
+    mirrored: tuple[int, ...]
+    shift: tuple[int, int]
+
+    @classmethod
+    def draw(cls, shape: tuple[int, ...], generator: np.random.Generator) -> "_Move":
+        swap, *mirror = generator.random(3) < 0.5
+        reach = min(_SHIFT, min(shape) // 16)
+        down, across = generator.integers(-reach, reach + 1, 2).tolist()
+        return cls(
+            swap and shape[0] == shape[1], tuple(np.flatnonzero(mirror).tolist()), (down, across)
+        )
+
+    def apply(self, sky: RadioSky) -> RadioSky:
+        image, sources = sky.extended.T if self.swap else sky.extended, sky.sources.copy()
+        if self.swap:
+            sources[:, [ROW, COLUMN, ROW_ROW, COLUMN_COLUMN]] = sources[
+                :, [COLUMN, ROW, COLUMN_COLUMN, ROW_ROW]
+            ]
+        for axis in self.mirrored:
+            sources[:, ROW + axis] = image.shape[axis] - 1 - sources[:, ROW + axis]
+            sources[:, ROW_COLUMN] *= -1
+        sources[:, PLACE] = (sources[:, PLACE] + self.shift + 0.5) % image.shape - 0.5
+        return RadioSky(np.roll(np.flip(image, self.mirrored), self.shift, (0, 1)), sources)
+
+    def undo(self, image: Array) -> Array:
+        image = np.flip(np.roll(image, np.negative(self.shift), (0, 1)), self.mirrored)
+        return image.T if self.swap else image
+
+
+def resample(cycle: MajorCycle, found: Residuals, generator: np.random.Generator) -> Array:
+    """The image plus one draw of its error. The sign of that is random, so the draws scatter about
+    the image by the whole of the error, and not only by the part that varies.
+    """
+    term, sky = cycle.mender.term, cycle.sky
+    move = _Move.draw(sky.extended.shape, generator)
+    truth, level = move.apply(sky), max(found.misfit / term.sums.expected, term.variance)
+    noise = term.noise_image(generator) * np.sqrt(level)
+    twin = cycle.minor.solve_again(truth.extended, truth.sources, noise, level * term.sums.expected)
+    error = move.undo(
+        replace(truth, extended=twin.extended, sources=twin.sources).image - truth.image
+    )
+    return sky.image + generator.choice([-1, 1]) * error

@@ -1,0 +1,103 @@
+"""Where the station phases are unknown, the first gains come from the closure image."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from unfringe.methods.grids import shortest_useful
+from unfringe.methods.radio.data_term import DataTerm
+from unfringe.methods.radio.gains import Solution, solve_gains
+from unfringe.methods.radio.noise import PLAUSIBLE
+from unfringe.methods.radio.passes import Residuals
+from unfringe.methods.radio.sky import RadioSky
+from unfringe.methods.run import once
+from unfringe.model.errors import UnfringeError
+from unfringe.model.settings import Settings
+from unfringe.model.sky import Sky
+from unfringe.model.types import Array, State
+from unfringe.model.visibilities import concatenate
+from unfringe.operators.resample import align, regrid
+
+#: The raw phases fix the position if this part of the image's signal adds up in them.
+_COHERENT = 0.5
+#: An image that misses this part of the signal is no start for self-calibration: with few
+#: stations, whose image takes up much of any error, and with more.
+_MISSED, _FEW_STATIONS = (0.15, 0.5), 12
+#: The closure image is the result if its misfit is within this many times the bound.
+_FITS = 2.0
+#: Beyond this many visibilities the closure method is too slow for a start.
+_MOST_DATA = 300_000
+
+
+def missed_signal(term: DataTerm, model: Array) -> float:
+    """The mean part of the signal between sites that the model of the sample misses."""
+    sample = term.plan.survey.sample
+    lengths, (values, weight) = np.hypot(sample.u, sample.v), term.calibration.apply(sample)
+    if sample.stations is None or not lengths.any():
+        return 0.0
+    signal = np.abs(values) ** 2 * weight / (2 * term.variance)
+    strong = (lengths >= shortest_useful(lengths)) & (signal > 9)
+    missed = (np.abs(values - model) ** 2 * weight / (2 * term.variance) - 1)[strong] / signal[
+        strong
+    ]
+    return float(np.mean(np.minimum(missed, 1))) if strong.sum() > 20 else 0.0
+
+
+def phases_are_lost(term: DataTerm, found: Residuals) -> bool:
+    """Whether the image misses too much of the signal to be a start for self-calibration."""
+    schedule, model = (
+        term.calibration.schedule,
+        np.asarray(found.probe)[: len(term.plan.survey.sample)],
+    )
+    if schedule is None or term.plan.survey.count > _MOST_DATA or found.misfit < 1.1 * term.bound:
+        return False
+    return missed_signal(term, model) > _MISSED[len(schedule.stations) > _FEW_STATIONS]
+
+
+def _closure_image(term: DataTerm) -> State:
+    from unfringe.methods.optical.closure import image_closure
+
+    job, grid = term.job, term.plan.grid
+    quiet = replace(
+        job.for_task(), settings=Settings(seed=job.settings.seed), shape=None, images={}
+    )
+    job.report("closure image", 0)
+    try:
+        result = image_closure(
+            concatenate([one() for one in term.plan.partitions]), replace(quiet, pixel=grid.pixel)
+        )
+    except UnfringeError:  # too few stations close a triangle
+        return {}
+    return {"image": regrid(Sky(result.image, grid.pixel), grid)}
+
+
+def _calibrated(term: DataTerm, image: Array, amplitudes: bool) -> tuple[DataTerm, Solution]:
+    cells, schedule = term.residual(RadioSky(image), cells=True).cells, term.calibration.schedule
+    assert cells and schedule
+    solution = solve_gains(schedule, cells, amplitudes, False, term.variance)
+    return term.rebuild(replace(term.calibration, gains=solution.gains)), solution
+
+
+def start_from_closure(term: DataTerm, amplitudes: bool) -> tuple[DataTerm, Solution, Array | None]:
+    """The data with the gains that suit the closure image; and that image, if it then fits them.
+
+    A few stations' gains take up nearly all that the closure quantities do not hold, so another
+    prior could only spoil such an image. One that does not fit gives phases to go on from, and is
+    moved to where the raw phases put the source, if they still show that.
+    """
+    image = once(lambda: _closure_image(term), term.job, "closure image").get("image")
+    if image is None or term.job.stopped:
+        return term, Solution(), None
+    if term.plan.survey.sample.sigma is not None:  # wrong phases spoil the measure of the noise
+        term.variance = 1.0 if term.variance > PLAUSIBLE else term.variance
+    mended, solution = _calibrated(term, image, amplitudes)
+    found = mended.residual(RadioSky(image))
+    curvature = mended.total_weight * np.vdot(image, mended.normal(image))
+    change = float(np.vdot(image, found.image) / curvature)
+    if solution.gains is not None and found.misfit - change**2 * curvature < _FITS * mended.bound:
+        return mended, solution, (1 + change) * image
+    moved = np.maximum(align(image, term.sums.dirty), 0)
+    coherent = (
+        np.vdot(moved, term.sums.dirty) / term.total_weight / np.vdot(moved, term.normal(moved))
+    )
+    return *_calibrated(term, moved if coherent > _COHERENT else image, False), None

@@ -1,0 +1,132 @@
+"""The quadratic misfit that the radio solvers see: a sum over the partitions."""
+
+import copy
+import math
+from functools import cached_property, partial
+
+import numpy as np
+
+from unfringe.methods.radio.calibration import Calibration
+from unfringe.methods.radio.passes import Request, Residuals, total
+from unfringe.methods.radio.plan import Plan
+from unfringe.methods.radio.sky import RadioSky
+from unfringe.model.job import Job
+from unfringe.model.types import Array
+from unfringe.model.visibilities import concatenate
+from unfringe.operators.toeplitz import Toeplitz
+
+#: The PSF is made again once the weights have changed by this part, rms.
+_STALE = 0.05
+#: Coverage is sparse if under this part of the Fourier cells that it spans hold data.
+_SPARSE = 0.5
+#: The sparse solver's table of PSFs takes 600 bytes a pixel, so it stops at this many.
+_MOST_SPARSE_PIXELS = 2048**2
+
+
+class DataTerm:
+    """q(x) = (y − ΦBx)†W(y − ΦBx), where y are the mended data and B is the primary beam.
+
+    Attributes:
+        variance: The noise variance, over the stated one.
+        built_for: The calibration of `sums` and of the PSF, which may lag behind `calibration`.
+        direct: Whether the model of the w-term has failed, so that A goes through the data.
+        filled: The part of the Fourier plane that holds data, within nine tenths of the baselines.
+        psf: The doubled PSF at unit peak. It is kept only where the coverage is sparse.
+    """
+
+    def __init__(self, plan: Plan, calibration: Calibration, job: Job, stage: str = "") -> None:
+        self.plan, self.job, self.calibration, self.built_for = plan, job, calibration, calibration
+        self.variance, self.direct = 1.0, not plan.modelled
+        grid, planes = plan.grid, plan.w_planes
+        sums = total(job, partial(plan.imager.sums, planes, calibration), plan.partitions, stage)
+        (rows, columns), psfs = grid.shape, sums.psfs
+        self.total_weight = float(psfs[0, rows, columns])
+        psfs /= self.total_weight
+        self.toeplitz = Toeplitz(psfs, planes.shares(grid) if planes else None, job.threads)
+        self.filled = self._filled(sums.filled)
+        self.psf = psfs[0].copy() if self.sparse else None
+        self.sums = sums._replace(psfs=np.empty(0), filled=np.empty(0))
+
+    def _filled(self, cells: Array) -> float:
+        sample, grid = self.plan.survey.sample, self.plan.grid
+        reach = np.quantile(np.hypot(sample.u, sample.v), 0.9) * grid.pixel
+        down, across = np.arange(len(cells)) / grid.shape[0], np.fft.fftfreq(grid.shape[1])
+        return float(cells[np.hypot(down[:, None], across) <= reach].mean())
+
+    @property
+    def sparse(self) -> bool:
+        """Whether most of the Fourier plane is not measured."""
+        return self.filled < _SPARSE and math.prod(self.plan.grid.shape) <= _MOST_SPARSE_PIXELS
+
+    def rebuild(self, calibration: Calibration) -> "DataTerm":
+        """The term for newly mended data. It keeps the PSF unless the weights have moved."""
+        sample = self.plan.survey.sample
+        old, new = (one.apply(sample)[1] for one in (self.built_for, calibration))
+        stale = np.sum((new - old) ** 2 / np.maximum(old + new, 1e-300)) * 2 > _STALE**2 * old.sum()
+        term = DataTerm(self.plan, calibration, self.job) if stale else copy.copy(self)
+        term.calibration, term.variance, term.direct = calibration, self.variance, self.direct
+        return term
+
+    @property
+    def bound(self) -> float:
+        """ε²: two deviations above the mean misfit of the noise, unless the user set it."""
+        sums, asked = self.sums, self.job.settings.noise_bound
+        usual = self.variance * (sums.expected + 2 * sums.scatter**0.5)
+        return asked * sums.expected if asked else usual
+
+    def pixel_noise(self, misfit: float = 0.0) -> float:
+        """The deviation of a point source's flux. What is not yet fitted counts as noise."""
+        # Beyond the empty image's misfit, a higher threshold would only feed a divergence.
+        level = max(min(misfit, self.sums.power), self.bound) / self.sums.expected
+        return (level * self.sums.image_variance) ** 0.5 / self.total_weight
+
+    def normal(self, image: Array) -> Array:
+        """Ax / ΣW. Unless it is `direct`, its cost does not depend on the data."""
+        apparent, plan = self.plan.apparent, self.plan
+        if not self.direct:
+            return apparent(self.toeplitz.forward(apparent(image)))
+        product = partial(plan.imager.normal, apparent(image), self.calibration)
+        return apparent(total(self.job, product, plan.partitions)[0] / self.total_weight).astype(
+            image.dtype
+        )
+
+    def is_exact(self, sky: RadioSky) -> bool:
+        """Whether the misfit of this sky follows exactly from the dirty image and the PSF."""
+        imager = self.plan.imager
+        simple = sky.indices is None and not len(sky.sources) and not len(sky.outside)
+        achromatic = self.plan.beam is None or imager.predictor.span[0] == imager.predictor.span[1]
+        return simple and achromatic and not imager.w_term and self.calibration is self.built_for
+
+    def residual(self, sky: RadioSky, outliers: bool = False, **wanted: bool) -> Residuals:
+        """The exact residuals. Their probe is the survey's sample and then the gauge's pairs.
+
+        Args:
+            outliers: Whether to weight them down.
+            wanted: The parts of `Request` that call for more.
+        """
+        plan, sums = self.plan, self.sums
+        probe = concatenate([plan.survey.sample, plan.gauge.pairs])
+        if self.is_exact(sky) and not (outliers or any(wanted.values()) or plan.imager.weights):
+            apparent = plan.apparent(sky.extended)
+            image = sums.dirty - self.total_weight * self.toeplitz.forward(apparent)
+            misfit = sums.power - float(np.vdot(apparent, image + sums.dirty))
+            if misfit > 10 * plan.imager.accuracy * sums.power:  # or too little is left of it
+                model = plan.imager.predict(sky, self.calibration, probe)
+                return Residuals(image, misfit, misfit, sums.expected, model)
+        request = Request(sky, self.calibration, self.variance if outliers else None, **wanted)
+        tasks = [(one, None if index else probe) for index, one in enumerate(plan.partitions)]
+        return total(self.job, partial(plan.imager.residuals, request), tasks)
+
+    @cached_property
+    def spectral_moments(self) -> list[Array]:
+        """Eigenvalues of the circulants nearest to Re Φ†WtᵏΦ / ΣW, for k = 0, 1 and 2."""
+        moments = partial(self.plan.imager.spectral_moments, self.built_for)
+        higher = total(self.job, moments, self.plan.partitions)
+        return [self.toeplitz.circulant, *(one / self.total_weight for one in higher)]
+
+    def noise_image(self, generator: np.random.Generator) -> Array:
+        """The dirty image of a fresh draw of noise at the stated level."""
+        tasks = list(
+            zip(self.plan.partitions, generator.spawn(len(self.plan.partitions)), strict=True)
+        )
+        return total(self.job, partial(self.plan.imager.noise, self.calibration), tasks)[0]

@@ -1,0 +1,219 @@
+"""From residuals to better data: outliers, noise scales, gains, outside sources and spectra.
+
+Each is on where the data ask for it, unless the user says otherwise.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from unfringe.methods.radio.closure_start import phases_are_lost
+from unfringe.methods.radio.data_term import DataTerm
+from unfringe.methods.radio.gains import Solution, misfit_with, solve_gains
+from unfringe.methods.radio.outliers import noise_scales, outlier_weights
+from unfringe.methods.radio.outside import fit_outside
+from unfringe.methods.radio.passes import Residuals
+from unfringe.methods.radio.sky import RadioSky
+from unfringe.methods.radio.spectra import fit_indices, spread_nodes
+from unfringe.model.types import Array, State
+from unfringe.operators.points import no_sources
+
+#: Spectra are fitted unasked if ln ν spans this much. Over less, a percent of error in the
+#: bandpass would mimic any index.
+_WIDE_BAND = 0.08
+#: Gains and outside sources are sought only while the misfit is this many times its bound.
+_EXCESS = 1.02
+#: The tail of Gaussian noise, taken for outliers, holds under this part of χ².
+_CHANCE = 1e-4
+#: New gains may fit this many times worse than the present ones.
+_SETBACK = 1.2
+#: The model is steady once the misfit keeps this part from one examination to the next.
+_STEADY = 0.8
+#: A cycle has gained if it removes this part of the misfit in excess of the bound.
+_GAIN = 0.1
+
+
+class Mender:
+    """Keeps the data term, and all of the sky that a minor cycle does not hold.
+
+    Attributes:
+        outside, nodes: The sources beyond the field, and the map of spectral index at its nodes.
+        errors: The deviation of the index at the nodes; None if no spectra were fitted.
+        rejecting: Whether outliers have been seen, so that every pass must weight them down.
+        examined: The misfit at the last examination.
+        lost, restarted: Whether the phases are too wrong to go on, and whether that has been met.
+    """
+
+    def __init__(self, term: DataTerm) -> None:
+        settings, survey = term.job.settings, term.plan.survey
+        self.term, self.solution, self.outside = term, Solution(), no_sources()
+        self.nodes: Array | None = None
+        self.errors: Array | None = None
+        self.rejecting, self.lost, self.restarted, self.examinations = False, False, False, 0
+        self.examined = 0.0
+        band = survey.span[1] - survey.span[0]
+        self.spectra = (
+            band > (0 if settings.spectra else _WIDE_BAND) and settings.spectra is not False
+        )
+        self.outliers = settings.outliers is not False
+        # A channel of a cube has too little signal to calibrate on.
+        usable = term.calibration.schedule is not None and not settings.cube
+        self.self_cal = (settings.self_cal or "auto") if usable else "off"
+
+    @property
+    def untouched(self) -> bool:
+        """Whether the w-term is all that the minor cycle's model of the data can have wrong."""
+        same = self.term.calibration is self.term.built_for
+        return same and self.nodes is None and not (self.rejecting or self.term.calibration.index)
+
+    def sky(self, extended: Array, sources: Array) -> RadioSky:
+        """The whole sky, given the minor cycle's part."""
+        indices = (
+            None if self.nodes is None else spread_nodes(self.nodes, extended.shape).astype("f4")
+        )
+        return RadioSky(extended, sources, self.outside, indices)
+
+    def residuals(self, sky: RadioSky, **wanted: bool) -> Residuals:
+        """One pass over the data, which also measures the noise anew."""
+        term = self.term
+        found = term.residual(sky, **{"outliers": self.rejecting} | wanted)
+        if not term.job.settings.noise_bound:
+            pairs = np.asarray(found.probe)[len(term.plan.survey.sample) :]
+            variance = term.plan.gauge.variance(term.calibration, pairs)
+            if abs(np.log(variance / term.variance)) > 0.05 or variance == 1:
+                term.variance = variance
+        return found
+
+    def residuals_of_nothing(self) -> Residuals | None:
+        """Those of the empty field; None if the dirty image is just that."""
+        if self.term.calibration is self.term.built_for and not len(self.outside):
+            return None
+        return self.residuals(self.sky(np.zeros(self.term.plan.grid.shape), no_sources()))
+
+    def _gains(self, found: Residuals) -> Array | None:
+        schedule, forced = self.term.calibration.schedule, self.self_cal in ("phase", "full")
+        assert schedule and found.cells
+        # Amplitudes wait until the phases have had a cycle, as they would take up a poor model.
+        amplitudes = self.self_cal != "phase" and self.examinations > 1
+        new = solve_gains(schedule, found.cells, amplitudes, forced)
+        # With few stations the choice of interval is noisy, and must not undo a far better fit.
+        now, then = (misfit_with(one.gains, schedule, found.cells) for one in (self.solution, new))
+        self.solution = new if then < _SETBACK * now else self.solution
+        return self.solution.gains
+
+    def _outside(self, sky: RadioSky, found: Residuals, search: bool) -> bool:
+        term, plan, sample = self.term, self.term.plan, self.term.plan.survey.sample
+        values, weight = term.calibration.apply(sample)
+        residual = values - np.asarray(found.probe)[: len(sample)]
+        if self.rejecting:
+            weight = weight * outlier_weights(
+                sample, term.calibration.schedule, weight * np.abs(residual) ** 2, term.variance
+            )
+        w = (
+            np.zeros(len(sample))
+            if sample.w is None or term.job.settings.w_term is False
+            else sample.w
+        )
+        uvwt = np.array(
+            [sample.u, sample.v, w, term.calibration.log_frequency(sample) * self.spectra]
+        )
+        self.outside, gained = fit_outside(
+            sky.outside,
+            plan.grid,
+            uvwt,
+            term.calibration.index,
+            residual,
+            weight,
+            search,
+            term.job.threads,
+        )
+        return gained
+
+    def examine(self, sky: RadioSky) -> tuple[RadioSky, Residuals, bool]:
+        """Mend what the residuals show.
+
+        Returns:
+            The sky with new spectra, its residuals, and whether the change is worth another cycle.
+        """
+        term, calibration = self.term, self.term.calibration
+        cells = self.self_cal != "off"
+        found = self.residuals(sky, outliers=self.outliers, slope=self.spectra, cells=cells)
+        self.examinations += 1
+        self.lost = (
+            cells and self.examinations == 1 and not self.restarted and phases_are_lost(term, found)
+        )
+        if self.lost:
+            return sky, found, False
+        excess, changed, stale = found.misfit > _EXCESS * term.bound, False, False
+        if found.tally:
+            seen = found.tally.removed > (100 + _CHANCE * found.size) * found.chi2 / found.size
+            changed, self.rejecting = seen and not self.rejecting, seen
+        # While the model is still improving, its errors would pass for noise.
+        steady = found.misfit < 1.2 * term.bound or found.misfit > _STEADY * self.examined > 0
+        changed, self.examined = changed or not steady, found.misfit
+        if found.tally and steady:
+            # Gains take up some of the noise, most of all on the strongest baselines.
+            scales = noise_scales(found.tally, calibration.scales, lower=calibration.gains is None)
+            stale |= scales is not None or calibration.scales is not None
+            calibration = replace(calibration, scales=scales)
+        if len(self.outside) or excess:
+            changed |= self._outside(sky, found, search=excess)
+            stale |= len(self.outside) + len(sky.outside) > 0
+            sky = replace(sky, outside=self.outside)
+        if cells and (excess or self.self_cal != "auto" or calibration.gains is not None):
+            stale |= (gains := self._gains(found)) is not None or calibration.gains is not None
+            calibration = replace(calibration, gains=gains)
+        if self.spectra:
+            sky, index, self.nodes, self.errors, moved = fit_indices(term, sky, found, self.nodes)
+            changed, stale = changed or moved, stale or moved or index != calibration.index
+            calibration = replace(calibration, index=index)
+        if stale:
+            self.term, before = term.rebuild(calibration), found.misfit
+            found = self.residuals(sky)
+            least = (25 + 0.3 * self.solution.fitted) * found.misfit / self.term.sums.expected
+            changed |= abs(before - found.misfit) > max(least, _GAIN * (before - self.term.bound))
+        return sky, found, changed
+
+    def state(self) -> State:
+        """All that has been fitted."""
+        term, solution = self.term, self.solution
+        state = term.calibration.state() | {
+            f"built_{k}": v for k, v in term.built_for.state().items()
+        }
+        named = {
+            "outside": self.outside,
+            "nodes": self.nodes,
+            "errors": self.errors,
+            "rejecting": self.rejecting,
+            "lost": self.lost,
+            "restarted": self.restarted,
+            "examinations": self.examinations,
+            "examined": self.examined,
+            "variance": term.variance,
+            "direct": term.direct,
+            "rebuilt": term.calibration is not term.built_for,
+            "solution": np.array(solution[1:], float),
+        }
+        return state | {name: np.array(one) for name, one in named.items() if one is not None}
+
+    def restore(self, state: State) -> None:
+        """Take up a saved state, and make the PSF that it had."""
+        term = self.term
+        built = {k.removeprefix("built_"): v for k, v in state.items() if k.startswith("built_")}
+        known = term.built_for.state()
+        if built and any(
+            not np.array_equal(built.get(k, ()), known.get(k, ())) for k in built | known
+        ):
+            self.term = term = DataTerm(term.plan, term.calibration.restored(built), term.job)
+        term.calibration = (
+            term.built_for.restored(state) if state.get("rebuilt") else term.built_for
+        )
+        term.variance, term.direct = float(state["variance"]), bool(state["direct"])
+        self.nodes, self.errors = state.get("nodes"), state.get("errors")
+        self.outside = state.get("outside", no_sources())
+        self.rejecting, self.lost, self.restarted = (
+            bool(state.get(k)) for k in ("rejecting", "lost", "restarted")
+        )
+        self.examined = float(state.get("examined", 0))
+        self.examinations = int(state.get("examinations", 0))
+        self.solution = Solution(term.calibration.gains, *state.get("solution", ()))

@@ -1,0 +1,346 @@
+"""The minor cycle by ADMM, for the priors of the paper and for the user's own.
+
+min ‖WΨᵀx‖₁ subject to χ² ≤ ε² has the solution of min ‖WΨᵀx‖₁ + χ² / (2μ) for one μ. That μ is
+written as κ times the noise of the dirty image. Where the bound is within reach, κ is steered
+onto it, within limits; where it is not, κ keeps its usual value.
+
+These priors charge next to nothing for smooth flux, so outside the support of the emission each
+unit of flux costs three deviations more. With `--noise-bound` the problem is the paper's alone.
+
+ADMM's step γ does not change the solution, only the way there. What the data do not see moves by
+about γ an iteration, so γ is long while the weights are renewed, and then shrinks.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from unfringe.methods.radio.data_term import DataTerm
+from unfringe.methods.radio.recipe import Recipe
+from unfringe.methods.radio.sources import revise_sources, spill, texture, widest_variance
+from unfringe.methods.radio.support import find_support
+from unfringe.model.types import Array, State
+from unfringe.operators.circulant import Preconditioner
+from unfringe.operators.compiled import dot
+from unfringe.operators.points import FLUX, Stamps, no_sources
+from unfringe.operators.wavelets import DIRAC
+from unfringe.priors.sources import LitPixels
+from unfringe.priors.splits import FluxCost, Split, WithPoints
+from unfringe.solvers.admm import Admm
+
+#: Iterations between decisions.
+BLOCK = 5
+#: γ in units of the noise of a coefficient: at the end, and the most before (with points, without).
+_SHORT, _LONG, _LONGER = 4.0, 30.0, 100.0
+#: κ: its usual value, its least, and its range when the user sets the bound.
+_STRENGTH, _LEAST_STRENGTH, _ANY_STRENGTH = 1.5, 0.8, (1e-2, 1e3)
+#: The bound is within reach while the misfit is under this many times it.
+_REACH = 1.15
+#: The cost of flux outside the support, in deviations of the noise.
+_FLUX_COST = 3.0
+#: The cost of a lit pixel's flux beside SARA's norm, which charges a lone pixel about 8.
+_POINT_COST = 3.2
+#: A source pays half of that if its flux is this many times the texture about it; alone, nothing.
+_SOURCE_SOFTENING = 30.0
+#: The primal and dual residuals at which a solve has converged, over `--tolerance`.
+_PRIMAL, _DUAL = 10, 150
+#: The rounds of reweighting in a re-noised solve, and the blocks of each.
+_AGAIN = ((0, 2), (3, 2), (6, 2))
+
+
+@dataclass
+class _Numbers:
+    """What ADMM's steps depend on.
+
+    Attributes:
+        strength, step: κ, and γ over the noise of a coefficient.
+        excess: A factor on the noise, for errors beyond it.
+        least: The least misfit so far, which counts as noise. The present one would feed on itself.
+        iterations, began: Those done in all, and before this round.
+    """
+
+    strength: float = _STRENGTH
+    step: float = _SHORT
+    excess: float = 1.0
+    least: float = np.inf
+    iterations: int = 0
+    began: int = 0
+
+
+class AdmmCycle:
+    """Improves the extended image and the compact sources, without touching the data.
+
+    Args:
+        start: The first image; by default an empty one.
+        points: Whether single pixels have a term of their own, from which sources can grow.
+
+    Attributes:
+        flux: The unit of ADMM's arrays, which keeps every product within the range of float32.
+    """
+
+    def __init__(
+        self, term: DataTerm, recipe: Recipe, points: bool, threads: int, start: Array | None = None
+    ) -> None:
+        self.term, self.recipe, self.threads = term, recipe, threads
+        settings, shape = term.job.settings, term.plan.grid.shape
+        self.positive, self.tolerance = settings.positivity is not False, settings.tolerance or 1e-3
+        self._bounded, self._final = bool(settings.noise_bound), False
+        self.flux = float(np.abs(term.sums.dirty).max()) / term.total_weight or 1.0
+        exacting = self.flux / term.pixel_noise() * max(term.variance, 1) ** 0.5 > 3e5
+        self.dtype = np.float64 if exacting or self.tolerance < 1e-5 else np.float32
+        self.sources, self.numbers = no_sources(), _Numbers()
+        self.history: list[float] = []
+        self.travelled, self._source_costs = 0.0, np.zeros(0)
+        self._build(points, np.zeros(shape) if start is None else start / self.flux)
+
+    def _build(self, points: bool, start: Array) -> None:
+        zeros, threads = np.zeros(start.shape, self.dtype), self.threads
+        self.prior = self.recipe.split(zeros, threads, self.flux, self.term.pixel_noise())
+        self.cost = FluxCost(zeros, self.positive, threads)
+        splits: list[Split] = [self.prior, self.cost]
+        self.mixture, self.layer = (
+            None,
+            LitPixels(zeros, self.positive, threads) if points else None,
+        )
+        if self.layer:
+            self.mixture = WithPoints(splits, self.layer, threads)
+            self.mixture.arrays["weights"] += _POINT_COST
+            splits = [self.mixture]
+        self.admm = Admm(
+            self._normal,
+            self._preconditioner(),
+            splits,
+            np.array(start, self.dtype, order="C"),
+            threads,
+        )
+        if start.any():
+            for split in splits:
+                split.shift(self.admm.x)
+            self.admm.threshold = 1e-6 * self._unit
+
+    def _normal(self, image: Array) -> Array:
+        return self.term.normal(image)
+
+    def _preconditioner(self) -> Preconditioner:
+        beam, toeplitz = self.term.plan.beam, self.term.toeplitz
+        gain = 1.0 if beam is None else float(np.mean(beam**2))
+        spectra = toeplitz.circulant * gain, toeplitz.sharp * gain
+        return Preconditioner(*spectra, toeplitz.shape, self.dtype, self.threads)
+
+    def anchor(self, term: DataTerm, residual: Array, misfit: float) -> float:
+        """Take the exact residuals of `current`; returns the error of the tracked ones."""
+        old, self.term, tracked = self.term, term, self.admm.descent
+        if term.toeplitz is not old.toeplitz:
+            self.admm.preconditioner = self._preconditioner()
+        unit, unforeseen = term.total_weight * self.flux, max(misfit - self.misfit, 0)
+        self.numbers.least = min(self.numbers.least + unforeseen, misfit)
+        self.admm.anchor(term.plan.apparent(residual) / unit, misfit / (unit * self.flux))
+        return float(np.abs(self.admm.descent - tracked).max()) * self.flux
+
+    @property
+    def misfit(self) -> float:
+        """q(x) as ADMM tracks it."""
+        return self.admm.misfit * self.term.total_weight * self.flux**2
+
+    @property
+    def noise(self) -> float:
+        """The deviation of a point source's flux."""
+        return max(
+            self.term.pixel_noise(self.numbers.least), self.numbers.excess * self.term.pixel_noise()
+        )
+
+    @property
+    def _unit(self) -> float:
+        """The noise of a coefficient, in ADMM's unit."""
+        return self.noise / self.flux * self.recipe.scale
+
+    @property
+    def current(self) -> Array:
+        """The extended image as it stands, which may break the constraint a little."""
+        return self.admm.x.astype(float) * self.flux
+
+    @property
+    def extended(self) -> Array:
+        """The extended image, with the constraint applied."""
+        image = np.maximum(self.current, 0) if self.positive else self.current
+        if self.admm.threshold and not self._final:
+            # Where the priors' own estimate is zero, x only wavers about it.
+            lit = self.layer is not None and self.layer.kept(self.admm.threshold) != 0
+            image *= (
+                (self.cost.kept(self.admm.threshold) != 0)
+                | (self.cost.arrays["weights"] == 0)
+                | lit
+            )
+        return image
+
+    @property
+    def ready(self) -> bool:
+        """Whether the last round may begin."""
+        return True
+
+    def revise_sources(self) -> bool:
+        """Move flux between lit pixels and sources; True if that is a change to speak of."""
+        if not self.mixture:
+            return False
+        admm, plan, mixture = self.admm, self.term.plan, self.mixture
+        lit, diffuse = mixture.layer.kept(admm.threshold), admm.x - mixture.points(admm.x)
+        sources, taken, changed = revise_sources(
+            self.sources, lit * self.flux, diffuse * self.flux, self.noise, self.term
+        )
+        flux, peaks = spill(sources, diffuse, self.noise / self.flux, plan.band)
+        sources[:, FLUX] += flux * self.flux
+        change = np.zeros_like(lit)
+        change.flat[taken] = -lit.flat[taken]
+        for array in mixture.holders():
+            array += change
+        if flux.any():
+            mixture.shift(-peaks)
+        change -= peaks
+        admm.x += change
+        for table, sign in ((self.sources, -1), (sources, 1)):
+            Stamps(table, plan.grid.shape, plan.band).add(
+                change, sign * table[:, [FLUX]] / self.flux
+            )
+        self.sources, pushed = sources, self._normal(change)
+        admm.anchor(admm.descent - pushed, admm.misfit + dot(change, pushed - 2 * admm.descent))
+        return changed
+
+    def renew(self, round_: int) -> None:
+        """Take this round's weights, and the support, from the current image."""
+        admm, noise, self.numbers.began = self.admm, self.noise / self.flux, self.numbers.iterations
+        points = self.mixture.points(admm.x) if self.mixture else 0
+        if round_ and self.recipe.reweightings:
+            self.recipe.reweight(self.prior, admm.x - points, round_, noise, self.threads)
+        if not self._bounded:
+            model = self.term.plan.apparent(admm.x) / noise
+            support = find_support(
+                model, admm.descent / noise, self.term.toeplitz.circulant, self.positive
+            )
+            self.cost.arrays["weights"][...] = ~support * (
+                _FLUX_COST / (_STRENGTH * self.recipe.scale)
+            )
+        if self.mixture:
+            doubt = _SOURCE_SOFTENING * texture(
+                self.sources, (admm.x - points) * self.flux, self.term.plan.band
+            )
+            self._source_costs = _POINT_COST * doubt / (doubt + self.sources[:, FLUX] + 1e-300)
+            self.mixture.arrays["weights"][...] = np.maximum(
+                _POINT_COST, self.cost.arrays["weights"]
+            )
+
+    def _iterate(self, long: bool, steer: bool) -> None:
+        numbers, term = self.numbers, self.term
+        # Positive images of one flux all have one ℓ1 norm; a long step would only scatter them.
+        if long and self.recipe.bases != (DIRAC,):
+            wanted = 0.1 * float(self.admm.x.max()) * self.flux / self.noise
+            most = (
+                max(_LONG, wanted / 5) if self.mixture else _LONGER
+            )  # a bright point has far to go
+            numbers.step = min(max(wanted, _SHORT), most)
+        else:
+            numbers.step = max(0.8 * numbers.step, _SHORT)
+        self.admm.step(numbers.strength * self._unit, numbers.step * self._unit)
+        numbers.iterations, numbers.least = numbers.iterations + 1, min(numbers.least, self.misfit)
+        self.history.append(max(self.misfit, 0) / term.sums.expected)
+        if steer and numbers.iterations > 2 * BLOCK:
+            ratio = self.misfit / term.bound
+            if not self._bounded and (ratio > _REACH or numbers.excess > 1):
+                ratio = numbers.strength / _STRENGTH
+            numbers.strength = float(
+                np.clip(numbers.strength / np.clip(ratio, 0.8, 1.25), *self._limits)
+            )
+
+    @property
+    def _limits(self) -> tuple[float, float]:
+        if self._bounded:
+            return _ANY_STRENGTH
+        # With many visibilities a pixel, χ² barely feels the image and the bound says little.
+        return _LEAST_STRENGTH, _STRENGTH + 2 / (1 + self.term.plan.survey.count / self.admm.x.size)
+
+    def _block(self, long: bool, steer: bool) -> None:
+        plan, layer, scale = (
+            self.term.plan,
+            self.layer,
+            np.where(np.arange(8) == FLUX, self.flux, 1),
+        )
+        stamps = (
+            Stamps(self.sources / scale, plan.grid.shape, plan.band) if len(self.sources) else None
+        )
+        if layer:
+            layer.attach(stamps, widest_variance(plan.band), self._source_costs)
+        for _ in range(BLOCK):
+            self._iterate(long and self.numbers.iterations >= BLOCK, steer)
+        if not (stamps and layer and self.mixture):
+            return
+        # The sources take up their linear change exactly, and the whole image stays as it is.
+        moved = stamps.moved(layer.amounts, widest_variance(plan.band))
+        after = Stamps(moved, plan.grid.shape, plan.band, stamps.corners)
+        state, *others = self.mixture.holders()
+        stamps.add(state, layer.amounts)
+        for array in (state, self.admm.x, *others):
+            stamps.add(array, stamps.sources[:, [FLUX]])
+            after.add(array, -moved[:, [FLUX]])
+        self.sources = moved * scale
+
+    def _falling(self, rate: float) -> bool:
+        history = self.history
+        return self.misfit > self.term.bound and history[-1] < (1 - rate) * history[-BLOCK]
+
+    def step(self, rough: bool) -> bool:
+        """One block of iterations; True once the round is solved, roughly or to the tolerance."""
+        admm, numbers = self.admm, self.numbers
+        descent, self.history = admm.descent.copy(), []
+        self._block(long=rough or numbers.iterations < 4 * BLOCK, steer=rough or self._bounded)
+        descent -= admm.descent
+        self.travelled += max(dot(descent, descent), 0) ** 0.5
+        if rough:
+            return numbers.iterations - numbers.began >= 2 * BLOCK and not self._falling(0.1)
+        if numbers.step > _SHORT:
+            return False
+        steering = self._bounded and self._limits[0] < numbers.strength < self._limits[1]
+        if steering and abs(self.misfit / self.term.bound - 1) > 2 * self.tolerance:
+            return False
+        primal, dual = admm.optimality(numbers.strength * self._unit)
+        return primal < _PRIMAL * self.tolerance and dual < _DUAL * self.tolerance
+
+    def solve_again(
+        self, extended: Array, sources: Array, noise: Array, misfit: float
+    ) -> "AdmmCycle":
+        """A short solve from the true sky. It forgets that while its weights are still even."""
+        twin = AdmmCycle(self.term, self.recipe, self.layer is not None, 1, extended)
+        twin.sources, twin.numbers = sources, replace(self.numbers, iterations=BLOCK)
+        twin.anchor(self.term, noise, misfit)
+        for round_, blocks in _AGAIN:
+            twin.renew(round_)
+            for _ in range(blocks):
+                twin._block(long=True, steer=False)
+        twin.cool()
+        return twin
+
+    def cool(self) -> None:
+        """End a trial with the step shrinking, rather than at the tolerance."""
+        for _ in range(3):
+            self._block(long=False, steer=False)
+
+    def state(self, finished: bool) -> State:
+        """All that is needed to go on, or once finished to give the image."""
+        admm = self.admm
+        numbers = vars(self.numbers) | {"misfit": admm.misfit, "threshold": admm.threshold}
+        numbers |= {"flux": self.flux, "travelled": self.travelled, "sources": self.sources}
+        numbers["source_costs"] = self._source_costs
+        arrays = (
+            {"x": (self.extended / self.flux).astype(self.dtype)} if finished else admm.arrays()
+        )
+        return arrays | {name: np.array(value) for name, value in numbers.items()}
+
+    def restore(self, state: State) -> None:
+        """Take up a saved state. Its choices hold, even if this release would choose otherwise."""
+        self.dtype, self.flux = state["x"].dtype.type, float(state.get("flux", self.flux))
+        self._build("split0_points" in state, state["x"])
+        for name, array in self.admm.arrays().items():
+            array[...] = state.get(name, array)
+        self._final = "descent" not in state
+        self.admm.misfit, self.admm.threshold = float(state["misfit"]), float(state["threshold"])
+        self.numbers = _Numbers(**{name: state[name].item() for name in vars(self.numbers)})
+        self.sources, self.travelled = state.get("sources", self.sources), float(state["travelled"])
+        self._source_costs = state.get("source_costs", np.zeros(0))

@@ -1,0 +1,154 @@
+"""Choices that come before any imaging: the grid, the weights, and how to treat the w-term."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from unfringe.methods.grids import choose_grid, shortest_useful
+from unfringe.methods.radio.noise import NoiseGauge
+from unfringe.methods.radio.passes import Imager, Partition, partitions, total
+from unfringe.methods.radio.primary_beam import PrimaryBeam
+from unfringe.methods.radio.sky import Predictor
+from unfringe.methods.radio.survey import Survey
+from unfringe.methods.radio.weighting import DensityWeights
+from unfringe.model.errors import UnfringeError
+from unfringe.model.grid import Grid
+from unfringe.model.job import Job
+from unfringe.model.resources import available_bytes, require_memory
+from unfringe.model.types import Array
+from unfringe.model.units import LIGHT_SPEED
+from unfringe.model.visibilities import VisibilityStream
+from unfringe.operators.w_planes import WPlanes, fit_w_planes
+
+BYTES_PER_PIXEL = 450
+#: The error allowed in the model of the w-term, and the one aimed at once w-planes are needed.
+_MOST_ERROR, _PLANE_ERROR = 0.1, 0.02
+_MOST_PLANES, _PLANE_BYTES_PER_PIXEL = 32, 50
+#: Pixels across the finest fringe. With 2.2, the χ² of data left out of 3C279 is five times higher.
+_SAMPLING = 3
+#: Few data get no more than this side to keep that sampling over their field.
+_SMALL_SIDE = 384
+
+
+def radio_grid(survey: Survey, job: Job) -> Grid:
+    """The grid for these visibilities; raises if it cannot fit in memory."""
+    lengths = np.append(np.hypot(survey.sample.u, survey.sample.v), survey.longest)
+    field, why = 2 / shortest_useful(lengths), "twice the widest fringe"
+    dish = survey.observation.dish
+    if dish and survey.frequencies.size:
+        primary = 1.5 * LIGHT_SPEED / survey.frequencies[0] / dish
+        field, why = min((field, why), (primary, "the primary beam"))
+    most = 2 ** int(np.clip(np.round(np.log2(2.5 * np.sqrt(survey.count))), 7, 11))
+    # A checkpoint of format 1 was made on a grid that never got more pixels for that.
+    old = job.checkpoint is not None and job.checkpoint.version() == 1
+    grid = choose_grid(
+        job, survey.longest, field, why, _SAMPLING, (128, most), 0 if old else _SMALL_SIDE
+    )
+    rows, columns = grid.shape
+    require_memory(BYTES_PER_PIXEL * rows * columns, f"a {columns} × {rows} image", "lower --size")
+    return grid
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """How the data are to be gridded.
+
+    Attributes:
+        w_planes: The model of the w-term between passes over the data; None for a flat one.
+        modelled: Whether that model is near enough for the iterations to converge.
+        beam: The primary beam on the grid, at the reference frequency.
+    """
+
+    survey: Survey
+    grid: Grid
+    imager: Imager
+    partitions: list[Partition]
+    w_planes: WPlanes | None
+    modelled: bool
+    beam: Array | None
+    gauge: NoiseGauge
+
+    @property
+    def band(self) -> float:
+        """The longest baseline, in cycles a pixel."""
+        return self.survey.longest * self.grid.pixel
+
+    def apparent(self, image: Array) -> Array:
+        """Bx: the sky as the array sees it."""
+        return image if self.beam is None else image * self.beam.astype(image.dtype)
+
+
+def _needs_w_term(survey: Survey, grid: Grid, power: float, job: Job) -> bool:
+    sample, wanted = survey.sample, job.settings.w_term
+    if sample.w is None or not sample.w.any():
+        return False
+    phase = grid.w_phase(sample.w, sample.weight)
+    # It matters if the whole signal, put in a corner, would be wrong by more than the noise.
+    needed = phase * np.sqrt(power) > 1 and phase > 1e-5 if wanted is None else wanted
+    why = f"it turns the phase by {phase:.2g} rad at the corner of the field"
+    job.choose("w-term", "on" if needed else "off", why if wanted is None else "as asked")
+    if needed and grid.corner >= 1:
+        raise UnfringeError("the field reaches beyond the horizon; lower --size or --pixel")
+    return bool(needed)
+
+
+def _weights(natural: Imager, pieces: list[Partition], job: Job) -> DensityWeights:
+    settings = job.settings
+    scheme = settings.weighting or ("natural" if settings.robust is None else "briggs")
+    if scheme == "natural":
+        job.choose("weighting", scheme, "it is the likelihood of the data")
+        return natural.weights
+    robust = (settings.robust or 0.0) if scheme == "briggs" else None
+    job.choose("weighting", scheme if robust is None else f"briggs {robust:g}", "as asked")
+    (density,) = total(job, natural.density, pieces, "weighting")
+    return DensityWeights.from_density(natural.weights.grid, density, robust)
+
+
+def _w_planes(survey: Survey, weights: DensityWeights) -> WPlanes | None:
+    """The best w-planes that can be afforded; None if a flat model will do."""
+    sample, grid = survey.sample, weights.grid
+    assert sample.w is not None
+    weight = sample.weight * weights.of(sample) * np.hypot(sample.u, sample.v)
+    if fit_w_planes(grid, sample.w, weight, 0, 1).error < _MOST_ERROR:
+        return None
+    # They may take half of the memory that the solver leaves.
+    spare = available_bytes() / (grid.shape[0] * grid.shape[1]) - BYTES_PER_PIXEL
+    most = int(np.clip(spare / 2 / _PLANE_BYTES_PER_PIXEL, 1, _MOST_PLANES))
+    return fit_w_planes(grid, sample.w, weight, _PLANE_ERROR, most)
+
+
+def make_plan(stream: VisibilityStream, survey: Survey, grid: Grid, job: Job) -> Plan:
+    """Make the choices, and record them."""
+    gauge, image = NoiseGauge(survey, grid), job.images.get("primary_beam")
+    beam = None if image is None else PrimaryBeam.of(image, grid, survey.frequency)
+    # Rounding in the gridder must stay below the noise, in the image and in χ².
+    variance = gauge.variance()
+    power = survey.power / min(variance, 1)
+    w_term = _needs_w_term(survey, grid, power, job)
+    accuracy = min(0.5 / np.sqrt(power), 1 if w_term else 1e-2 * survey.count / power, 1e-4)
+    accuracy = accuracy if accuracy > 1e-5 else max(accuracy / 10, 1e-12)
+    imager = Imager(
+        DensityWeights(grid),
+        Predictor(
+            grid,
+            beam,
+            survey.span,
+            (min(variance, 1) / survey.weight) ** 0.5,
+            job.settings.w_term is False,
+        ),
+        survey.frequencies,
+        w_term,
+        accuracy,
+        job.for_task().threads,
+    )
+    pieces = partitions(stream.chunks, survey.counts, grid, keep=job.cluster is None)
+    imager = replace(imager, weights=_weights(imager, pieces, job))
+    planes = _w_planes(survey, imager.weights) if w_term else None
+    modelled = planes is None or planes.error < _MOST_ERROR
+    if planes and modelled:
+        why = f"they model the w-term to {planes.error:.1%} between passes over the data"
+        job.choose("w-planes", str(len(planes)), why)
+    on_grid = beam.on_grid(0) if beam else None
+    return Plan(
+        survey, grid, imager, pieces, planes if modelled else None, modelled, on_grid, gauge
+    )

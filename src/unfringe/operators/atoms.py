@@ -1,0 +1,207 @@
+"""Ψ: bell-shaped atoms of unit flux in several widths, one of each width on every pixel."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+from scipy import fft
+
+from unfringe.model.types import Array
+from unfringe.operators.compiled import kernel
+
+#: Each width is the last one smoothed by [1, 2, 1] / 4 with its taps this many pixels apart, so
+#: the standard deviations are 0, 0.7, 1.2, 2.3, 4.6, 9.3, 18 and 37 pixels. The atoms end within
+#: four of them, so that their products under a convolution can be looked up exactly.
+_CASCADE = ((), (1,), (1, 1), (2, 2), (4, 4), (8, 8), (16, 16), (32, 32))
+
+
+@kernel
+def _smooth(image: Array, gap: int) -> Array:
+    """[1, 2, 1] / 4 along both axes, with zeros beyond the edge."""
+    (rows, columns), out = image.shape, np.empty_like(image)
+    line, zeros = np.zeros(columns + 2 * gap, image.dtype), np.zeros(columns, image.dtype)
+    left, middle, right = line[:columns], line[gap : gap + columns], line[2 * gap :]
+    for i in range(rows):
+        above = image[i - gap] if i >= gap else zeros
+        below = image[i + gap] if i + gap < rows else zeros
+        here, target = image[i], out[i]
+        for j in range(columns):
+            middle[j] = above[j] + 2 * here[j] + below[j]
+        for j in range(columns):
+            target[j] = (left[j] + 2 * middle[j] + right[j]) / 16
+    return out
+
+
+def _widen(image: Array, scale: int) -> Array:
+    for gap in _CASCADE[scale]:
+        image = _smooth(image, gap)
+    return image
+
+
+@kernel
+def _peaks(plane: Array, floor: float, edge: int, step: int) -> Array:
+    rows, columns = plane.shape
+    found, count = np.empty(plane.size // step**2 + rows + columns, np.int64), 0
+    for i in range(edge, rows - edge, step):
+        for j in range(edge, columns - edge, step):
+            if plane[i, j] > floor:
+                highest = True
+                for a in range(max(i - step, edge), min(i + step + 1, rows - edge), step):
+                    for b in range(max(j - step, edge), min(j + step + 1, columns - edge), step):
+                        highest &= plane[a, b] <= plane[i, j]
+                found[count] = i * columns + j
+                count += highest
+    return found[:count].copy()
+
+
+@kernel
+def _look_up(products: Array, scale: Array, row: Array, column: Array) -> Array:
+    gram, middle = np.empty((len(scale), len(scale))), products.shape[2] // 2
+    for i in range(len(scale)):
+        for j in range(i + 1):
+            low, high = min(scale[i], scale[j]), max(scale[i], scale[j])
+            down, across = row[i] - row[j], column[i] - column[j]
+            if down < 0:
+                down, across = -down, -across
+            gram[i, j] = gram[j, i] = products[high * (high + 1) // 2 + low, down, middle + across]
+    return gram
+
+
+@kernel
+def _look_up_patches(
+    products: Array, scale: Array, row: Array, column: Array, corners: Array, patches: Array
+) -> Array:
+    out, middle = np.zeros((len(scale), *patches.shape[:2])), products.shape[2] // 2
+    taps = patches.shape[2]
+    window, flat = np.empty(taps * taps), patches.reshape(len(patches), patches.shape[1], -1)
+    for i in range(len(scale)):
+        table = products[scale[i] * (scale[i] + 1) // 2]
+        for k in range(len(patches)):
+            across = corners[k, 1] - column[i]
+            for a in range(taps):
+                down = corners[k, 0] + a - row[i]
+                line, sign = table[abs(down)], 1 if down >= 0 else -1
+                for b in range(taps):
+                    window[a * taps + b] = line[middle + sign * (across + b)]
+            for j in range(flat.shape[1]):
+                patch, total = flat[k, j], 0.0
+                for p in range(window.size):
+                    total += patch[p] * window[p]
+                out[i, k, j] = total
+    return out
+
+
+def patch_products(psf: Array, corners: Array, patches: Array) -> Array:
+    """PᵀAP for square patches, from the doubled PSF about the lag between each pair of corners."""
+    count, kinds, taps, _ = patches.shape
+    side = fft.next_fast_len(2 * taps - 1, real=True)
+    spectra = fft.rfft2(patches, (side, side)).reshape(count, kinds, -1)
+    lags, gram = np.fft.fftfreq(side, 1 / side).round().astype(int), np.empty((count, kinds) * 2)
+    twice = np.where(np.fft.rfftfreq(side) % 0.5, 2, 1) / side**2
+    for k in range(count):
+        rows, columns = (
+            (corners[k, axis] - corners[k:, axis, None] + lags + size // 2) % size
+            for axis, size in enumerate(psf.shape)
+        )
+        windows = (fft.rfft2(psf[rows[:, :, None], columns[:, None, :]]) * twice).reshape(
+            count - k, 1, -1
+        )
+        block = (windows * spectra[k:]).view(float) @ spectra[k].view(float).T
+        gram[k:, :, k], gram[k, :, k:] = block, block.transpose(2, 0, 1)
+    return gram.reshape(count * kinds, -1)
+
+
+class Atoms:
+    """An atom is known by its flat index in an array of the shape (scales, rows, columns).
+
+    Args:
+        widest: The greatest standard deviation, in pixels.
+
+    Attributes:
+        widths: The standard deviation of each scale, in pixels.
+    """
+
+    def __init__(self, shape: tuple[int, int], widest: float) -> None:
+        reach = np.cumsum([sum(gaps) for gaps in _CASCADE])
+        widths = np.sqrt(np.cumsum([sum(gap**2 / 2 for gap in gaps) for gaps in _CASCADE]))
+        self.widths = widths[(widths <= widest) & (3 * reach < min(shape))]
+        self.shape, self._reach = shape, reach
+
+    def image(self, chosen: Array, amounts: Array) -> Array:
+        """Synthesis: the image of these amounts of the atoms with these flat indices."""
+        image = np.zeros(self.shape)
+        scales, places = np.divmod(chosen, image.size)
+        for scale in reversed(range(scales.max(initial=0) + 1)):
+            image.reshape(-1)[places[scales == scale]] += amounts[scales == scale]
+            image = _widen(image, scale)
+        return image
+
+    def synthesis(self, plane: Callable[[int], Array], dtype: np.dtype) -> Array:
+        """The same for every atom, where `plane(scale)` makes the amounts of one scale."""
+        image = np.zeros(self.shape, dtype)
+        for scale in reversed(range(len(self.widths))):
+            image = _widen(image + plane(scale), scale)
+        return image
+
+    def smoothed(self, image: Array) -> Iterator[Array]:
+        """Analysis: the inner product of the image with every atom, one scale at a time."""
+        image = np.ascontiguousarray(image)
+        for scale in range(len(self.widths)):
+            yield (image := _widen(image, scale))
+
+    def steepest(
+        self, image: Array, chosen: Array, floors: Array, positive: bool, most: int
+    ) -> tuple[Array, Array]:
+        """The chosen atoms and then up to `most` others, with their inner products with the image.
+
+        The others are the peaks that most exceed the floor of their scale, on a lattice about
+        half their width apart, and wholly on the grid. Unless `positive`, troughs count too.
+        """
+        scales, places = np.divmod(chosen, image.size)
+        products, others, theirs = np.empty(len(chosen)), [], []
+        for scale, plane in enumerate(self.smoothed(image)):
+            products[scales == scale] = plane.reshape(-1)[places[scales == scale]]
+            step = max(int(self.widths[scale] / 2), 1)
+            peaks = _peaks(
+                plane if positive else np.abs(plane), floors[scale], self._reach[scale], step
+            )
+            others.append(peaks + scale * image.size)
+            theirs.append(plane.reshape(-1)[peaks])
+        new, values = np.concatenate(others), np.concatenate(theirs)
+        order = np.argsort(-np.abs(values) / floors[new // image.size], kind="stable")
+        order = order[~np.isin(new[order], chosen)][:most]
+        return np.append(chosen, new[order]), np.append(products, values[order])
+
+    def norms(self, spectrum: Array) -> Array:
+        """√(ψᵀAψ) of each scale, for the circulant A with these eigenvalues (of a real FFT)."""
+        down, across = np.fft.fftfreq(self.shape[0]), np.fft.rfftfreq(self.shape[1])
+        rows, columns = np.ones_like(down), np.where(across % 0.5, 2.0, 1.0)
+        squares = []
+        for gaps in _CASCADE[: len(self.widths)]:
+            for gap in gaps:
+                rows, columns = (
+                    gain * np.cos(np.pi * gap * f) ** 4
+                    for gain, f in ((rows, down), (columns, across))
+                )
+            squares.append(rows @ spectrum @ columns / (self.shape[0] * self.shape[1]))
+        return np.sqrt(squares)
+
+    def products(self, psf: Array) -> Array:
+        """ΨᵀAΨ for each pair of scales and each lag, where A convolves with this doubled PSF."""
+        scales, rows = len(self.widths), psf.shape[0] // 2
+        table = np.empty((scales * (scales + 1) // 2, rows, psf.shape[1]))
+        once = np.ascontiguousarray(psf, float)
+        for high in range(scales):
+            twice = once = _widen(once, high)
+            for low in range(high + 1):
+                twice = _widen(twice, low)
+                table[high * (high + 1) // 2 + low] = twice[rows:]
+        return table
+
+    def gram(self, products: Array, chosen: Array) -> Array:
+        """The rows and columns of ΨᵀAΨ for the atoms with these flat indices."""
+        return _look_up(products, *np.unravel_index(chosen, (len(self.widths), *self.shape)))
+
+    def with_patches(self, products: Array, chosen: Array, corners: Array, patches: Array) -> Array:
+        """ΨᵀAP, for square patches P that begin at these rows and columns."""
+        where = np.unravel_index(chosen, (len(self.widths), *self.shape))
+        return _look_up_patches(products, *where, corners, patches)
