@@ -43,7 +43,10 @@ def observed(
 
 def false_alarms() -> None:
     """Images of 100 single stars. Half have errors of calibration that their error bars omit."""
-    generator, plans = np.random.default_rng(0), [unfringe.read(public(f"oifits/{n}")) for n in COVERAGES]
+    generator, plans = (
+        np.random.default_rng(0),
+        [unfringe.read(public(f"oifits/{n}")) for n in COVERAGES],
+    )
     false = 0
     for trial in range(100):
         plan = plans[(0, 0, 2, 0, 1)[trial % 5]]
@@ -64,12 +67,17 @@ def completeness() -> None:
         found, began = 0, time.process_time()
         for _ in range(20):
             place = 5 * 16 ** generator.random() * np.exp(2j * np.pi * generator.random()) * MAS
-            pair = [Source("disc", 1 - flux, size=MAS), Source("point", flux, 0, place.real, place.imag)]
+            pair = [
+                Source("disc", 1 - flux, size=MAS),
+                Source("point", flux, 0, place.real, place.imag),
+            ]
             sources = outline(observed(plan, pair, 0, generator), Job()).kept.sources[1:]
             points = [one.east + 1j * one.north for one in sources if one.kind != "background"]
             found += len(points) == 1 and abs(points[0] - place) < plan.fringe / 3
         print(f"{flux:.1%}: {found} of 20; {(time.process_time() - began) / 20:.2f} s each")
-    limits = unfringe.fit(observed(plan, [Source("disc", size=MAS)], 0, generator), "disc").tables["limits"]
+    limits = unfringe.fit(observed(plan, [Source("disc", size=MAS)], 0, generator), "disc").tables[
+        "limits"
+    ]
     within = (limits["separation_mas"] > 5) & (limits["separation_mas"] < 80)
     print(f"stated limit: {np.median(limits['flux'][within]):.2%}")
 
@@ -112,7 +120,11 @@ def peer() -> None:
         task = json.dumps([str(path), model, ["a,f"] if "a,f" in model else [], grid])
         line = [os.environ["PMOIRED_PYTHON"], "-c", _PEER, task]
         done = subprocess.run(line, capture_output=True, text=True, check=False)
-        print("  PMOIRED:", (done.stderr if done.returncode else done.stdout).splitlines()[-1], flush=True)
+        print(
+            "  PMOIRED:",
+            (done.stderr if done.returncode else done.stdout).splitlines()[-1],
+            flush=True,
+        )
 
 
 if __name__ == "__main__":

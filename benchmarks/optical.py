@@ -1,10 +1,12 @@
 """The closure method on the contests and on real data; its scaling; and M87."""
 
+import resource
+import time
 import tracemalloc
 from itertools import combinations
 
 import numpy as np
-from common import OUT, main, public, timed
+from common import OUT, UNFRINGE, command, main, public, timed
 from matplotlib.figure import Figure
 from ring import measure_ring
 
@@ -54,26 +56,42 @@ def binary(result: Result) -> str:
 
 def real() -> None:
     """Real files and M87, with a sheet of their pictures."""
-    cases = [(f"oifits/{stem}*", {}) for stem in ("pigru", "AZCYG", "betlyr", "Object1", "2008")]
-    cases.insert(3, ("oifits/2019", {"star": True}))
+    stems = ("2004-data2", "2008", "contest-2008", "bet_Ari", "betlyr", "pigru", "AZCYG", "2019")
+    cases = [(f"oifits/{stem}", {}) for stem in (*stems, "AlphaCen", "aperture", "Object1")]
     cases += [
         (f"radio/SR1_M87_2017_{day}", {"method": "closure"})
         for day in ("095_lo", "095_hi", "101_lo", "101_hi")
     ]
-    figure = Figure((16, 6.4), layout="constrained")
-    for axes, (stem, options) in zip(figure.subplots(2, 5).flat, cases, strict=True):
-        path = next(public("").glob(stem.rstrip("*") + "*"))
-        result = unfringe.image(unfringe.read(path), **options)
-        extra = binary(result) if "2008" in stem else ""
+    figure = Figure((16, 9.6), layout="constrained")
+    for axes, (stem, options) in zip(figure.subplots(3, 5).flat, cases, strict=True):
+        path = next(public("").glob(stem + "*"))
+        data, began = unfringe.read(path), time.process_time()
+        result = unfringe.image(data, threads=1, **options)
+        seconds = time.process_time() - began
+        extra = str({k: round(v, 3) for k, v in result.parameters.items() if "error" not in k})
+        extra = binary(result) if "/2008" in stem else extra
         if "M87" in stem:
             extra = "ring {:.1f} µas, south / north {:.2f}, centre / ring {:.2f}".format(
                 *measure_ring(result.image, result.grid.pixel / MAS * 1e3)
             )
-        print(f"{path.name}: {result!r}; {result.seconds:.1f} s; {extra}", flush=True)
-        image = result.maps.get("envelope", result.image)
+        print(f"{path.name}: {result!r}; {seconds:.1f} s; {extra}", *result.warnings, flush=True)
+        image = result.maps.get("extended", result.image)
+        image = image.mean(axis=0) if image.ndim == 3 else image
         draw_map(axes, result, image, stretch("root", image))
         axes.set_title(path.name[:20].split(".")[0])
     figure.savefig(OUT / "optical.png", dpi=70)
+
+
+def whole_command() -> None:
+    """CPU seconds of the command on the 2004 contest, start-up included; the least of three."""
+    for extra in ([], ["--no-report"], ["--method=closure"], ["--method=closure", "--no-report"]):
+        times = []
+        for _ in range(3):
+            before = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
+            words = public("oifits/2004-data1.oifits"), "-o", OUT / "2004.fits", "--overwrite"
+            command(*UNFRINGE, "image", *words, *extra)
+            times.append(sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before)
+        print(f"{min(times):.2f} s", *extra)
 
 
 def scaling() -> None:
@@ -99,4 +117,4 @@ def scaling() -> None:
 
 
 if __name__ == "__main__":
-    main(contest=contest, real=real, scaling=scaling)
+    main(contest=contest, real=real, whole_command=whole_command, scaling=scaling)

@@ -5,7 +5,7 @@ resampling was designed, and `fresh` has other skies, arrays and noise. Each tak
 """
 
 from collections.abc import Iterator
-from itertools import cycle, islice
+from itertools import chain, cycle, islice
 
 import numpy as np
 from common import main
@@ -46,6 +46,14 @@ def sky_of(kind: str, generator: np.random.Generator) -> Array:
             generator.uniform(-0.5, 0.8) * _blob(generator, 1, (0.3, 0.6)) for _ in range(4)
         )
         return np.maximum(1 - (radius / generator.uniform(2, 3)) ** 2, 0) ** 0.2 * np.exp(spots)
+    if kind == "double":
+        east, north = generator.uniform(1, 2, 2)
+        apart = np.hypot(FINE.east / MAS - east, FINE.north[:, None] / MAS + north)
+        return (radius < 1.2) + 0.6 * (apart < 0.7)
+    if kind == "jet":
+        along, across = FINE.east / MAS, FINE.north[:, None] / MAS
+        across = across - generator.uniform(-1, 1) * along
+        return np.exp(-(across**2) / 0.4 - np.abs(along - 1) - radius**4 / 300)
     angle = np.arctan2(FINE.east, FINE.north[:, None]) + generator.uniform(0, 6)
     if kind == "spiral":
         return np.exp(2 * np.cos(angle - 2 * radius) - radius**2 / 6)
@@ -93,17 +101,22 @@ def demo() -> None:
     measure(("demo", *scenes.optical_scene(np.random.default_rng(seed))) for seed in range(8))
 
 
+def _arrays(seed: int) -> list[Array]:
+    generator = np.random.default_rng(seed)
+    return [generator.uniform(-150, 150, (count, 3)) * [1, 1, 0] for count in (5, 7, 6)]
+
+
+def tuned() -> None:
+    """The cases that set the resampling's one constant."""
+    arrays = [coverages.y_array(170)[[2, 8, 13, 17, 21, 26]], *_arrays(5)[:2]]
+    first = cases(["ring", "blobs", "spotted"], 12, 0, [CHARA])
+    measure(chain(first, cases(["galaxy", "spiral", "shell", "blobs", "spotted"], 20, 100, arrays)))
+
+
 def fresh() -> None:
-    """Five kinds of sky under three arrays, none of which was used in the design."""
-    generator = np.random.default_rng(5)
-    arrays = [coverages.y_array(170)[[2, 8, 13, 17, 21, 26]]]
-    arrays += [generator.uniform(-150, 150, (count, 3)) * [1, 1, 0] for count in (5, 7)]
-    measure(cases(["galaxy", "spiral", "shell", "blobs", "spotted"], 20, 100, arrays))
+    """Other skies, two of them of new kinds, under three other arrays."""
+    measure(cases(["double", "jet", "galaxy", "blobs", "shell"], 20, 200, _arrays(6)))
 
 
 if __name__ == "__main__":
-    main(
-        tuned=lambda: measure(cases(["ring", "blobs", "spotted"], 8, 0, [CHARA])),
-        fresh=fresh,
-        demo=demo,
-    )
+    main(tuned=tuned, fresh=fresh, demo=demo)

@@ -1,3 +1,4 @@
+import pickle
 from dataclasses import replace
 from threading import Event
 
@@ -221,7 +222,9 @@ def test_a_stopped_run_resumes_to_the_same_image(tmp_path, reports):
 
     assert not unfringe.image(data, progress=progress, stop=stop, **options).converged
     resumed, whole = [], []
-    ours = unfringe.image(data, resume=True, progress=resumed.append, **options)
+    ours = unfringe.image(
+        pickle.loads(pickle.dumps(data)), resume=True, progress=resumed.append, **options
+    )
     plain = unfringe.image(data, progress=whole.append, **options)
     np.testing.assert_allclose(ours.image, plain.image, atol=1e-12)
     np.testing.assert_allclose(ours.history, plain.history)

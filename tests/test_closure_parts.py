@@ -1,6 +1,7 @@
 """What the closure method adds to its pixels, and what it reads beside V² and closure phases."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -10,6 +11,8 @@ from reference import MAS, blobs, choice, direct_sum
 import unfringe
 from unfringe.methods.optical.data import likelihood_of
 from unfringe.methods.optical.scene import Scene
+from unfringe.methods.optical.weight import weighed
+from unfringe.model.job import Job
 from unfringe.model.optical import Spectrum
 
 QUICK = {"starts": 4, "threads": 1}
@@ -164,6 +167,14 @@ def test_correlated_fluxes_have_a_total_in_each_channel(known):
     np.testing.assert_allclose(result.tables["spectra"]["total"], expected, rtol=0.01)
 
 
+def test_the_error_of_a_companion_stays_where_the_companion_is():
+    data = night(binary(0.1, 6, -4))
+    result = unfringe.image(data, uncertainty=6, size=40, pixel="0.5mas", **QUICK)
+    near = np.hypot(result.grid.east / MAS - 6, result.grid.north[:, None] / MAS + 4) < 1.5
+    flux, error = result.flux(near)
+    assert abs(flux - 0.1) < 3 * error < 0.01
+
+
 def test_errors_that_are_far_too_large_are_warned_of():
     data = night(lumps)
     large = unfringe.image(data, error_scale=4, **QUICK)
@@ -186,3 +197,21 @@ def test_the_second_2004_contest(public):
     result = unfringe.image(unfringe.read(public / "oifits/2004-data2.oifits"), threads=1)
     assert result.parameters["v0"] == pytest.approx(1.07, abs=0.015)
     assert max(result.chi2.values()) < 1.2 and not result.warnings
+
+
+class Ledge:
+    """Stands for a solution whose χ² stays near 3 over two steps of the weight, and then falls."""
+
+    roughness, problem = 1, SimpleNamespace(job=Job(), likelihood=SimpleNamespace(count=1000))
+
+    def __init__(self, weight=0, misfit=3):
+        self.weight, self.misfit = weight, misfit
+
+    def descended(self, stage, effort, weight):
+        return Ledge(weight, 2.9 if weight > 900 else 0.9)
+
+
+def test_the_search_for_the_weight_looks_beyond_a_ledge():
+    assert weighed(Ledge(), patient=False).misfit == 2.9
+    found = weighed(Ledge(), patient=True)
+    assert found.misfit == 0.9 and 300 < found.weight < 900

@@ -52,6 +52,8 @@ class Observable:
     label: Array = field(default_factory=lambda: np.zeros(1, int))
 
     def __post_init__(self) -> None:
+        # As text, since an array of objects has other bytes in every run, and so no fingerprint.
+        object.__setattr__(self, "instrument", self.instrument.astype(str, copy=False))
         for name in ("band", "label"):
             if (column := getattr(self, name)).shape != self.value.shape:
                 object.__setattr__(self, name, np.full(self.value.shape, column[0]))

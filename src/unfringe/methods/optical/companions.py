@@ -91,7 +91,7 @@ def _variance(fit: Fit, radii: Array) -> Array:
     middle = np.minimum(radii, reach(fit)) / fit.mixture.fringe
     low = np.maximum(0.7 * middle - 1, 0).astype(int)
     high = np.minimum(1.3 * middle + 4, len(sums) - 1).astype(int)
-    return np.maximum((sums[high] - sums[low]) / (counts[high] - counts[low]), fit.reduced)
+    return np.maximum((sums[high] - sums[low]) / (counts[high] - counts[low]), max(fit.reduced, 1))
 
 
 def _corrected(fit: Fit, z: Array | float) -> Array:
@@ -110,8 +110,9 @@ def _corrected(fit: Fit, z: Array | float) -> Array:
     return -ndtri_exp(np.minimum(np.logaddexp(peaks, log_ndtr(-z)), np.log(0.5)))
 
 
-def _gaussian(t: Array | float, freedom: int) -> Array:
-    """The z that is as rare as Student's t."""
+def _gaussian(t: Array | float, fit: Fit) -> Array:
+    """The z that is as rare as Student's t. A spectrum counts for at most four data."""
+    freedom = min(fit.freedom, 4 * len(np.unique(fit.likelihood.record)))
     far = np.sqrt(freedom * np.log1p(np.square(t) / freedom))  # where the probability underflows
     return np.where(far > 30, far, -ndtri_exp(np.log(stdtr(freedom, -t) + 1e-300)))
 
@@ -230,7 +231,7 @@ def best_companion(
     best = min(trials, key=cost)
     point = best.mixture.sources[-1]
     variance = _variance(best, np.array([np.hypot(point.east, point.north)]))[0]
-    z = _gaussian(np.sqrt(max(fit.solved(5).chi2 - best.chi2, 0) / variance), best.freedom)
+    z = _gaussian(np.sqrt(max(fit.solved(5).chi2 - best.chi2, 0) / variance), best)
     rivals = (
         trial.mixture.sources[-1]
         for trial in sorted(trials, key=cost)
@@ -259,8 +260,8 @@ def detection_limits(fit: Fit) -> Table:
         columns = fit.likelihood.jacobian(fit.values, change - fit.values[:, None])
         power = np.square(columns).sum(axis=0) - np.square(others.T @ columns).sum(axis=0)
         errors.append(np.maximum(power, 1e-12) ** -0.5)
-    ladder = np.geomspace(3, 100, 200)
-    needed = np.interp(THRESHOLD, _corrected(fit, _gaussian(ladder, fit.freedom)), ladder)
+    ladder = np.geomspace(3, 300, 200)
+    needed = np.interp(THRESHOLD, _corrected(fit, _gaussian(ladder, fit)), ladder)
     limit = needed * np.array(errors) * np.sqrt(_variance(fit, radii))[:, None]
     return {
         "separation_mas": radii.repeat(len(angles)) / MAS,

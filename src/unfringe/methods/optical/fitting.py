@@ -102,7 +102,7 @@ def _add(model: Model, kind: str, job: Job) -> Model:
         )
         moved = centred.of(loose).solved()
         centred = moved if moved.earns(centred) else centred
-        if not placed or not placed[0].earns(centred):
+        if not (placed and placed[1][0].significance > THRESHOLD and placed[0].earns(centred)):
             return centred, detections
     if not placed:
         raise UnfringeError("no place for a companion improves the fit; try --model auto")
@@ -166,6 +166,8 @@ def _automatic(start: Fit, job: Job) -> Model:
 def _simplest(models: list[Model]) -> Model:
     best, *others = sorted(models, key=lambda model: (len(model[0].origin), model[0].chi2))
     for other in others:
+        if 2 * len(other[0].origin) > other[0].likelihood.count:
+            break
         alike = len(other[0].origin) == len(best[0].origin)
         if other[0].chi2 < best[0].chi2 if alike else other[0].earns(best[0], 0.005):
             best = other

@@ -11,7 +11,7 @@ from unfringe.operators.resample import align
 
 #: The true sky is rougher than its image, so the prior harms it more. This is the ratio of the
 #: true errors to the bootstrap's on the `tuned` cases of benchmarks/optical_intervals.py.
-_ROUGHER = 1.45
+_ROUGHER = 1.75
 
 
 def _with_free_fluxes(found: Solution) -> Solution:

@@ -15,7 +15,7 @@ from unfringe.methods.optical.data import has_our_sign, likelihood_of
 from unfringe.methods.optical.mixture import BACKGROUND, Mixture
 from unfringe.methods.optical.objective import Solution
 from unfringe.methods.optical.scene import Scene
-from unfringe.methods.optical.shapes import HOPELESS, MOST_COMPANIONS, settle_smearing
+from unfringe.methods.optical.shapes import FAIR, HOPELESS, MOST_COMPANIONS, settle_smearing
 from unfringe.model.grid import Grid
 from unfringe.model.optical import OpticalData
 from unfringe.model.units import format_angle
@@ -31,6 +31,10 @@ _GAIN = 0.15
 _RIM, CUT_OFF = 0.1, 0.02
 #: One widening, the most of them, and the most pixels on a side that they lead to.
 _WIDER, _MOST_WIDENINGS, _WIDEST = 1.6, 3, 192
+#: With fewer spectra than this, a wider field only fits their errors.
+_FEWEST_RECORDS = 30
+#: No calibration is worse than this; a higher V(0) stands in for some other fault.
+_HIGHEST_V0 = 1.3
 #: A change of the model, in σ² per datum, that is too small to be worth its time.
 _NEGLIGIBLE = 0.1
 #: χ² per datum at which nothing more is wanted.
@@ -56,7 +60,8 @@ def rim_flux(found: Solution) -> float:
 def try_wider(found: Solution) -> Solution:
     """Widen a field whose edge has flux, or in which nothing fits, for as long as that helps."""
     job = found.problem.job
-    for _ in range(0 if job.shape else _MOST_WIDENINGS):
+    sparse = len(np.unique(found.problem.likelihood.record)) < _FEWEST_RECORDS
+    for _ in range(0 if job.shape or sparse else _MOST_WIDENINGS):
         scene, rim = found.scene, rim_flux(found)
         side = min(16 * int(np.ceil(_WIDER * scene.grid.shape[0] / 16)), 128)
         pixel = job.pixel or min(_WIDER * scene.grid.field / side, scene.fringe / 2.5)
@@ -96,6 +101,7 @@ def try_background(found: Solution, afresh: Callable[[Scene], Solution]) -> Solu
     *others, background = trial.scene.mixture.sources
     # A raised V(0) also buys freedom from positivity, which fits noise; so it must do far more.
     earned = background.flux > 0 or (found.misfit > GOOD and trial.misfit < 0.4 * found.misfit)
+    earned &= background.flux > 1 / _HIGHEST_V0 - 1
     if not (asked or (earned and _better(trial, found))):
         return found
     if background.flux > 0 and np.ptp(found.problem.likelihood.wavelength):
@@ -141,9 +147,12 @@ def try_companions(found: Solution, detections: list[Detection]) -> Solution:
         grid = found.scene.grid
         if (found.image * point.draw(grid)).sum() > 0.03 * found.image.max():
             break  # a bright part of the image, which the prior has blurred
-        found, point = _centred(found, point)
-        mixture = replace(found.scene.mixture.adding(point), smeared=mixture.smeared)
-        found = _with(found, mixture, "adding a companion")
+        start, point = _centred(found, point)
+        mixture = replace(start.scene.mixture.adding(point), smeared=mixture.smeared)
+        trial = _with(start, mixture, "adding a companion")
+        if trial.misfit > max(FAIR, found.misfit / 2):
+            break  # something else is wrong, and a point only hides some of it
+        found = trial
         detections.append(best)
     return found
 
