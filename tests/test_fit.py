@@ -1,5 +1,6 @@
 import json
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -144,9 +145,7 @@ def test_absolute_phases_place_the_source():
 
 def test_the_command_prints_writes_and_refuses(cli):
     unfringe.write(night(binary(0.1, 12, 5)), "pair.oifits")
-    facts = cli(
-        "fit", "pair.oifits", "--model", "binary", "--bootstrap", 10, "--json", "--no-report"
-    )
+    facts = cli("fit", "pair.oifits", "--model", "binary", "--bootstrap", 10, "--json")
     assert facts["method"] == "fit" and "separation_mas 13.0" in cli.err
     companion = facts["components"][1]
     assert (companion["east_mas"], companion["north_mas"]) == pytest.approx((12, 5), abs=0.02)
@@ -154,6 +153,7 @@ def test_the_command_prints_writes_and_refuses(cli):
     again = unfringe.read_result("pair.fit.fits")
     assert json.loads(json.dumps(again.parameters)) == facts["parameters"]
     assert again.command.startswith("unfringe fit pair.oifits -o pair.fit.fits --model binary")
+    assert "Limits on further companions" in Path("pair.fit.html").read_text("utf-8")
     assert "--overwrite" in cli.fails("fit", "pair.oifits")
     assert "no model 'cube'" in cli.fails("fit", "pair.oifits", "--model", "cube", "-o", "b.fits")
     unfringe.write(radio_data(blobs(), 50), "radio.csv")
