@@ -51,6 +51,16 @@ def command(*words: object, cap: float | None = None) -> Run:
     return Run(float(seconds), int(kilobytes) * 1024 / 1e9, done.stdout)
 
 
+def wsclean(data: Path, name: Path, size: int, pixel: float, options: str) -> Run:
+    """Multi-scale CLEAN with an automatic mask, on all cores. `pixel` is in arcseconds."""
+    usual = (
+        f"-j {os.cpu_count()} -size {size} {size} -scale {pixel}asec -use-wgridder -abs-mem 8 "
+        "-multiscale -niter 1000000 -auto-mask 3 -nmiter 20 -no-update-model-required -quiet"
+    )
+    words = *usual.split(), *options.split(), "-name", name, data
+    return command("env", "OPENBLAS_NUM_THREADS=1", "wsclean", *words)
+
+
 def main(**parts: Callable[[], None]) -> None:
     """Run the parts that are named on the command line, or all of them."""
     for name in sys.argv[1:] or parts:

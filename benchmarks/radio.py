@@ -1,26 +1,27 @@
-"""The radio solver: speed beside the paper's, scaling, dynamic range, and real files."""
+"""The radio solver: speed beside the paper's, scaling, and dynamic range."""
 
-import json
 import warnings
 from dataclasses import replace
 
 import numpy as np
 import pywt
-from common import OUT, UNFRINGE, command, main, public, timed
-from ring import measure_ring
+from common import main, public, timed
 from threadpoolctl import threadpool_limits
 
 import unfringe
 from unfringe.api.files import as_sky
 from unfringe.api.scoring import snr_db
+from unfringe.methods.radio.cycle import MajorCycle
+from unfringe.methods.radio.data_term import DataTerm
+from unfringe.methods.radio.imaging import data_term
+from unfringe.methods.radio.mending import Mender
+from unfringe.methods.radio.minor_admm import BLOCK, AdmmCycle
 from unfringe.methods.radio.paper import PaperSolver
-from unfringe.methods.radio.problem import RadioProblem
 from unfringe.methods.radio.survey import survey
-from unfringe.methods.radio.tuned import TunedSolver
 from unfringe.methods.table import RECIPES
-from unfringe.model.job import Job, Progress
+from unfringe.model.job import Job
 from unfringe.model.types import Array
-from unfringe.model.units import ARCSEC, MAS
+from unfringe.model.units import ARCSEC
 from unfringe.model.visibilities import Visibilities, as_stream
 from unfringe.simulation.skies import galaxy
 
@@ -48,10 +49,10 @@ class PyWaveletsFrame:
         ) / 3
 
 
-def problem_of(data: Visibilities, size: int, job: Job) -> RadioProblem:
+def problem_of(data: Visibilities, size: int, job: Job) -> DataTerm:
     """The gridded problem, on pixels of one arcsecond."""
     stream = as_stream(data)
-    return RadioProblem(stream, survey(stream, job), unfringe.Grid((size, size), ARCSEC), job)
+    return data_term(stream, survey(stream, job), unfringe.Grid((size, size), ARCSEC), job)
 
 
 def speed() -> None:
@@ -68,16 +69,11 @@ def speed() -> None:
         goal = snr_db(fit.image, sky.image) - 0.1
 
         def until_equal(goal: float = goal) -> bool:
-            def watch(progress: Progress) -> None:
-                if progress.stage == "imaging" and snr_db(solver.iterate.image, sky.image) >= goal:
-                    raise StopIteration
-
-            job = Job(threads=2, progress=watch)
-            solver = TunedSolver(problem_of(data, 256, job), RECIPES["sara"], job)
-            try:
-                solver.solve()
-            except StopIteration:
-                return True
+            term = problem_of(data, 256, Job(threads=2))
+            cycle = MajorCycle(AdmmCycle(term, RECIPES["sara"], False, 2), Mender(term), 7)
+            while not cycle.step().finished:
+                if snr_db(cycle.minor.extended, sky.image) >= goal:
+                    return True
             return False
 
         reached, ours = timed(until_equal, 3)
@@ -93,9 +89,10 @@ def per_iteration(data: Visibilities, size: int, threads: int) -> float:
     """Milliseconds for one iteration with two conjugate gradients."""
     from unfringe.solvers import admm
 
-    job = Job(threads=threads)
-    solver, admm._MOST_STEPS = TunedSolver(problem_of(data, size, job), RECIPES["sara"], job), 2
-    return 1e3 * timed(lambda: solver.iterate.step(hot=False), 25)[1]
+    term, admm._MOST_STEPS = problem_of(data, size, Job(threads=threads)), 2
+    minor = AdmmCycle(term, RECIPES["sara"], False, threads)
+    minor.anchor(term, term.sums.dirty, term.sums.power)
+    return 1e3 * timed(lambda: minor.step(rough=True), 5)[1] / BLOCK
 
 
 def scaling() -> None:
@@ -109,16 +106,6 @@ def scaling() -> None:
     data = unfringe.simulate(sky, "random:1e5")
     one, two = (per_iteration(data, 1024, threads) for threads in (1, 2))
     print(f"1024²: {one:.0f} ms on one thread, {two:.0f} ms on two ({one / two:.2f} times)")
-
-
-def memory() -> None:
-    """Peak memory of the whole command at 2048², with short rounds."""
-    path = OUT / "memory.uvfits"
-    sky = galaxy(256, np.random.default_rng(0))
-    unfringe.write(unfringe.simulate(sky, "random:1e6"), path, overwrite=True)
-    options = ["--size", 2048, "--pixel", "1arcsec", "--iterations", 5, "--points", "--overwrite"]
-    run = command(*UNFRINGE, "image", path, "-o", OUT / "memory.fits", *options)
-    print(f"2048², 1e6 visibilities: {run.gigabytes:.2f} GB")
 
 
 def dynamic_range() -> None:
@@ -142,21 +129,6 @@ def dynamic_range() -> None:
     )
 
 
-def real() -> None:
-    """The public files with no options."""
-    for name in ("AMI_01.vis", "sample.uvfits", "hops_lo_3601_M87+zbl-dtcal_selfcal.uvfits"):
-        out = OUT / f"{name[:3]}.fits"
-        run = command(
-            *UNFRINGE, "image", public(f"radio/{name}"), "-o", out, "--overwrite", "--json"
-        )
-        result = unfringe.read_result(out)
-        ring = measure_ring(result.image, result.grid.pixel / MAS * 1e3) if "M87" in name else ""
-        print(
-            f"{name}: {result!r}; {result.seconds:.1f} s ({run.seconds:.1f} s in all) {ring} "
-            f"{json.loads(run.output)['warnings']}"
-        )
-
-
 if __name__ == "__main__":
     with threadpool_limits(1):
-        main(speed=speed, scaling=scaling, memory=memory, dynamic_range=dynamic_range, real=real)
+        main(speed=speed, scaling=scaling, dynamic_range=dynamic_range)

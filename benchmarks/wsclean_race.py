@@ -1,95 +1,122 @@
-"""unfringe beside WSClean's multi-scale CLEAN, on the same Measurement Sets and cores."""
+"""unfringe beside WSClean on flawed skies, as whole commands on the same Measurement Sets."""
 
-import json
-import os
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from astropy.io import fits
-from common import OUT, UNFRINGE, command, main
+from common import OUT, UNFRINGE, command, main, wsclean
+from scipy.optimize import minimize
 
 import unfringe
 from unfringe.api.scoring import snr_db
 from unfringe.model.result import Beam
 from unfringe.model.units import ARCSEC
 from unfringe.operators.beam import restore
+from unfringe.operators.points import FLUX, INDEX
+from unfringe.operators.resample import shift
 from unfringe.simulation import coverages, skies
+from unfringe.simulation.flaws import TrueSky, corrupt, parse_flaws, scattered_points
+from unfringe.simulation.observe import add_noise
+
+SKIES = {"lobes": skies.lobes, "galaxy": partial(skies.galaxy, stars=0)}
+_BRIGGS = "-weight briggs 0 -mgain 0.8 -auto-threshold 0.3"
+FLAT, JOINED = _BRIGGS, f"{_BRIGGS} -join-channels -channels-out 4 -fit-spectral-pol 3"
 
 
-def within_coverage(image: np.ndarray, shortest: float) -> np.ndarray:
-    """The image's transform, without the scales below `shortest` cycles a pixel."""
-    frequency = np.fft.fftfreq(len(image))
-    return np.fft.fft2(image)[np.hypot(frequency[:, None], frequency) > shortest]
+def aligned_snr(image: np.ndarray, truth: np.ndarray) -> float:
+    """With the position and the scale fitted out, which errors of gain leave open."""
+
+    def loss(offset: np.ndarray) -> float:
+        moved = shift(image, *offset)
+        return -snr_db(moved * np.vdot(moved, truth) / np.vdot(moved, moved), truth)
+
+    start = {"initial_simplex": [[0, 0], [0.03, 0], [0, 0.03]], "xatol": 1e-3, "fatol": 0.05}
+    return -minimize(loss, [0, 0], method="Nelder-Mead", options=start).fun
 
 
-def race(size: int, arm: float, steps: int, channels: int, isnr: float) -> None:
-    """A galaxy with point sources, seen for 8 hours at 1.4 to 1.75 GHz by a VLA-like array."""
-    pixel = 6000 / arm  # arcseconds: about three across the finest fringe
-    generator = np.random.default_rng(1)
-    truth = 1e-3 * skies.galaxy(size, generator, stars=0)
-    rows, columns = generator.integers(size // 12, size - size // 12, (2, size // 16))
-    truth[rows, columns] += 1e-3 * 10 ** generator.uniform(-0.5, 1, size // 16)
-    data = OUT / f"race{size}.ms"
-    frequencies = np.linspace(1.4e9, 1.75e9, channels)
-    plan = coverages.tracks(coverages.y_array(arm), frequencies, 8, steps, coverages.DEFAULT_CENTRE)
-    shortest = np.hypot(plan.u, plan.v).min() * pixel * ARCSEC
-    if not data.exists():
-        unfringe.write(
-            unfringe.simulate(unfringe.Sky(truth, pixel * ARCSEC), plan, isnr=isnr), data
-        )
-    grid = unfringe.Grid((size, size), pixel * ARCSEC)
-    print(f"{size}², {351 * steps * channels:.3g} visibilities, input SNR {isnr} dB")
+def band_mean(truth: TrueSky, frequencies: np.ndarray) -> TrueSky:
+    """The sky averaged over the band, which is what a mean of channel images shows."""
+    ratios, points = frequencies / frequencies.mean(), truth.points.copy()
+    points[:, FLUX] *= np.mean(ratios ** points[:, [INDEX]], axis=1)
+    extended = truth.extended * np.mean([ratio**truth.indices for ratio in ratios], axis=0)
+    return replace(truth, extended=extended, points=points)
 
-    def score(image: np.ndarray) -> str:
-        covered = snr_db(within_coverage(image, shortest), within_coverage(truth, shortest))
-        return (
-            f"{snr_db(image, truth):.1f} dB ({covered:.1f} dB beyond the shortest baseline), "
-            f"{image.sum() / truth.sum():.0%} of the flux"
-        )
 
-    ours = [*UNFRINGE, "image", data, "-o", OUT / f"race{size}.fits", "--size", size]
-    run = command(*ours, "--pixel", f"{pixel}arcsec", "--overwrite", "--json")
-    result = unfringe.read_result(OUT / f"race{size}.fits")
+def race(
+    flaws: str,
+    sky: str = "lobes",
+    points: int = 25,
+    seed: int = 0,
+    size: int = 256,
+    steps: int = 60,
+    channels: int = 8,
+    settings: tuple[str, ...] = (FLAT, JOINED),
+) -> None:
+    """2 Jy of extended emission, and points of 0.5 mJy to 0.5 Jy, over 1.1 to 1.9 GHz."""
+    zoom = 1 if size < 2048 else 4
+    generator, pixel, names = np.random.default_rng(seed), 3 / zoom, parse_flaws(flaws)
+    grid, extended = unfringe.Grid((size, size), pixel * ARCSEC), SKIES[sky](size, generator)
+    lit = scattered_points(points, (5e-4, 0.5), grid.shape, generator)
+    truth = TrueSky(grid, 2 * (size / 256) ** 2 * extended / extended.sum(), lit)
+    truth, data = truth.with_flaws(names, generator), OUT / "race.ms"
+    frequencies, antennas = np.linspace(1.1e9, 1.9e9, channels), coverages.y_array(2000 * zoom)
+    plan = coverages.tracks(antennas, frequencies, 8, steps, coverages.DEFAULT_CENTRE)
+    sigma = 0.01 * (len(plan) / 168_480) ** 0.5
+    values = corrupt(truth.visibilities(plan, 2), plan, names, generator)
+    plan = replace(plan, values=add_noise(values, sigma, generator), sigma=sigma)
+    unfringe.write(plan, data, overwrite=True)
+    print(f"{sky}, {points} points, {flaws or 'no flaw'}; {size}², {len(plan):.2g} visibilities")
+    del plan, values
+    beam = Beam(5 * grid.pixel, 5 * grid.pixel, 0)
+    wanted, mean = truth.in_beam(beam), band_mean(truth, frequencies).in_beam(beam)
+    score = aligned_snr if "gains" in names else snr_db
+
+    grid_words = "--size", size, "--pixel", f"{pixel}arcsec", "--beam", f"{5 * pixel}arcsec"
+    ours = command(*UNFRINGE, "image", data, "-o", OUT / "race.fits", *grid_words, "--overwrite")
+    result = unfringe.read_result(OUT / "race.fits")
+    model = result.maps["restored"] - result.maps["residual"]
     print(
-        f"  unfringe: {run.seconds:.1f} s with its report "
-        f"({json.loads(run.output)['seconds']:.1f} s imaging, "
-        f"{len(result.history)} iterations), {run.gigabytes:.2f} GB, "
-        f"{score(result.image)}",
+        f"  unfringe: {score(model, wanted):.1f} dB ({snr_db(model, wanted):.1f} as it is), "
+        f"{result.image.sum() / truth.image.sum():.1%} of the flux, {len(result.components)} "
+        f"sources, {ours.seconds:.1f} s ({result.seconds:.1f} imaging, {len(result.history)} "
+        f"iterations), {ours.gigabytes:.2f} GB, converged {result.converged}",
         flush=True,
     )
-
-    for weighting in ("briggs 0", "natural"):
-        name = OUT / f"clean{size}{weighting[0]}"
-        options = (
-            f"-j {os.cpu_count()} -size {size} {size} -scale {pixel}asec -weight {weighting} "
-            "-use-wgridder -abs-mem 8 "
-            "-multiscale -niter 1000000 -mgain 0.8 -auto-mask 3 -auto-threshold 0.5 -nmiter 20 "
-            "-no-update-model-required -quiet"
+    for options in settings:
+        name = OUT / "clean"
+        clean = wsclean(data, name, size, pixel, f"{options} -beam-size {5 * pixel}")
+        stem = f"{name}-MFS" if options == JOINED else name
+        model, image = (
+            fits.getdata(f"{stem}-{k}.fits").squeeze() * 1.0 for k in ("model", "image")
         )
-        clean = command(
-            "env", "OPENBLAS_NUM_THREADS=1", "wsclean", *options.split(), "-name", name, data
-        )
-        model = fits.getdata(f"{name}-model.fits").squeeze().astype(float)
-        theirs, header = fits.getdata(f"{name}-image.fits", header=True)
-        beam = Beam(*np.radians([header["BMAJ"], header["BMIN"], header["BPA"]]))
-        blurred = restore(truth, grid, beam)
-        scores = [
-            snr_db(image, blurred)
-            for image in (
-                restore(model, grid, beam),
-                theirs.squeeze(),
-                restore(result.image, grid, beam),
-            )
-        ]
+        images = restore(model.astype(float), grid, beam), image.astype(float)
+        truths = (wanted, mean) if "spectra" in names else (wanted,)
+        best = max(score(one, other) for one in images for other in truths)
         print(
-            f"  WSClean, {weighting}: {clean.seconds:.1f} s (ours / theirs "
-            f"{run.seconds / clean.seconds:.2f}), "
-            f"{clean.gigabytes:.2f} GB, {score(model)}; in its beam: its model "
-            f"{scores[0]:.1f} dB, "
-            f"its restored image {scores[1]:.1f} dB, ours {scores[2]:.1f} dB",
+            f"  WSClean, {'joined' if options == JOINED else 'flat'}: {best:.1f} dB, "
+            f"{model.sum() / truth.image.sum():.1%} of the flux, {clean.seconds:.1f} s "
+            f"(ours / theirs {ours.seconds / clean.seconds:.2f}), {clean.gigabytes:.2f} GB",
             flush=True,
         )
 
 
+def each_flaw() -> None:
+    """One flaw at a time, on points between pixels, and then all."""
+    for flaw in ("", "spectra", "outside", "interference", "gains", "all"):
+        race(f"off-grid,{flaw}".rstrip(","))
+
+
+def other_skies() -> None:
+    """A galaxy, with points and with none."""
+    for points, flaws in ((25, "off-grid"), (25, "all"), (0, "off-grid"), (0, "all")):
+        race(flaws, "galaxy", points, seed=1)
+
+
 if __name__ == "__main__":
     command(*UNFRINGE, "demo", "-o", OUT / "demo", "--overwrite")  # compiles the kernels
-    main(small=lambda: race(512, 2000, 356, 8, 20), large=lambda: race(2048, 8000, 1781, 16, 20))
+    main(
+        each_flaw=each_flaw,
+        other_skies=other_skies,
+        large=partial(race, "off-grid", "galaxy", 1000, 1, 2048, 1781, 16, (FLAT,)),
+    )

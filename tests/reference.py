@@ -1,6 +1,7 @@
 """Slow, plain formulas that share no code with the package, and small data made from them."""
 
 import shutil
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -64,3 +65,34 @@ def radio_data(sky, count=1500, isnr=35, seed=0, pixel=ARCSEC, depth=0):
 
 def choice(result, name):
     return next(one.value for one in result.choices if one.name == name)
+
+
+def tracks(antennas, steps, frequencies=(1.4e9,), seed=0, band=0.3):
+    """Eight hours of a random array, whose longest baseline is `band` cycles an arcsecond."""
+    rng = np.random.default_rng(seed)
+    places = rng.random(antennas) ** 0.8 * np.exp(2j * np.pi * rng.random(antennas))
+    pairs, hours = np.transpose(np.triu_indices(antennas, 1)), np.linspace(-4, 4, steps)[:, None]
+    turned = (places[pairs[:, 0]] - places[pairs[:, 1]]) * np.exp(1j * np.radians(15 * hours))
+    where = (turned.real + 0.85j * turned.imag)[..., None] * np.array(frequencies)
+    where *= band / ARCSEC / np.abs(where).max()
+    time, stations = 60_000 + hours[..., None] / 24, pairs[:, None]
+    return unfringe.Visibilities(
+        where.real, where.imag, 0 * where, None, None, frequencies, time, stations
+    )
+
+
+def gaussians(plan, rows):
+    """The direct sum over (flux, east, north, FWHM[, index]), with angles in arcseconds."""
+    u, v, ratio = plan.u * ARCSEC, plan.v * ARCSEC, plan.frequency / plan.frequency.mean()
+    return sum(
+        flux
+        * ratio ** sum(index)
+        * np.exp(-2j * np.pi * (u * east + v * north))
+        * np.exp(-((np.pi * width) ** 2) * (u**2 + v**2) / (4 * np.log(2)))
+        for flux, east, north, width, *index in rows
+    )
+
+
+def observe(plan, clean, sigma, seed=0):
+    noise = np.random.default_rng([seed, 1]).normal(size=(len(plan), 2)) @ [1, 1j]
+    return replace(plan, values=clean + sigma * noise, sigma=sigma)

@@ -11,6 +11,9 @@ from unfringe.model.observation import Observation
 from unfringe.model.result import Result
 from unfringe.model.types import Array
 
+#: χ² per datum under which the error bars are too large. Fitted pixels alone lower it to 0.5.
+_TOO_GOOD = 0.35
+
 
 def conclude(
     job: Job,
@@ -31,9 +34,14 @@ def conclude(
     return Result(image=image, samples=samples, observation=observation, **parts)
 
 
-def warn_of_misfit(chi2: dict[str, float], job: Job, remedy: str) -> None:
-    """Say so if some observable is fitted worse than χ² per datum of 2."""
+def warn_of_misfit(chi2: dict[str, float], job: Job, remedy: str, scalable: bool = False) -> None:
+    """Say so if χ² per datum is above 2; or, for data that --error-scale applies to, far below 1."""
     if poor := ", ".join(f"{value:.3g} for {kind}" for kind, value in chi2.items() if value > 2):
         job.warn(
             f"No image was found that fits within the error bars: χ² per datum is {poor}. {remedy}"
+        )
+    if 0 < (worst := max(chi2.values())) < _TOO_GOOD and scalable:
+        job.warn(
+            f"χ² per datum is only {worst:.2g}, so the error bars are probably too large, and "
+            f"faint sources may have been smoothed away. Try --error-scale {worst**0.5 / 2:.1g}."
         )

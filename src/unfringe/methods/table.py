@@ -120,8 +120,11 @@ def default_method(data: object, options: set[str]) -> tuple[str, str]:
         return "gelma", "these are echoes of a sensor array"
     if not isinstance(data, OpticalData):
         return "sara", "these are complex visibilities"
+    closure = "closure", "these are optical amplitudes and phases"
+    if not data.phase_referenced:  # which spares the import
+        return closure
     from unfringe.methods.sources.imaging import looks_like_points
 
     if looks_like_points(data) and options <= options_of("sources"):
         return "sources", "the phases are absolute, and no baseline resolves the sources"
-    return "closure", "these are optical amplitudes and phases"
+    return closure

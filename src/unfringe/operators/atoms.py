@@ -1,6 +1,6 @@
 """Ψ: bell-shaped atoms of unit flux in several widths, one of each width on every pixel."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 from scipy import fft
@@ -31,7 +31,8 @@ def _smooth(image: Array, gap: int) -> Array:
     return out
 
 
-def _widen(image: Array, scale: int) -> Array:
+def widen(image: Array, scale: int) -> Array:
+    """From the scale before this one to this."""
     for gap in _CASCADE[scale]:
         image = _smooth(image, gap)
     return image
@@ -132,21 +133,14 @@ class Atoms:
         scales, places = np.divmod(chosen, image.size)
         for scale in reversed(range(scales.max(initial=0) + 1)):
             image.reshape(-1)[places[scales == scale]] += amounts[scales == scale]
-            image = _widen(image, scale)
-        return image
-
-    def synthesis(self, plane: Callable[[int], Array], dtype: np.dtype) -> Array:
-        """The same for every atom, where `plane(scale)` makes the amounts of one scale."""
-        image = np.zeros(self.shape, dtype)
-        for scale in reversed(range(len(self.widths))):
-            image = _widen(image + plane(scale), scale)
+            image = widen(image, scale)
         return image
 
     def smoothed(self, image: Array) -> Iterator[Array]:
         """Analysis: the inner product of the image with every atom, one scale at a time."""
         image = np.ascontiguousarray(image)
         for scale in range(len(self.widths)):
-            yield (image := _widen(image, scale))
+            yield (image := widen(image, scale))
 
     def steepest(
         self, image: Array, chosen: Array, floors: Array, positive: bool, most: int
@@ -191,9 +185,9 @@ class Atoms:
         table = np.empty((scales * (scales + 1) // 2, rows, psf.shape[1]))
         once = np.ascontiguousarray(psf, float)
         for high in range(scales):
-            twice = once = _widen(once, high)
+            twice = once = widen(once, high)
             for low in range(high + 1):
-                twice = _widen(twice, low)
+                twice = widen(twice, low)
                 table[high * (high + 1) // 2 + low] = twice[rows:]
         return table
 

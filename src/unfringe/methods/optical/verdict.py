@@ -28,8 +28,6 @@ from unfringe.operators.beam import beam_of_baselines
 _RAYLEIGH_JEANS = -4.0
 #: Draws from the covariance of the components: their errors are then good to 7%.
 _DRAWS = 100
-#: χ² per datum under which the error bars are too large. Fitted pixels alone lower it to 0.5.
-_TOO_GOOD = 0.35
 
 
 def whole_sky(data: OpticalData, found: Solution, points: bool = True) -> Array:
@@ -58,14 +56,9 @@ def _warn(data: OpticalData, found: Solution, chi2: dict[str, float]) -> None:
         "change with time (--dates) or wavelength (--cube, --star)."
     )
     radio = "The source may vary, or the errors may not close."
-    warn_of_misfit(chi2, job, radio if data.radio else remedy)
+    warn_of_misfit(chi2, job, radio if data.radio else remedy, not data.radio)
     if data.radio:
         return
-    if (worst := max(chi2.values())) < _TOO_GOOD:
-        job.warn(
-            f"χ² per datum is only {worst:.2g}, so the error bars are probably too large, and "
-            f"faint sources may have been smoothed away. Try --error-scale {worst**0.5 / 2:.1g}."
-        )
     if (rim := rim_flux(found)) > 1.5 * CUT_OFF:
         job.warn(
             f"{rim:.0%} of the flux lies at the edge of the field, so the source may be cut off. "

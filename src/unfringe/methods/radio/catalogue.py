@@ -5,6 +5,7 @@ from scipy.spatial import KDTree
 
 from unfringe.methods.radio.data_term import DataTerm
 from unfringe.methods.radio.sky import RadioSky
+from unfringe.methods.radio.sources import spill, texture
 from unfringe.model.component import Component
 from unfringe.model.grid import Grid
 from unfringe.model.observation import Observation
@@ -28,6 +29,8 @@ from unfringe.operators.points import (
 _SAMPLE, _NEIGHBOURS, _MOST_NEIGHBOURS = 2000, 2.5, 6
 #: Under a source on extended emission, Gaussians of these deviations in fringes are free too.
 _UNDERLAYS = (0.5, 1.5)
+#: The rms error of a point's flux on simulated lobes, over the texture under it.
+_TRADED = 0.6
 #: The prior deviation of an index, as in `spectra`.
 _INDEX_SPREAD = 1.5
 
@@ -82,6 +85,15 @@ def source_errors(sky: RadioSky, term: DataTerm, noise: float, spectra: bool) ->
         scale = 1 / np.sqrt(fisher.diagonal() + 1e-300)
         covariance = np.linalg.inv(fisher * np.outer(scale, scale) + 1e-9 * np.eye(len(scale)))
         errors[k, fitted[0]] = (scale * np.sqrt(np.abs(covariance.diagonal())))[:own]
+    # Emission under a source trades flux with it, by more than the noise explains.
+    traded = (
+        _TRADED * texture(sky.sources, sky.extended, plan.band)
+        + spill(sky.sources, sky.extended, noise, plan.band)[0]
+    )
+    inside = errors[: len(sky.sources)]
+    inside *= np.hypot(1, traded / np.maximum(inside[:, FLUX] * apparent[: len(inside)], 1e-300))[
+        :, None
+    ]
     errors[:, FLUX] *= sources[:, FLUX]
     # Those outside were fitted to the sample alone.
     errors[len(sky.sources) :] *= (plan.survey.count / len(plan.survey.sample)) ** 0.5

@@ -23,14 +23,17 @@ from unfringe.operators.points import FLUX, stamp_error
 
 #: The most rounds beyond those that the prior needs, and the usual limit on a round's iterations.
 _EXTRA_ROUNDS, _ITERATIONS = 18, 300
-#: Data that needed no mending are examined again once the misfit has fallen to this part.
-_FALLEN = 0.5
+#: The data are first examined when the misfit stalls at this many times its bound, or at the end.
+#: If they needed no mending, they are examined again once it has fallen to these parts.
+_FLAWED, _FALLEN, _FALLEN_AT_END = 1.1, 0.5, 0.9
+#: The misfit has stalled if a round leaves this part of it.
+_STALLED = 0.7
 #: A round makes progress if it cuts the misfit to this part; sources get this many without any.
 _PROGRESS, _PATIENCE = 0.97, 2
 #: The tracked residuals are renewed at least this often, in iterations, if that takes no pass.
 _AGE = 20
 _TRIAL_STEPS = 40
-#: New sources get a pass of their own if their stamps may err by this many deviations.
+#: In a rough round the tracked residuals may err by this many deviations.
 _SLACK = 10
 
 
@@ -127,6 +130,9 @@ class MajorCycle:
         rounds: The least number of rounds, the last one included.
         start: The exact residuals of the minor cycle's first sky, if that is not empty.
         exact_rounds: Whether each of those rounds is solved to the tolerance, as the last is.
+
+    Attributes:
+        found: The exact residuals of `sky`, if the last step has made them.
     """
 
     def __init__(
@@ -143,6 +149,7 @@ class MajorCycle:
             rounds,
             exact_rounds,
         )
+        self.found: Residuals | None = None
         sums = mender.term.sums
         image, misfit = (sums.dirty, sums.power) if start is None else start[:2]
         minor.anchor(mender.term, image, misfit)
@@ -155,19 +162,17 @@ class MajorCycle:
         return self.mender.sky(self.minor.extended, self.minor.sources)
 
     def _drifted(self, over: bool) -> bool:
-        """Whether the tracked residuals may be wrong by as much as the noise."""
-        course, term = self.course, self.mender.term
-        age, path = (
-            len(course.history) - course.anchored[0],
-            self.minor.travelled - course.anchored[2],
-        )
-        if term.direct or term.is_exact(self.mender.sky(np.zeros((1, 1)), self.minor.sources)):
-            return (over and term.variance != 1) or (age >= _AGE and not self.mender.rejecting)
-        # The drift grows as the moves become finer, so it is measured again near the end.
-        stale = course.last and over and course.anchored[0] <= course.round_began
-        return path > 0 and (
-            stale or course.drift * path > self.minor.noise or (over and term.variance != 1)
-        )
+        """Whether the tracked residuals may be wrong by enough to matter."""
+        course, minor, mender, term = self.course, self.minor, self.mender, self.mender.term
+        since, _, start = course.anchored
+        if over and term.variance != 1:  # the measure of the noise improves with the image
+            return True
+        if term.direct or (mender.untouched and term.is_exact(minor.sources, mender.outside)):
+            return len(course.history) - since >= _AGE
+        # The drift grows as the moves become finer, so it is measured again at the end.
+        stale, path = course.last and over and since <= course.round_began, minor.travelled - start
+        slack = 1 if course.last else _SLACK
+        return path > 0 and (stale or course.drift * path > slack * minor.noise)
 
     def _look(self, examine: bool) -> bool:
         """A pass over the data; True if it has changed the problem."""
@@ -178,6 +183,10 @@ class MajorCycle:
             sky, found, changed = mender.examine(sky)
             minor.sources = sky.sources
             course.examined = 0.0 if changed else found.misfit
+        elif course.last and not term.direct:  # if this is the end, the result needs no other pass
+            best = self.sky
+            self.found = mender.residuals(best)
+            found = term.moved(self.found, sky.extended - best.extended)
         else:
             found = mender.residuals(sky)
         error = minor.anchor(mender.term, found.image, found.misfit)
@@ -189,19 +198,32 @@ class MajorCycle:
         return changed or error > minor.noise or mender.term.variance != variance
 
     def _worth_examining(self) -> bool:
-        course, minor, term = self.course, self.minor, self.mender.term
+        course, misfit = self.course, self.minor.misfit
         ending = course.round >= self.rounds - 2
         if course.examined:
-            return minor.misfit < (0.9 if ending else _FALLEN) * course.examined
-        return (
-            ending
-            or self.mender.examinations > 0
-            or (course.round > 0 and minor.misfit > 1.1 * term.bound)
-        )
+            return misfit < (_FALLEN_AT_END if ending else _FALLEN) * course.examined
+        stalled = misfit > max(_FLAWED * self.mender.term.bound, _STALLED * course.best[1])
+        return ending or stalled or self.mender.examinations > 0
+
+    def _next_round(self, mended: bool) -> None:
+        course, minor = self.course, self.minor
+        if minor.misfit < _PROGRESS * course.best[1]:
+            course.best = (course.round, minor.misfit)
+        before, revised = minor.sources[:, FLUX].sum(), minor.revise_sources()
+        promoted = abs(minor.sources[:, FLUX].sum() - before)
+        if promoted * stamp_error(self.mender.term.plan.band) > _SLACK * minor.noise:
+            self._look(examine=False)
+        # Sources may go on merging and splitting to no purpose.
+        revised &= course.round < max(course.best[0] + _PATIENCE, self.rounds - 1)
+        calm = minor.ready and course.examined > 0 and not (mended or revised)
+        course.round, course.round_began = course.round + 1, len(course.history)
+        course.last = course.round >= self.rounds - 1 + (0 if calm else _EXTRA_ROUNDS)
+        minor.renew(course.round)
 
     def step(self) -> Status:
         """One step of the minor cycle, and whatever its round's end calls for."""
         course, minor, job = self.course, self.minor, self.mender.term.job
+        self.found = None
         solved = minor.step(rough=not (course.last or self.exact_rounds))
         course.history += minor.history
         spent = len(course.history) - course.round_began >= (job.settings.iterations or _ITERATIONS)
@@ -214,21 +236,7 @@ class MajorCycle:
             course.settled = solved and not changed
             course.finished = course.settled or spent
         elif over:
-            if minor.misfit < _PROGRESS * course.best[1]:
-                course.best = (course.round, minor.misfit)
-            # Sources may go on merging and splitting to no purpose.
-            before = minor.sources[:, FLUX].sum()
-            revised = minor.revise_sources() and course.round < max(
-                course.best[0] + _PATIENCE, self.rounds - 1
-            )
-            changed = (changed and examine) or revised
-            promoted = abs(minor.sources[:, FLUX].sum() - before)
-            if promoted * stamp_error(self.mender.term.plan.band) > _SLACK * minor.noise:
-                self._look(examine=False)
-            calm = minor.ready and not changed and course.examined > 0
-            course.round, course.round_began = course.round + 1, len(course.history)
-            course.last = course.round >= self.rounds - 1 + (0 if calm else _EXTRA_ROUNDS)
-            minor.renew(course.round)
+            self._next_round(mended=changed and examine)
         within = 1 - np.exp((course.round_began - len(course.history)) / 20)
         done = (course.round + within) / max(self.rounds, course.round + 2 - course.last)
         return Status(course.finished, 1.0 if course.finished else done, course.history[-1])

@@ -90,10 +90,17 @@ class DataTerm:
             image.dtype
         )
 
-    def is_exact(self, sky: RadioSky) -> bool:
-        """Whether the misfit of this sky follows exactly from the dirty image and the PSF."""
-        imager = self.plan.imager
-        simple = sky.indices is None and not len(sky.sources) and not len(sky.outside)
+    def moved(self, found: Residuals, change: Array) -> Residuals:
+        """The image and the misfit of these residuals, after a small change of the pixels."""
+        change = self.plan.apparent(change)
+        image = found.image - self.total_weight * self.toeplitz.forward(change)
+        return found._replace(
+            image=image, misfit=found.misfit - np.vdot(change, found.image + image)
+        )
+
+    def is_exact(self, *sources: Array) -> bool:
+        """Whether, with these sources, the misfit follows from the dirty image and the PSF."""
+        imager, simple = self.plan.imager, not any(map(len, sources))
         achromatic = self.plan.beam is None or imager.predictor.span[0] == imager.predictor.span[1]
         return simple and achromatic and not imager.w_term and self.calibration is self.built_for
 
@@ -106,13 +113,15 @@ class DataTerm:
         """
         plan, sums = self.plan, self.sums
         probe = concatenate([plan.survey.sample, plan.gauge.pairs])
-        if self.is_exact(sky) and not (outliers or any(wanted.values()) or plan.imager.weights):
-            apparent = plan.apparent(sky.extended)
-            image = sums.dirty - self.total_weight * self.toeplitz.forward(apparent)
-            misfit = sums.power - float(np.vdot(apparent, image + sums.dirty))
-            if misfit > 10 * plan.imager.accuracy * sums.power:  # or too little is left of it
+        plain = (
+            not (outliers or any(wanted.values()) or plan.imager.weights) and sky.indices is None
+        )
+        if plain and self.is_exact(sky.sources, sky.outside):
+            empty = Residuals(sums.dirty, sums.power, 0.0, sums.expected)
+            found = self.moved(empty, sky.extended)
+            if found.misfit > 10 * plan.imager.accuracy * sums.power:  # or too little is left of it
                 model = plan.imager.predict(sky, self.calibration, probe)
-                return Residuals(image, misfit, misfit, sums.expected, model)
+                return found._replace(chi2=found.misfit, probe=model)
         request = Request(sky, self.calibration, self.variance if outliers else None, **wanted)
         tasks = [(one, None if index else probe) for index, one in enumerate(plan.partitions)]
         return total(self.job, partial(plan.imager.residuals, request), tasks)

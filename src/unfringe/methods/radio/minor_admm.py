@@ -18,7 +18,7 @@ import numpy as np
 from unfringe.methods.radio.data_term import DataTerm
 from unfringe.methods.radio.recipe import Recipe
 from unfringe.methods.radio.sources import revise_sources, spill, texture, widest_variance
-from unfringe.methods.radio.support import find_support
+from unfringe.methods.radio.support import find_support, sparse_flux_cost
 from unfringe.model.types import Array, State
 from unfringe.operators.circulant import Preconditioner
 from unfringe.operators.compiled import dot
@@ -43,7 +43,7 @@ _POINT_COST = 3.2
 #: A source pays half of that if its flux is this many times the texture about it; alone, nothing.
 _SOURCE_SOFTENING = 30.0
 #: The primal and dual residuals at which a solve has converged, over `--tolerance`.
-_PRIMAL, _DUAL = 10, 150
+_PRIMAL, _DUAL = 5, 100
 #: The rounds of reweighting in a re-noised solve, and the blocks of each.
 _AGAIN = ((0, 2), (3, 2), (6, 2))
 
@@ -92,6 +92,8 @@ class AdmmCycle:
         self.history: list[float] = []
         self.travelled, self._source_costs = 0.0, np.zeros(0)
         self._build(points, np.zeros(shape) if start is None else start / self.flux)
+        if term.sparse and start is not None and not self._bounded:
+            self.price_flux(sparse_flux_cost(start / term.pixel_noise(), term.plan.band))
 
     def _build(self, points: bool, start: Array) -> None:
         zeros, threads = np.zeros(start.shape, self.dtype), self.threads
@@ -205,19 +207,20 @@ class AdmmCycle:
         admm.anchor(admm.descent - pushed, admm.misfit + dot(change, pushed - 2 * admm.descent))
         return changed
 
+    def price_flux(self, costs: Array) -> None:
+        """Set the cost of flux in each pixel, in deviations of the noise."""
+        self.cost.arrays["weights"][...] = costs / (_STRENGTH * self.recipe.scale)
+
     def renew(self, round_: int) -> None:
         """Take this round's weights, and the support, from the current image."""
         admm, noise, self.numbers.began = self.admm, self.noise / self.flux, self.numbers.iterations
         points = self.mixture.points(admm.x) if self.mixture else 0
         if round_ and self.recipe.reweightings:
             self.recipe.reweight(self.prior, admm.x - points, round_, noise, self.threads)
-        if not self._bounded:
-            model = self.term.plan.apparent(admm.x) / noise
-            support = find_support(
-                model, admm.descent / noise, self.term.toeplitz.circulant, self.positive
-            )
-            self.cost.arrays["weights"][...] = ~support * (
-                _FLUX_COST / (_STRENGTH * self.recipe.scale)
+        if not (self._bounded or self.term.sparse):
+            model, spectrum = self.term.plan.apparent(admm.x) / noise, self.term.toeplitz.circulant
+            self.price_flux(
+                _FLUX_COST * ~find_support(model, admm.descent / noise, spectrum, self.positive)
             )
         if self.mixture:
             doubt = _SOURCE_SOFTENING * texture(

@@ -5,12 +5,12 @@ image, but only its sidelobes reach the field.
 """
 
 import numpy as np
-from scipy.optimize import least_squares
+from scipy.spatial import KDTree
 
 from unfringe.model.grid import Grid
 from unfringe.model.types import Array
 from unfringe.operators.fourier import Gridder
-from unfringe.operators.points import COLUMN, FLUX, INDEX, ROW, no_sources, offsets
+from unfringe.operators.points import COLUMN, FLUX, INDEX, PLACE, ROW, no_sources, offsets
 from unfringe.operators.w_planes import depth
 
 #: The search covers this many fields on a side, on at most this many pixels.
@@ -43,6 +43,8 @@ def _refit(
     sources: Array, grid: Grid, uvwt: Array, mean_index: float, target: Array, root: Array
 ) -> tuple[Array, Array]:
     """The sources that best fit the target with the weights root², and their visibilities."""
+    from scipy.optimize import least_squares  # slow to load, and seldom needed
+
     unit = np.abs(sources[:, FLUX]).max()
     scales = np.array([unit, 1, 1, 1])
     prior = np.eye(4 * len(sources))[3::4] / _SPREAD
@@ -111,6 +113,10 @@ def fit_outside(
     before = float(weight @ np.abs(residual) ** 2)
     root = np.sqrt(weight * 2 * len(weight) / (before or 1))
     target = residual + _columns(sources, grid, uvwt, mean_index)[:, 0].T @ sources[:, FLUX]
+    fringe, sources = 1 / (np.hypot(*uvwt[:2]).max() * grid.pixel), sources.copy()
+    for pair in map(list, sorted(KDTree(sources[:, PLACE]).query_pairs(fringe / 2))):
+        sources[pair, FLUX] = sources[pair, FLUX].sum(), 0  # two that have met are one
+    sources = sources[sources[:, FLUX] > 0]
     for attempt in range(_MOST_NEW):
         new = no_sources()
         if search and len(sources) < _MOST:

@@ -100,10 +100,12 @@ def _tables(fit: Fit, found: Residuals) -> dict[str, Table]:
 
 
 def radio_result(fit: Fit, beam: Beam | None, job: Job) -> Result:
-    """One last pass over the data, and all that follows from it."""
+    """The exact residuals, and all that follows from them."""
     mender, term, sky = fit.mender, fit.mender.term, fit.sky
     plan, calibration, sample = term.plan, term.calibration, term.plan.survey.sample
-    found = term.residual(sky, mender.rejecting or calibration.scales is not None)
+    tallied = mender.rejecting or calibration.scales is not None
+    found = fit.cycle.found if fit.cycle and tallied == mender.rejecting else None
+    found = found or term.residual(sky, tallied)
     beam, noise, spectra = (
         beam or fitted_beam(term),
         term.pixel_noise(found.misfit),

@@ -28,7 +28,7 @@ _PROMOTED, _DROPPED = 7.0, 4.0
 #: Texture counts as noise of this part of the extended flux in a square fringe.
 _TEXTURE = 0.05
 #: A peak under a source is its own at this many median deviations of the image about it.
-_SPILLED = 15.0
+_SPILLED = 5.0
 #: Clusters below this part of the brightest wait a cycle, as they may be its errors.
 _RANGE = 0.05
 #: In fringes: sources this near are one; and the greatest deviation of a Gaussian, which in

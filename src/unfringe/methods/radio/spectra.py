@@ -26,6 +26,8 @@ _FREEDOM = 0.9
 _NODE_FRINGES, _MOST_NODES = 3, 64
 #: Prior deviations: of an index about zero, of the map about its mean, and between its nodes.
 _SPREAD, _MAP_SPREAD, _STEP = 1.5, 0.7, 0.15
+#: Chance gives up to this much χ² beyond twice the unknowns, and this part of the excess misfit.
+_CHANCE, _LEAK = 25.0, 0.03
 #: No index moves by more than this at once, as the fit is linear; or ends beyond this.
 _MOST_CHANGE, _MOST_INDEX = 1.0, 5.0
 
@@ -125,12 +127,13 @@ def fit_indices(term: DataTerm, sky: RadioSky, found: Residuals, nodes: Array | 
     middle = float(np.average(new[:size], weights=known[:size] + 1e-30))
     new[:size], new[size] = new[:size] - middle, new[size] + middle
     freedom, on_map = known * scale**2, np.arange(len(now)) < size
-    # What noise alone could have made is left out, as it would cost time in every pass.
-    if (new * on_map) @ curvature(new * on_map) < 25 + 2 * freedom[:size].sum():
+    # What noise or a poor image could have made is left out, as it costs time in every pass.
+    chance = _CHANCE + _LEAK * max(1 - term.bound / found.misfit, 0) * term.sums.expected
+    if (new * on_map) @ curvature(new * on_map) < chance + 2 * freedom[:size].sum():
         new[:size] = 0
-    if new[size] ** 2 * known[size] < 25:
+    if new[size] ** 2 * known[size] < chance:
         new[:size], new[size] = new[:size] + new[size] * new[:size].any(), 0
-    moved = (new - now) @ curvature(new - now) > 25 + 2 * freedom.sum()
+    moved = (new - now) @ curvature(new - now) > chance + 2 * freedom.sum()
     sources, mean = sky.sources.copy(), float(new[size])
     sources[:, INDEX], nodes = (
         new[size + 1 :],

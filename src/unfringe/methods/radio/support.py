@@ -1,41 +1,65 @@
 """Where there is emission. Elsewhere flux has a price, or positivity would turn noise into flux."""
 
 import numpy as np
+from scipy import ndimage
 
 from unfringe.model.types import Array
-from unfringe.operators.atoms import Atoms
+from unfringe.operators.atoms import Atoms, widen
+from unfringe.priors.shrinkage import reweighting, shrink
 
 #: Emission counts at this many deviations of the noise, at any scale.
 _DETECTION = 4.5
-#: The model is clipped at this many deviations a beam, so a bright source casts no wide halo.
-_CLIP = 8.0
-#: The support ends where the detections, each smoothed at its own scale, fall to this.
-_EDGE = 0.02
+#: Noise that positivity has turned into flux stays below this many deviations a beam.
+_RECTIFIED = 0.8
+#: Each detection grows to a square of this many samples of its scale.
+_GROWTH = 5
+#: On sparse coverage: the cost of all flux, the more that it costs where the atoms have none, and
+#: the flux in a square fringe that halves the latter. All are in deviations of the noise.
+_INSIDE, _OUTSIDE, _FAINT = 1.5, 10.0, 0.3
 
 
 def find_support(model: Array, residual: Array, spectrum: Array, positive: bool) -> Array:
     """The pixels near which the model plus the residual stand above the noise at some scale.
+
+    Each scale sees only what the finer ones have not taken, so a bright source casts no halo.
 
     Args:
         model, residual: The image and the dirty image of the residuals, over the noise.
         spectrum: Eigenvalues of a circulant close to A / ΣW.
     """
     atoms = Atoms(model.shape, min(model.shape) / 12)
-    norms = np.maximum(atoms.norms(spectrum), 1e-3)
+    norms, shape = np.maximum(atoms.norms(spectrum), 1e-3).tolist(), model.shape
     # Smoothing a beam of variance s² by the first atom lowers its peak to s² / (s² + 1).
-    variance = min(norms[1] ** 2 / max(1 - norms[1] ** 2, 1e-3), 100) if len(norms) > 1 else 0.2
-    area, sharp = 2 * np.pi * variance, int(np.sum(atoms.widths**2 < variance))
-    *_, (_, model) = zip(range(max(sharp, 1)), atoms.smoothed(model), strict=False)
-    model = np.clip(model, -_CLIP / area, _CLIP / area)
-    size = np.positive if positive else np.abs
-    found = [
-        size(rest / norm + fitted * (norm * (area + 4 * np.pi * width**2))) > _DETECTION
-        for rest, fitted, norm, width in zip(
-            atoms.smoothed(residual),
-            atoms.smoothed(model),
-            norms.tolist(),
-            atoms.widths.tolist(),
-            strict=True,
+    beam = min(norms[1] ** 2 / max(1 - norms[1] ** 2, 1e-3), 100) if len(norms) > 1 else 0.2
+    support, cell = np.zeros(shape, bool), 1
+    for scale, (norm, width) in enumerate(zip(norms, atoms.widths.tolist(), strict=True)):
+        if scale > 2:  # from here on each scale is twice the last, and needs half the samples
+            model, residual, cell = model[::2, ::2], residual[::2, ::2], 2 * cell
+        model, residual = (
+            widen(np.ascontiguousarray(one), min(scale, 2)) for one in (model, residual)
         )
-    ]
-    return atoms.synthesis(found.__getitem__, np.dtype(np.float32)) > _EDGE
+        if width**2 < beam / 2 - 0.25 and scale < len(norms) - 1:
+            continue
+        signal = residual / norm + shrink(model, _RECTIFIED / (2 * np.pi * beam)) * (
+            norm * 2 * np.pi * (beam + 2 * width**2)
+        )
+        found = ndimage.maximum_filter(
+            (signal if positive else np.abs(signal)) > _DETECTION, _GROWTH
+        )
+        model, residual = model * ~found, residual * ~found
+        rows, columns = (
+            np.minimum((np.arange(n) + cell // 2) // cell, m - 1)
+            for n, m in zip(shape, found.shape, strict=True)
+        )
+        support |= found[rows][:, columns]
+    return support
+
+
+def sparse_flux_cost(model: Array, band: float) -> Array:
+    """On sparse coverage flux costs everywhere, and most where the atoms' model has none.
+
+    Args:
+        model: In deviations of the noise.
+    """
+    near = ndimage.gaussian_filter(np.abs(model), 0.3 / band) / band**2
+    return _INSIDE + _OUTSIDE * reweighting(near, _FAINT)

@@ -89,7 +89,7 @@ def _trial(mender: Mender, recipe: Recipe, atoms: AtomsCycle, whole: Residuals) 
         for round_ in range(max(recipe.rounds, _LEAST_ROUNDS)):
             minor.renew(round_)
             settle(minor, rough=True)
-        minor.cool()
+        settle(minor, rough=False)
         return {"ratio": np.array(fold.score(minor) / fold.score(branch))}
     return {"ratio": np.array(1.0)}
 
