@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 import unfringe
 from unfringe.methods.sources.sparse import paper_solver, solve_by_working_sets
 from unfringe.model.job import Job
-from unfringe.reproduce.thiebaut import cluster, joint_problem
+from unfringe.reproduce.thiebaut import best_penalty, cluster, joint_problem
 
 
 def catalogues() -> None:
@@ -49,8 +49,7 @@ def speed() -> None:
         began = time.process_time()
         cube = solve_by_working_sets(problem, None, Job())[0]
         ours, goal = time.process_time() - began, 1.001 * problem.objective(cube)
-        # The constant is the best of those in `unfringe reproduce thiebaut --full`.
-        for rule in ("alt", 0.1 * float(np.mean(problem.spectra.noise**2))):
+        for rule in ("alt", best_penalty(problem)):
             began, theirs, steps = time.process_time(), 0.0, 0
             solver = paper_solver(problem, rule)
             while steps % 10 or problem.objective(solver.last.x) > goal:

@@ -12,7 +12,6 @@ from unfringe.methods.optical.blocks import TripleProblem
 from unfringe.methods.optical.nuclear import minimise_nuclear_norm
 from unfringe.methods.optical.triples import unit_flux
 from unfringe.model.job import Job
-from unfringe.model.resources import cores
 from unfringe.model.settings import Settings
 from unfringe.model.types import Array
 from unfringe.reproduce.starts import NATURAL_LOGARITHM, best_of_each, random_starts
@@ -46,7 +45,7 @@ def trial(
     (image,) = best_of_each(problem._replace(symmetric=False), starts[:5], [np.s_[:]], sweeps)
     scores["one order 5"] = snr_db(image, truth)
     for form in forms:
-        job, began = Job(Settings(iterations=_NM_ITERATIONS), threads=cores()), time.process_time()
+        job, began = Job(Settings(iterations=_NM_ITERATIONS)), time.process_time()
         image = unit_flux(minimise_nuclear_norm(triples, grid, form, job)[0])
         scores |= {f"nm {form}": snr_db(image, truth), f"nm {form} s": time.process_time() - began}
     return scores

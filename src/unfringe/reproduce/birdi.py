@@ -148,7 +148,7 @@ def run(experiment: Experiment) -> list[Table]:
     ]
     realistic = _sparsity(setup, truth, 0, [0.05, 0.2, 0.5][some])
     cubes = [
-        _cube(setup, title, sky, [0.05, 0.1, 0.3][some])
+        _cube(setup, title, sky, [0.1, 0.3] if full else [0.1])
         for title, sky in (("LkHα", truth), ("Two discs", discs(side, _DISCS)))
     ]
 

@@ -30,7 +30,7 @@ _AMI_PIXEL = 1 / (2 * np.pi * 750)
 def _solve(sky: Sky, data: Any, method: str, solver: str | None = "paper") -> tuple[float, float]:
     """The SNR, and the CPU seconds."""
     began, grid = time.process_time(), {"size": len(sky.image), "pixel": f"{sky.pixel}rad"}
-    found = image(data, method=method, solver=solver, **grid).image  # type: ignore[arg-type]
+    found = image(data, method=method, solver=solver, threads=1, **grid).image  # type: ignore[arg-type]
     return snr_db(found, sky.image), time.process_time() - began
 
 

@@ -103,6 +103,11 @@ def joint_problem(field: Cluster) -> SparseProblem:
     return SparseProblem(spectra, field.grid, noise_weight(spectra, field.grid, joint=True))
 
 
+def best_penalty(problem: SparseProblem) -> float:
+    """The best constant ρ, found by trial as in the paper: half a channel's sum of weights."""
+    return 0.5 * float(np.mean(problem.spectra.noise**2))
+
+
 def _converge(solver: SplittingAdmm, most: int) -> tuple[float, list[float]]:
     """The iterations, with retries, to φ = 1e-3 (∞ if it takes over `most`), and φ at each."""
     curve: list[float] = []
@@ -113,9 +118,9 @@ def _converge(solver: SplittingAdmm, most: int) -> tuple[float, list[float]]:
 
 
 def _penalties(experiment: Experiment) -> tuple[Table, dict[str, float]]:
-    """Fig. 5. The constants lie about the best one, which was found by trial as in the paper."""
+    """Fig. 5, and the iterations that each rule took."""
     problem = joint_problem(cluster(0, experiment.full, colour=_COLOUR))
-    best = float(np.mean(problem.spectra.noise**2)) * (0.1 if experiment.full else 0.5)
+    best = best_penalty(problem)
     rules: list[str | float] = [best / 3, best, best * 10 / 3, "alt", "alt", "eta", "balance"]
     solver, marks = paper_solver(problem, "alt"), (10, 30, 100, 200, 400, _MOST_TRIALS)
     counts, columns = {}, []
@@ -132,7 +137,7 @@ def _inexact() -> Table:
     """Appendix B, on a tiny field, as an inexact step costs several products."""
     field = cluster(0, full=False, colour=_COLOUR)
     problem = joint_problem(field._replace(data=field.data.take(np.s_[::5])))
-    exact = paper_solver(problem, 0.5 * float(np.mean(problem.spectra.noise**2)))
+    exact = paper_solver(problem, best_penalty(problem))
     scale, rows, products, least = float(np.linalg.norm(exact.target)) / exact.rho, [], [], 0.0
 
     def counted(cube: Array) -> Array:
