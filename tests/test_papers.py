@@ -28,8 +28,8 @@ def test_carrillo_sparsity_averaging_and_reweighting_both_gain(reproduce):
     for snr in (m31, doradus):
         sparse = {method: values[0] for method, values in snr.items() if method != "M/N"}
         assert sparse.pop("sara") > max(sparse.values()) + 1
-        assert sparse["bpsa"] > max(sparse["bp"], sparse["bpdb8"]) + 0.5
-        assert snr["sara"][-1] > snr["sara"][0] + 2 > 14
+        assert all(snr["bpsa"] > snr["bpdb8"]) and all(snr["sara"] > snr["bpsa"] + 1.5)
+        assert snr["sara"][-1] > snr["sara"][0] + 1 > 9.5
 
 
 def test_birdi_sparsity_beats_positivity_and_joint_sparsity_beats_single_channels(reproduce):

@@ -12,6 +12,7 @@ from unfringe.api.scoring import snr_db
 from unfringe.model.sky import Sky
 from unfringe.model.types import Array
 from unfringe.model.units import ARCSEC
+from unfringe.model.visibilities import Visibilities
 from unfringe.reproduce.tables import Experiment, Table, beside_the_paper, missing, span
 from unfringe.simulation.skies import galaxy
 
@@ -25,6 +26,8 @@ _PUBLISHED = {
 }
 #: The paper gives no pixel size for AMI. This one is inferred: it comes near the published SNRs.
 _AMI_PIXEL = 1 / (2 * np.pi * 750)
+#: Deviations of u and v in cycles a pixel, as measured on the authors' cont_sim files.
+_SPREAD = (0.098, 0.165)
 
 
 def _solve(sky: Sky, data: Any, method: str, solver: str | None = "paper") -> tuple[float, float]:
@@ -42,12 +45,20 @@ def _sky(experiment: Experiment, title: str, side: int, pixel: float) -> tuple[S
     return Sky(truth, pixel), notes
 
 
+def _random(sky: Sky, ratio: float) -> Any:
+    """Data on so many points for each pixel, drawn as densely as those of the authors' files."""
+    generator = np.random.default_rng(1)  # not the seed of the noise, which would follow u and v
+    cycles = generator.normal(0, _SPREAD, (round(ratio * sky.image.size), 2))
+    u, v = cycles.clip(-0.5, 0.5).T / sky.pixel
+    return simulate(sky, Visibilities(u, v, np.zeros(len(u))), isnr=30)
+
+
 def _sweep(experiment: Experiment, title: str, side: int) -> tuple[Table, Array]:
     """One row of Fig. 2, and its CPU seconds by coverage and method."""
     sky, notes = _sky(experiment, title, side, ARCSEC)
     ratios, solved = (0.2, 0.6, 2.0) if experiment.full else (0.2, 0.6), []
     for ratio in experiment.each(f"{title}, coverages", ratios):
-        data = simulate(sky, f"random:{round(ratio * side**2)}", isnr=30)
+        data = _random(sky, ratio)
         solved.append([_solve(sky, data, method) for method in _METHODS])
     scores, seconds = np.array(solved).transpose(2, 0, 1)
     rows = np.column_stack([ratios, scores]).tolist()
@@ -60,7 +71,7 @@ def _example(experiment: Experiment, title: str, side: int) -> Table:
     name, full_side = ("AMI_01.vis", 128) if ami else ("cont_sim8.vis", 256)
     sky, notes = _sky(experiment, title, side, _AMI_PIXEL if ami else ARCSEC)
     if (path := experiment.find(name)) is None:
-        data, notes = simulate(sky, "random", isnr=30), [*notes, missing(name, _REPOSITORY)]
+        data, notes = _random(sky, 0.4), [*notes, missing(name, _REPOSITORY)]
     else:
         whole: Any = simulate(sky, read(path) if ami else path, isnr=30)
         data = whole.take(np.s_[:: (full_side // side) ** 2])
