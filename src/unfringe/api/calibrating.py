@@ -37,6 +37,10 @@ def _mended(result: Result, calibration: Calibration, data: Visibilities) -> Vis
         squares, least = weight * np.abs(values - model.values) ** 2, result.parameters["variance"]
         trust = outlier_weights(data, calibration.schedule, squares, least)
         values = np.where(trust < 0.5, np.nan, values)
+    if data.polarised is not None and data.polarised_weight is not None:
+        factors = np.reshape(calibration.station_factors(data), (-1, 1))
+        scaled = data.polarised_weight * (weight / data.weight)[:, None]
+        data = replace(data, polarised=data.polarised / factors, polarised_weight=scaled)
     return replace(data, values=values, sigma=None if data.sigma is None else weight**-0.5)
 
 

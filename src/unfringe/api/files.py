@@ -6,13 +6,16 @@ from typing import Any
 
 import numpy as np
 
+from unfringe.io.correlations import stokes_allowed
 from unfringe.io.files import PathLike
 from unfringe.io.formats import Data, read_files, write_file
 from unfringe.io.images import read_sky
 from unfringe.io.results import read_result
+from unfringe.methods.radio.dishes import BUILT_IN, dish_pattern
 from unfringe.methods.radio.survey import survey
 from unfringe.methods.table import default_method
 from unfringe.model.array import ArrayData
+from unfringe.model.doppler import radio_velocity
 from unfringe.model.errors import UnfringeError
 from unfringe.model.grid import Grid
 from unfringe.model.job import Job
@@ -38,7 +41,8 @@ def read(
 
     Args:
         paths: Tables, UVFITS files and Measurement Sets; or OIFITS files; or one array file.
-        stream: Leave radio data on disk, to be read in chunks. By default, when they are large.
+        stream: Leave radio data on disk, to be read in chunks. By default, when they are large
+            or a mosaic.
         selection: The selection options of the command, such as `target` and `wavelengths`.
 
     Raises:
@@ -49,7 +53,7 @@ def read(
     ]
     data = read_files(flat, Selection(**selection))
     if isinstance(data, VisibilityStream) and (
-        data.size > _MOST_LOADED if stream is None else stream
+        (data.size > _MOST_LOADED or data.pointings) if stream is None else stream
     ):
         return data
     return in_memory(data) if isinstance(data, Visibilities | VisibilityStream) else data
@@ -79,9 +83,12 @@ def as_sky(source: SkyLike, pixel: Any = None, flux: bool = False) -> Sky:
         pixel: Overrides the pixel size.
         flux: Convert a file to Jy per pixel, if its header says how; not for a mask or a beam.
     """
+    if isinstance(source, str) and source == BUILT_IN.name and not flux:
+        return BUILT_IN
     if isinstance(source, str | os.PathLike):
         sky = read_sky(source, flux)
     elif isinstance(source, Result):
+        source = source.intensity
         size = source.grid.pixel if isinstance(source.grid, Grid) else None
         sky = Sky(
             np.where(np.isnan(source.image), 0, source.image),  # a blanked plane
@@ -129,6 +136,18 @@ def describe(data: Data) -> dict[str, Any]:
         seen, waves = summary.observation, LIGHT_SPEED / summary.frequencies
         lengths = np.append(np.hypot(summary.sample.u, summary.sample.v), summary.longest)
         facts = {"kind": "radio", "counts": {"vis": summary.count}}
+        pattern = dish_pattern(seen, summary.frequency)
+        facts |= {
+            "correlations": " ".join(seen.correlations),
+            "stokes": max(stokes_allowed(seen.correlations), seen.stokes, key=len),
+            "primary_beam": pattern and pattern.name,
+            "pointings": len(seen.pointings) or 1,
+            "spectral_frame": seen.spectral_frame,
+            "rest_frequency_hz": seen.rest_frequency,
+        }
+        if seen.rest_frequency and summary.frequencies.size:
+            speeds = radio_velocity(summary.frequencies, seen.rest_frequency)
+            facts["velocity_km_s"] = _span(speeds / 1000)
     if not isinstance(data, ArrayData):
         facts |= {
             "channels": len(waves),

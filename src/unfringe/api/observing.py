@@ -11,23 +11,27 @@ import numpy as np
 from unfringe.api.files import SkyLike, as_sky, read
 from unfringe.io.arrayfile import read_array
 from unfringe.io.formats import Data, format_of
+from unfringe.io.images import read_sky
+from unfringe.io.pointings import mosaic_of
 from unfringe.io.table import read_coverage
 from unfringe.model.array import ArrayData
+from unfringe.model.doppler import NAMED_FRAMES
 from unfringe.model.errors import UnfringeError
 from unfringe.model.observation import Observation
 from unfringe.model.optical import OpticalData
-from unfringe.model.resources import cores
+from unfringe.model.result import Result
+from unfringe.model.selection import stokes_parameters
 from unfringe.model.sky import Sky
 from unfringe.model.types import Array
 from unfringe.model.units import ARCSEC, LIGHT_SPEED, format_angle, to_metres
-from unfringe.model.visibilities import Visibilities, in_memory
+from unfringe.model.visibilities import Visibilities, VisibilityStream, as_stream, in_memory
 from unfringe.simulation import coverages
 from unfringe.simulation.flaws import parse_flaws
 from unfringe.simulation.observe import (
     observe_array,
     observe_optical,
-    observe_radio,
 )
+from unfringe.simulation.whole import FEEDS, TELESCOPES, at_the_telescope, observe_fields
 
 
 def _tracks(
@@ -70,6 +74,21 @@ def _coverage(
     )
 
 
+def _stokes_planes(source: SkyLike, stokes: str, pixel: Any) -> dict[str, Sky]:
+    """The sky in each of these Stokes parameters."""
+    if stokes == "I":
+        return {"I": as_sky(source, pixel, flux=True)}
+    if isinstance(source, str | os.PathLike):
+        return {name: as_sky(read_sky(source, True, name), pixel) for name in stokes}
+    held = source.stokes if isinstance(source, Result) else stokes
+    whole = as_sky(source) if isinstance(source, Result) else source
+    whole = whole if isinstance(whole, Sky) else Sky(np.asarray(whole))
+    planes = source.image if isinstance(source, Result) else whole.image
+    if planes.ndim < 3 or len(planes) != len(held) or not set(stokes) <= set(held):
+        raise UnfringeError(f"{whole.name}: give a sky whose first axis holds Stokes {stokes}")
+    return {k: as_sky(replace(whole, image=planes[held.index(k)]), pixel) for k in stokes}
+
+
 def simulate(
     sky: SkyLike,
     coverage: Any = "random",
@@ -83,7 +102,13 @@ def simulate(
     channels: int | None = None,
     target: str | None = None,
     flaws: str | Collection[str] = (),
-) -> Visibilities | OpticalData | ArrayData:
+    stokes: str | None = None,
+    feeds: str = "circular",
+    telescope: str | None = None,
+    pointings: int | None = None,
+    frame: str | None = None,
+    date: float | None = None,
+) -> Visibilities | VisibilityStream | OpticalData | ArrayData:
     """Observe a sky. The pixel size that was used is in the result's `observation.notes`.
 
     Args:
@@ -101,22 +126,43 @@ def simulate(
         flaws: For radio data, "all" or some of: "off-grid" (each lone bright pixel becomes a point
             somewhere within it), "spectra" (indices from −1.2 to 0.2), "outside" (a source beyond
             the field), "interference" (0.2% of the data hit) and "gains" (3% and 10°).
+        stokes, feeds: For radio data, the Stokes parameters to observe, with "circular" or
+            "linear" feeds. The sky is then a FITS file with a STOKES axis, or has them first.
+        telescope: "vla", "alma", "aca", "atca" or "meerkat": the sky is seen through its beam.
+        pointings: Makes a hexagonal mosaic of this many, half a beam apart, as a stream.
+        frame, date: The cube's channels are in "lsrk" or "barycentric", and the data get those
+            that the telescope would see them at, on this modified Julian date.
     """
     if seed < 0 or (isnr is not None and not isnr > -200):
         raise UnfringeError("give a --seed of zero or more, and an --isnr above -200 dB")
-    sky, generator = as_sky(sky, pixel, flux=True), np.random.default_rng(seed)
+    choices: dict[str, tuple[str | None, Collection[str]]] = {
+        "--feeds": (feeds, FEEDS),
+        "--telescope": (telescope, TELESCOPES),
+        "--frame": (frame, NAMED_FRAMES),
+    }
+    for name, (word, words) in choices.items():
+        if word is not None and word not in words:
+            raise UnfringeError(f"{name} must be one of {', '.join(words)}")
+    if pointings is not None and not (pointings >= 1 and telescope):
+        raise UnfringeError("give --pointings of one or more, and a --telescope for their beam")
+    others = _stokes_planes(sky, stokes_parameters(stokes), pixel)
+    sky, generator = others.pop("I"), np.random.default_rng(seed)
     if not sky.image.any():
         raise UnfringeError(f"{sky.name}: it is zero everywhere; give a sky with some flux")
     plan = _coverage(coverage, sky, generator, {"target": target})
     flaws = parse_flaws(flaws)
     if flaws and (isinstance(plan, ArrayData | OpticalData) or sky.image.ndim == 3):
         raise UnfringeError("--flaws are for one radio image; leave them out")
+    if (others or telescope) and flaws:
+        raise UnfringeError("--flaws go with neither --stokes nor --telescope; leave them out")
+    if (others or telescope or frame or date) and isinstance(plan, ArrayData | OpticalData):
+        raise UnfringeError("--stokes, --telescope, --frame and --date are for radio data")
     if isinstance(plan, ArrayData):
         return replace(observe_array(sky, plan, isnr, generator), observation=Observation())
     if isinstance(plan, np.ndarray):
         sky = replace(sky, pixel=sky.pixel or ARCSEC)
         plan = _tracks(plan, sky, hours, steps, frequency, channels)
-    plan = plan if isinstance(plan, OpticalData) else in_memory(plan)
+    plan = plan if isinstance(plan, OpticalData) else in_memory(plan).parameter("I")
     u, v = plan.baselines if isinstance(plan, OpticalData) else (plan.u, plan.v)
     longest = float(np.hypot(u, v).max())
     made_for_arcsec = 0.3 < longest * ARCSEC < 0.75 and not isinstance(plan, OpticalData)
@@ -139,4 +185,22 @@ def simulate(
     )
     if isinstance(plan, OpticalData):
         return observe_optical(sky, replace(plan, observation=seen), isnr, generator)
-    return observe_radio(sky, replace(plan, observation=seen), isnr, generator, cores(), flaws)
+    if telescope:
+        instrument, dish = TELESCOPES[telescope]
+        centre = seen.centre or coverages.DEFAULT_CENTRE
+        seen = replace(seen, instrument=instrument, dish=dish, largest_dish=None, centre=centre)
+    fields = observe_fields(
+        {"I": sky} | {name: replace(one, pixel=sky.pixel) for name, one in others.items()},
+        replace(plan, observation=replace(seen, line_only=False)),
+        (pointings or 1) if telescope else 0,
+        feeds,
+        isnr,
+        generator,
+        flaws,
+    )
+    if frame or date:
+        fields = [at_the_telescope(one, frame and NAMED_FRAMES[frame], date) for one in fields]
+    if not pointings:
+        return fields[0]
+    mosaic = mosaic_of([as_stream(one) for one in fields])
+    return replace(mosaic, observation=replace(mosaic.observation, centre=seen.centre))

@@ -31,7 +31,9 @@ def _on_its_grid(source: SkyLike, seen: Observation, name: str | None = None) ->
     if sky.pixel is None:
         raise UnfringeError(f"{sky.name}: it has no pixel size; give a Sky with one")
     apart = separation(sky.centre, seen.centre) if sky.centre and seen.centre else 0
-    if apart > 0.01 * sky.pixel:
+    if apart > 0.01 * sky.pixel and not (
+        isinstance(source, Result) and source.observation.pointings
+    ):
         raise UnfringeError(
             f"{sky.name}: its centre is {format_angle(apart)} from the phase centre of "
             f"{seen.name}; give a model of that field"
@@ -108,7 +110,7 @@ def predict(
             f"{found.observation.name}: predict takes radio data; use 'simulate --isnr inf' "  # type: ignore[union-attr]
             "for these"
         )
-    where = in_memory(found)
+    where = in_memory(found).parameter("I")
     seen = where.observation
     placed = _placed(model, seen, as_stream(where).frequencies)
     values = model_visibilities(placed, seen, cores(), where)

@@ -47,9 +47,12 @@ def _made_by(path: Path, command: str) -> bool:
 def _check_extras(data: Any, extras: dict[str, bool], settings: Settings) -> None:
     """Refuse now what could not be written after the run."""
     from unfringe.io.source_lists import require_listable
+    from unfringe.methods.table import RECIPES
     from unfringe.model.array import ArrayData
     from unfringe.model.optical import OpticalData
 
+    if data.observation.stokes != "I" and (settings.method or "sara").lower() not in RECIPES:
+        raise UnfringeError(f"the method '{settings.method}' images Stokes I; leave out --stokes")
     for name in extras:
         if isinstance(data, ArrayData) or (name == "source_list" and isinstance(data, OpticalData)):
             raise UnfringeError(
@@ -65,10 +68,11 @@ def _check_calibrated(data: Any, path: Path, others: list[Path], settings: Setti
     from unfringe.model.visibilities import Visibilities, VisibilityStream
 
     mends = (settings.method or "sara").lower() in RECIPES and settings.solver != "paper"
-    if not (isinstance(data, Visibilities | VisibilityStream) and mends) or settings.cube:
+    several = settings.cube or data.observation.pointings
+    if not (isinstance(data, Visibilities | VisibilityStream) and mends) or several:
         raise UnfringeError(
-            f"{data.observation.name}: only one radio image by the tuned solver mends its data; "
-            "leave out --calibrated"
+            f"{data.observation.name}: only one radio image of one field, by the tuned solver, "
+            "mends its data; leave out --calibrated"
         )
     inside = any(path.resolve().is_relative_to(other.resolve()) for other in others)
     if inside or path.suffix.lower() not in SUFFIXES:
@@ -120,6 +124,8 @@ def image(
     if output.suffix.lower() not in (".fits", ".fit", ".fts"):
         raise UnfringeError(f"{output}: the image is a FITS file; end its name in .fits")
     extras = {name: True for name, on in (("source_list", source_list), ("regions", regions)) if on}
+    if settings.cube is None and (selection.rest_frequency or selection.continuum):
+        settings = replace(settings, cube=True)
     more = {"calibrated": _word(calibrated)} if calibrated else {}
     command = _command(files, output, given(settings) | given(selection) | extras | more)
     checkpoint = CheckpointFile(output.with_suffix(".checkpoint.npz"))

@@ -19,13 +19,29 @@ def _text(name: str, value: Any) -> str:
             if joint == " to "
             else (f"{v:.{digits}g}" if isinstance(v, float) else str(v) for v in value)
         )
-    return f"{value:.4g}" if isinstance(value, float) else str(value)
+    return (
+        f"{value:.{12 if name.endswith('_hz') else 4}g}" if isinstance(value, float) else str(value)
+    )
 
 
 def _print(facts: dict[str, Any]) -> None:
     for name, value in facts.items():
         if value not in (None, "", [], {}):
             say(f"{name.replace('_', ' ') + ':':<23}{_text(name, value)}")
+
+
+def _reports(files: list[Path], chosen: dict[str, Any], depth: int = 2) -> list[dict[str, Any]]:
+    """One for each target, and for each pointing of a target that has several."""
+    from unfringe.api.files import describe, read
+    from unfringe.io.selection import OpenTargetError
+
+    try:
+        return [describe(read(files, **chosen))]
+    except OpenTargetError as error:
+        if not depth:
+            raise
+        each = (chosen | {"target": name} for name in error.targets)
+        return [report for one in each for report in _reports(files, one, depth - 1)]
 
 
 def info(files: list[Path], /, *, json: bool = False, selection: Selecting = EVERYTHING) -> None:
@@ -35,13 +51,7 @@ def info(files: list[Path], /, *, json: bool = False, selection: Selecting = EVE
         files: The files of one data set.
         json: Print one JSON object.
     """
-    from unfringe.api.files import describe, read
-    from unfringe.io.selection import OpenTargetError
-
-    try:
-        reports = [describe(read(files, **given(selection)))]
-    except OpenTargetError as error:
-        reports = [describe(read(files, target=name, **given(selection))) for name in error.targets]
+    reports = _reports(files, given(selection))
     if json:
         print_json(reports[0] if len(reports) == 1 else {"targets": reports})
     for index, facts in enumerate([] if json else reports):

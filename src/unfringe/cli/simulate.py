@@ -24,6 +24,12 @@ def simulate(
     channels: int | None = None,
     target: str | None = None,
     flaws: str = "",
+    stokes: str | None = None,
+    feeds: Literal["circular", "linear"] = "circular",
+    telescope: Literal["vla", "alma", "aca", "atca", "meerkat"] | None = None,
+    pointings: int | None = None,
+    frame: Literal["lsrk", "barycentric"] | None = None,
+    date: float | None = None,
     oifits_version: Literal[1, 2] = 2,
     overwrite: bool = False,
 ) -> None:
@@ -44,6 +50,12 @@ def simulate(
         channels: Its channels, which reach down to 80% of that frequency.
         target: The target whose sampling to copy, if the coverage has several.
         flaws: Of radio data: all, or some of off-grid,spectra,outside,interference,gains.
+        stokes: The Stokes parameters to observe, as in IQUV, of a sky with a STOKES axis.
+        feeds: The kind of feed that observes them.
+        telescope: See the sky through the primary beam of its dishes.
+        pointings: Make a hexagonal mosaic of this many, half a beam apart, in a .ms.
+        frame: The standard of rest of the cube's channels. The data get the telescope's own.
+        date: The modified Julian date of the track.
         oifits_version: Of an OIFITS output.
         overwrite: Replace an existing output.
     """
@@ -64,6 +76,12 @@ def simulate(
         channels=channels,
         target=target,
         flaws=flaws,
+        stokes=stokes,
+        feeds=feeds,
+        telescope=telescope,
+        pointings=pointings,
+        frame=frame,
+        date=date,
     )
     files.write(data, output, overwrite=overwrite, oifits_version=oifits_version)
     say(" ".join((*data.observation.notes, f"Wrote {len(data):,} measurements to {output}")))

@@ -110,6 +110,7 @@ def print_result(result: "Result", paths: dict[str, Path], as_json: bool) -> Non
             for name in ("method", "seconds", "converged", "chi2", "warnings", "parameters")
         }
         facts["left_out_chi2"] = result.parameters.get("left_out_chi2")
+        facts["stokes"] = result.stokes or "I"
         facts["components"] = [one.flat() for one in result.components]
         facts |= {"shape": result.image.shape, "pixel_rad": getattr(result.grid, "pixel", None)}
         facts |= {

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from unfringe.io.fitsfile import celestial_frame, keyword
-from unfringe.io.selection import pick_target, require_one_pointing
+from unfringe.io.selection import OR_MOSAIC, pick_target, require_one_pointing
 from unfringe.io.stations import distinct_names, renumber, shared_numbers
 from unfringe.model.errors import UnfringeError
 from unfringe.model.observation import Observation
@@ -42,6 +42,12 @@ class Source(NamedTuple):
     apparent: bool = False
 
 
+def source_names(units: Any) -> dict[int, str]:
+    """Those of the SU table, by number."""
+    rows = [row for table in _tables(units, "SU")[:1] for row in table.data]
+    return {int(row["ID. NO."]): str(row["SOURCE"]).strip() for row in rows}
+
+
 def find_source(units: Any, axes: dict[str, int], multiple: bool, wanted: str | None) -> Source:
     """The one source to read, from the SU table if the groups refer to it, else from the header."""
     header, tables = units[0].header, _tables(units, "SU")
@@ -52,7 +58,7 @@ def find_source(units: Any, axes: dict[str, int], multiple: bool, wanted: str | 
         ra, dec = (keyword(header, key, np.nan) for key in keys)
         return Source([], name, (ra, dec), *celestial_frame(header), np.zeros(1))
     rows, columns = {int(row["ID. NO."]): row for row in tables[0].data}, tables[0].columns.names
-    numbers = pick_target({n: str(row["SOURCE"]).strip() for n, row in rows.items()}, wanted)
+    numbers = pick_target(source_names(units), wanted, OR_MOSAIC)
     require_one_pointing({n: np.radians([rows[n]["RAEPO"], rows[n]["DECEPO"]]) for n in numbers})
     row = rows[numbers[0]]
     epoch = float(row["EPOCH"]) if "EPOCH" in columns else 0.0

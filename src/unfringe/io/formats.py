@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import reduce
 from pathlib import Path
 from typing import Any
 
@@ -13,9 +12,11 @@ from unfringe.io.binary_table import holds_baselines
 from unfringe.io.files import PathLike, atomically, read_bytes, reading
 from unfringe.io.fitsfile import keyword, open_fits
 from unfringe.io.images import write_sky
-from unfringe.io.ms import read_ms
+from unfringe.io.lines import LINE_OPTIONS, regridded, with_line, without_continuum
+from unfringe.io.ms import ms_fields, read_ms
 from unfringe.io.oifits import read_oifits
 from unfringe.io.oifits_writer import write_oifits
+from unfringe.io.pointings import chosen_fields, joined, mosaic_of
 from unfringe.io.radio_writer import write_visibilities
 from unfringe.io.restored import write_restored
 from unfringe.io.results import write_catalogue, write_result
@@ -23,10 +24,10 @@ from unfringe.io.selection import MissingTargetError, in_range, same_name
 from unfringe.io.source_lists import write_regions, write_source_list
 from unfringe.io.stations import numbered_alike
 from unfringe.io.table import BINARY, read_table
-from unfringe.io.uvfits import read_uvfits
+from unfringe.io.uvfits import read_uvfits, uvfits_fields
 from unfringe.model.array import ArrayData
 from unfringe.model.errors import UnfringeError
-from unfringe.model.observation import merge_observations, require_one_centre, separation
+from unfringe.model.observation import require_one_centre, separation
 from unfringe.model.optical import OpticalData, merge_optical
 from unfringe.model.option import flag, given
 from unfringe.model.result import Result
@@ -42,9 +43,9 @@ from unfringe.model.visibilities import (
 
 Data = Visibilities | VisibilityStream | OpticalData | ArrayData
 
-_RADIO_OPTIONS = {"target", "wavelengths", "spw", "channels"}
+_RADIO_OPTIONS = {"target", "wavelengths", "spw", "channels", "stokes", "mosaic"} | LINE_OPTIONS
 _OPTIONS = {
-    "table": {"wavelengths", "conjugate"},
+    "table": {"wavelengths", "conjugate", "rest_frequency"},
     "UVFITS": _RADIO_OPTIONS,
     "Measurement Set": _RADIO_OPTIONS | {"column"},
     "OIFITS": {
@@ -106,10 +107,15 @@ def _read_one(path: PathLike, kind: str, selection: Selection) -> Data:
         )
     if kind == "array":
         return read_array(path)
+    if kind == "OIFITS":
+        return read_oifits(path, selection)
     if kind != "table":
-        return {"UVFITS": read_uvfits, "Measurement Set": read_ms, "OIFITS": read_oifits}[kind](
-            path, selection
-        )  # type: ignore[return-value]
+        reader = read_uvfits if kind == "UVFITS" else read_ms
+        stream = reader(path, selection)
+        if not selection.continuum:
+            return stream
+        whole = reader(path, replace(selection, channels=None, wavelengths=None))
+        return without_continuum(stream, whole, selection.continuum)
     data = read_table(path, selection.conjugate)
     if not selection.wavelengths:
         return data
@@ -156,10 +162,18 @@ def read_files(paths: Sequence[PathLike], selection: Selection) -> Data:
         raise UnfringeError(
             f"{paths[0]}: {flag(idle[0])} does not apply to its format ({kinds[0]}); leave it out"
         )
+    for path, kind in zip(paths, kinds, strict=True):
+        alike = {"stokes", "mosaic", *LINE_OPTIONS} & set(given(selection))
+        if idle := sorted(alike - _OPTIONS.get(kind, alike)):
+            raise UnfringeError(f"{path}: {flag(idle[0])} needs UVFITS or a Measurement Set")
     parts, absent, left_out = [], [], []
     for path, kind in zip(paths, kinds, strict=True):
         try:
-            parts.append(_read_one(path, kind, selection))
+            targets: Sequence[str | None] = [selection.target]
+            if selection.mosaic and kind != "image":
+                names = uvfits_fields(path) if kind == "UVFITS" else ms_fields(path)
+                targets = chosen_fields(names, selection.target, path)
+            parts += [_read_one(path, kind, replace(selection, target=one)) for one in targets]
         except MissingTargetError as error:
             absent.append(error)
             left_out.append(f"{path} has no target '{selection.target}', and is left out.")
@@ -170,16 +184,16 @@ def read_files(paths: Sequence[PathLike], selection: Selection) -> Data:
         for part in parts
         if isinstance(part, OpticalData) and not len(part)
     ]
-    data = _merge(parts, paths)
+    data = with_line(_merge(parts, paths, selection), selection.rest_frequency)
     seen = replace(data.observation, notes=(*data.observation.notes, *left_out))
     return replace(data, observation=seen) if left_out else data
 
 
-def _merge(parts: list[Data], paths: Sequence[PathLike]) -> Data:
+def _merge(parts: list[Data], paths: Sequence[PathLike], selection: Selection) -> Data:
     if optical := [part for part in parts if isinstance(part, OpticalData)]:
         if len(optical) == len(parts):
             return _merge_optical(optical)
-    elif len(parts) == 1:
+    elif len(parts) == 1 and not isinstance(parts[0], VisibilityStream):
         return parts[0]
     streams = [
         as_stream(part) for part in parts if isinstance(part, Visibilities | VisibilityStream)
@@ -189,14 +203,11 @@ def _merge(parts: list[Data], paths: Sequence[PathLike]) -> Data:
             f"{', '.join(map(str, paths))}: these kinds of data cannot be merged; image them "
             "separately"
         )
-    streams = numbered_alike(streams)
-    observations = [stream.observation for stream in streams]
-    require_one_centre(observations, tolerance=1e-5 * ARCSEC)
-    chunks = tuple(chunk for stream in streams for chunk in stream.chunks)
-    known = [stream.frequencies for stream in streams if stream.frequencies is not None]
-    frequencies = reduce(np.union1d, known) if len(known) == len(streams) else None
-    size = sum(stream.size for stream in streams)
-    return VisibilityStream(chunks, size, merge_observations(observations), frequencies)
+    streams = regridded(numbered_alike(streams) if streams[1:] else streams, selection)
+    if selection.mosaic:
+        return mosaic_of(streams)
+    require_one_centre([stream.observation for stream in streams], tolerance=1e-5 * ARCSEC)
+    return joined(streams)
 
 
 def _writers(

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from astropy import units
 
+from unfringe.io.correlations import STOKES
 from unfringe.io.fitsfile import keyword, rest_frequency, spectral_frame
-from unfringe.io.rows import STOKES, parallel_hands
+from unfringe.io.rows import parallel_hands
 from unfringe.model.errors import UnfringeError
 from unfringe.model.types import Array
 from unfringe.model.units import LIGHT_SPEED
@@ -70,8 +71,9 @@ class Planes(NamedTuple):
     polarised: bool
 
 
-def stokes_i_planes(header: Any, data: Array) -> Planes:
-    """Tell the axes beyond the first two apart."""
+def stokes_i_planes(header: Any, data: Array, parameter: str = "I") -> Planes:
+    """Tell the axes beyond the first two apart. Another Stokes `parameter` may be asked for."""
+    found = parameter == "I"
     frequencies, frame, doubt, polarised = None, spectral_frame(header), "", False
     for axis in range(3, data.ndim + 1):
         kind = keyword(header, f"CTYPE{axis}").upper()
@@ -80,6 +82,8 @@ def stokes_i_planes(header: Any, data: Array) -> Planes:
             # Many writers leave the code of their one plane at zero.
             unset = len(names) == 1 and not keyword(header, f"CRVAL{axis}", 0.0)
             hands = [0] if unset else parallel_hands(names)
+            if parameter != "I" and parameter in names:
+                hands, found = [names.index(parameter)], True
             polarised = bool(np.delete(data, hands, -axis).any())
             data = data.take(hands, -axis).mean(axis=-axis, keepdims=True)
         elif kind[:4] in (*_LINEAR, *_VELOCITIES):
@@ -89,6 +93,8 @@ def stokes_i_planes(header: Any, data: Array) -> Planes:
                 doubt = "its velocities have no rest frequency; add RESTFRQ to its header"
             except ValueError:
                 doubt = f"its axis {kind} cannot be read; check its CUNIT{axis} and CDELT{axis}"
+    if not found:
+        raise UnfringeError(f"it has no Stokes {parameter}; give an image with a STOKES axis")
     data = data.reshape([n for n in data.shape[:-2] if n > 1] + list(data.shape[-2:]))
     if data.ndim > 3:
         raise UnfringeError(f"its shape is {data.shape}; save one image or spectral cube of it")

@@ -14,6 +14,7 @@ from unfringe.io.files import PathLike, reading
 from unfringe.io.fitsfile import header_text, keyword, open_fits
 from unfringe.io.image_axes import Planes, axis_step, flux_unit, jansky_per_pixel, stokes_i_planes
 from unfringe.io.ms_tables import open_table
+from unfringe.model.doppler import radio_velocity
 from unfringe.model.errors import UnfringeError
 from unfringe.model.grid import Grid, Window
 from unfringe.model.observation import Observation
@@ -66,7 +67,7 @@ def _export_casa_image(path: PathLike, scratch: Path) -> None:
 
 
 @contextmanager
-def open_image(path: PathLike) -> Iterator[tuple[Any, Any, Planes]]:
+def open_image(path: PathLike, parameter: str = "I") -> Iterator[tuple[Any, Any, Planes]]:
     """The units of a FITS file or of a CASA image, and the header and Stokes I of the first image.
 
     NaN becomes 0. Errors inside the block name the file.
@@ -83,7 +84,7 @@ def open_image(path: PathLike) -> Iterator[tuple[Any, Any, Planes]]:
         if unit is None or not unit.data.size or unit.data.ndim < 2:
             raise UnfringeError("it holds no image; give a FITS image")
         image = np.nan_to_num(unit.data.astype(float), posinf=0, neginf=0)
-        planes = stokes_i_planes(unit.header, image)
+        planes = stokes_i_planes(unit.header, image, parameter)
         if "CHANNELS" in opened and planes.image.ndim == 3:
             wavelengths = np.array(opened["CHANNELS"].data["wavelength"], float)
             planes = planes._replace(frequencies=LIGHT_SPEED / wavelengths, doubt="")
@@ -98,9 +99,9 @@ def upright(image: Array, header: Any) -> Array:
     return image[..., :: -1 if down else 1, :: -1 if across else 1]
 
 
-def read_sky(path: PathLike, flux: bool = False) -> Sky:
+def read_sky(path: PathLike, flux: bool = False, parameter: str = "I") -> Sky:
     """Stokes I of the first image or cube in a file; with `flux`, in Jy per pixel if it can be."""
-    with open_image(path) as (opened, header, planes):
+    with open_image(path, parameter) as (opened, header, planes):
         image, pixel = planes.image, pixel_size(header)
         if "IMAGINARY" in opened:
             image = image + 1j * opened["IMAGINARY"].data
@@ -113,9 +114,11 @@ def read_sky(path: PathLike, flux: bool = False) -> Sky:
         return Sky(upright(image, header), pixel, centre, wavelengths, str(path))
 
 
-def _spectral_axis(wavelengths: Array) -> tuple[str, str, float, float]:
+def _spectral_axis(wavelengths: Array, rest: float | None) -> tuple[str, str, float, float]:
+    """In radio velocity, if there is a rest frequency."""
+    frequencies = LIGHT_SPEED / wavelengths
     for name, unit, values in (
-        ("FREQ", "Hz", LIGHT_SPEED / wavelengths),
+        ("VRAD", "m/s", radio_velocity(frequencies, rest)) if rest else ("FREQ", "Hz", frequencies),
         ("WAVE", "m", wavelengths),
     ):
         step = (values[-1] - values[0]) / max(len(values) - 1, 1) or values[0] / 1000
@@ -126,8 +129,14 @@ def _spectral_axis(wavelengths: Array) -> tuple[str, str, float, float]:
     return "CHANNEL", "", 1.0, 1.0  # uneven: the CHANNELS table has the wavelengths
 
 
-def coordinates(grid: Grid | Window, observation: Observation, wavelengths: Array | None) -> Any:
-    """The WCS header of an image on this grid; with `wavelengths`, of a cube."""
+def coordinates(
+    grid: Grid | Window, observation: Observation, wavelengths: Array | None, stokes: str = ""
+) -> Any:
+    """The WCS header of an image on this grid; with `wavelengths`, of a cube.
+
+    Args:
+        stokes: The parameters along a last axis, if there is one. They must be evenly spaced.
+    """
     header = fits.Header()
     if isinstance(grid, Window):
         steps = [
@@ -144,7 +153,12 @@ def coordinates(grid: Grid | Window, observation: Observation, wavelengths: Arra
             ("DEC--SIN", "deg", dec, step, grid.shape[0] // 2 + 1),
         ]
         if wavelengths is not None:
-            axes.append((*_spectral_axis(wavelengths), 1))
+            line = observation.velocities and len(wavelengths) > 1
+            rest = observation.rest_frequency if line else None
+            axes.append((*_spectral_axis(wavelengths, rest), 1))
+            _describe_spectrum(header, observation)
+        if stokes:
+            axes.append(("STOKES", "", 1, "IQUV".index(stokes[1]) if stokes[1:] else 1, 1))
         header["RADESYS"] = observation.frame
         if observation.frame != "ICRS":
             header["EQUINOX"] = observation.epoch
@@ -162,6 +176,10 @@ def describe_observation(header: Any, seen: Observation) -> None:
     if seen.start:
         moment = np.datetime64("1858-11-17") + np.timedelta64(round(seen.start * 864e5), "ms")
         header.update({"DATE-OBS": str(moment), "MJD-OBS": seen.start, "TIMESYS": "UTC"})
+    _describe_spectrum(header, seen)
+
+
+def _describe_spectrum(header: Any, seen: Observation) -> None:
     known = {"SPECSYS": header_text(seen.spectral_frame), "RESTFRQ": seen.rest_frequency}
     header.update({name: value for name, value in known.items() if value})
 

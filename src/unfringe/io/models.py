@@ -14,7 +14,7 @@ from unfringe.io.images import open_image, pixel_size, upright
 from unfringe.model.celestial import astropy_frame, direction_cosines, phase_centre
 from unfringe.model.errors import UnfringeError
 from unfringe.model.observation import Observation
-from unfringe.model.prediction import PlacedModel
+from unfringe.model.prediction import ONLY_I, PlacedModel
 from unfringe.model.types import Array
 from unfringe.model.units import format_angle
 
@@ -147,7 +147,7 @@ def read_model(path: PathLike, seen: Observation) -> PlacedModel:
         if not pixel:
             raise UnfringeError("it has no pixel size; add CDELT1 and CDELT2 to its header")
         cube = _in_jansky(header, planes, pixel**2).reshape(-1, *shape)
-        notes = ("Only Stokes I of the model is used.",) * planes.polarised
+        notes = (ONLY_I,) * planes.polarised
         model = PlacedModel(str(path), cube, None, None, planes.frequencies, planes.frame)
         model = replace(model, notes=notes)
         if projection:

@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 
 from unfringe.io.files import PathLike, require_same_file
-from unfringe.io.ms_tables import Band, open_table, read_bands, read_field, with_bands
-from unfringe.io.rows import Rows, all_frequencies, no_rows, stokes_i, unit_notes
+from unfringe.io.ms_tables import Band, open_table, read_bands, read_field, with_bands, with_dishes
+from unfringe.io.rows import Rows, all_frequencies, hands_for, no_rows, stokes_of, unit_notes
 from unfringe.model.errors import UnfringeError
 from unfringe.model.observation import Observation
 from unfringe.model.selection import Selection
 from unfringe.model.types import Array
-from unfringe.model.visibilities import CHUNK_SIZE, Visibilities, VisibilityStream
+from unfringe.model.visibilities import CHUNK_SIZE, Channels, Visibilities, VisibilityStream, within
 
 _SPECTRUM = "WEIGHT_SPECTRUM"
 #: Rows of a block whose whole spectrum of weights is looked at; any few would do.
@@ -61,14 +61,17 @@ class Block:
         with table.selectrows(self.row_numbers(table)) as part:
             yield part
 
-    def read(self, column: str, spectral: bool, frequency: float | None = None) -> Visibilities:
-        """Stokes I of this column: all the wanted channels, or the one at `frequency`.
+    def read(
+        self, column: str, spectral: bool, stokes: str, channels: Channels = None
+    ) -> Visibilities:
+        """These Stokes parameters of this column, in those of the wanted channels.
 
         Args:
             spectral: Whether to take WEIGHT_SPECTRUM, where the rows have it, over WEIGHT.
         """
-        frequencies, wanted, hands = self.band[:3]
-        keep = np.flatnonzero(wanted if frequency is None else wanted & (frequencies == frequency))
+        frequencies, names = self.band.frequencies, self.band.correlations
+        keep = np.flatnonzero(self.band.keep & within(frequencies, channels))
+        hands = hands_for(stokes, names)
         if not keep.size:
             return no_rows().visibilities(self.name)
         with open_table(self.path, called=self.name) as table:
@@ -88,10 +91,13 @@ class Block:
                 weight = cells(_SPECTRUM) if spectral else None
                 weight = part.getcol("WEIGHT")[:, None, hands] if weight is None else weight
                 flagged |= part.getcol("FLAG_ROW")[:, None, None]
-                values, weight = stokes_i(values, np.where(flagged, 0, weight))
+                values, weight, more = stokes_of(
+                    stokes, names, values, np.where(flagged, 0, weight)
+                )
                 stations = np.stack([part.getcol("ANTENNA1"), part.getcol("ANTENNA2")], axis=1)
                 time = part.getcol("TIME") / 86400
-                rows = Rows(part.getcol("UVW"), frequencies[keep], values, weight, time, stations)
+                uvw = part.getcol("UVW")
+                rows = Rows(uvw, frequencies[keep], values, weight, time, stations, more)
                 return rows.visibilities(self.name)
 
 
@@ -125,15 +131,25 @@ def _spans(total: int, step: int) -> list[tuple[int, int]]:
     return [(start, min(step, total - start)) for start in range(0, total, step)]
 
 
+def _used(table: Any) -> set[tuple[int, int]]:
+    """Each (field, data description) that has rows."""
+    if "FIELD_ID" not in table.colnames():
+        raise UnfringeError("it is a casacore table but no Measurement Set; check the name")
+    if not table.nrows():
+        raise UnfringeError("it has no rows; export it again")
+    return {pair for span in _spans(table.nrows(), CHUNK_SIZE) for pair in _labels(table, *span)}
+
+
+def ms_fields(path: PathLike) -> dict[int, str]:
+    """The name of each field that has rows, by its number."""
+    with open_table(path) as table, open_table(path, "FIELD") as fields:
+        return {field: fields.getcell("NAME", field) for field, _ in sorted(_used(table))}
+
+
 def list_blocks(path: PathLike, selection: Selection) -> tuple[list[Block], int, Observation]:
     """The blocks that hold the selection, the number of visibilities in them, and their origin."""
     with open_table(path) as table:
-        total = table.nrows()
-        if "FIELD_ID" not in table.colnames():
-            raise UnfringeError("it is a casacore table but no Measurement Set; check the name")
-        if not total:
-            raise UnfringeError("it has no rows; export it again")
-        used = {pair for span in _spans(total, CHUNK_SIZE) for pair in _labels(table, *span)}
+        total, used = table.nrows(), _used(table)
         fields, seen = read_field(path, {field for field, _ in used}, selection.target)
         bands = read_bands(path, {band for field, band in used if field in fields}, selection)
         if not bands:
@@ -151,6 +167,12 @@ def list_blocks(path: PathLike, selection: Selection) -> tuple[list[Block], int,
                     size += rows * int(band.keep.sum())
         first = int(blocks[0].row_numbers(table)[0])
         time, interval = (table.getcell(name, first) for name in ("TIME", "INTERVAL"))
+        if seen.largest_dish:
+            stations = set()
+            for block in blocks:
+                with block.rows(table) as part:
+                    stations |= {*np.union1d(part.getcol("ANTENNA1"), part.getcol("ANTENNA2"))}
+            seen = with_dishes(seen, path, np.array([*stations]))
     seen = replace(seen, start=time / 86400 or None, integration=interval if interval > 0 else None)
     return blocks, size, with_bands(seen, path, fields[0], list(bands.values()))
 
@@ -204,6 +226,7 @@ def read_ms(path: PathLike, selection: Selection) -> VisibilityStream:
         spectral, notes = _spectral_weights(table, blocks)
         keywords = table.getcolkeywords(column)
         unit = str(np.ravel(keywords.get("QuantumUnits", keywords.get("UNIT", "")))[0])
-    chunks = tuple(partial(block.read, column, block.description in spectral) for block in blocks)
-    seen = replace(seen, notes=(*seen.notes, *notes, *unit_notes(unit)))
+    stokes = selection.parameters
+    chunks = tuple(partial(one.read, column, one.description in spectral, stokes) for one in blocks)
+    seen = replace(seen, stokes=stokes, notes=(*seen.notes, *notes, *unit_notes(unit)))
     return VisibilityStream(chunks, size, seen, all_frequencies(seen.windows))

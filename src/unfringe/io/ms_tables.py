@@ -9,17 +9,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from unfringe.io.correlations import CASACORE, require_stokes
 from unfringe.io.files import PathLike, reading
-from unfringe.io.rows import parallel_hands, smallest_dish
-from unfringe.io.selection import pick_channels, pick_indices, pick_target, require_one_pointing
+from unfringe.io.rows import dish_sizes, parallel_hands
+from unfringe.io.selection import (
+    OR_MOSAIC,
+    pick_channels,
+    pick_indices,
+    pick_target,
+    require_one_pointing,
+)
 from unfringe.io.stations import distinct_names
 from unfringe.model.errors import UnfringeError
 from unfringe.model.observation import Observation, SpectralWindow
 from unfringe.model.selection import Selection
 from unfringe.model.types import Array
 
-#: casacore's Stokes codes.
-CORRELATIONS = {1: "I", 5: "RR", 8: "LL", 9: "XX", 12: "YY"}
 FRAMES = {"J2000": "FK5", "B1950": "FK4", "ICRS": "ICRS"}
 #: FITS's names for casacore's codes of MEAS_FREQ_REF, from zero.
 SPECTRAL_FRAMES = (
@@ -72,6 +77,7 @@ class Band(NamedTuple):
     number: int
     width: float
     frame: str
+    correlations: tuple[str, ...]
 
     @property
     def window(self) -> SpectralWindow:
@@ -90,14 +96,15 @@ def read_bands(path: PathLike, descriptions: set[int], selection: Selection) -> 
             window, feed = (int(column[description]) for column in ids)
             frequencies = windows.getcell("CHAN_FREQ", window)
             if chosen[window] and (keep := pick_channels(frequencies, selection)).any():
-                names = [CORRELATIONS.get(code, "") for code in feeds.getcell("CORR_TYPE", feed)]
+                names = tuple(CASACORE.get(code, "") for code in feeds.getcell("CORR_TYPE", feed))
                 stated = windows.iscelldefined("CHAN_WIDTH", window)
                 width = float(np.abs(windows.getcell("CHAN_WIDTH", window)).mean()) if stated else 0
                 frame = dict(enumerate(SPECTRAL_FRAMES)).get(
                     windows.getcell("MEAS_FREQ_REF", window), ""
                 )
                 hands = parallel_hands(names)
-                bands[description] = Band(frequencies, keep, hands, window, width, frame)
+                require_stokes(selection.parameters, names)
+                bands[description] = Band(frequencies, keep, hands, window, width, frame, names)
     return bands
 
 
@@ -123,7 +130,7 @@ def read_field(path: PathLike, used: set[int], wanted: str | None) -> tuple[list
     """The numbers of the one field to read, among those `used`, and how it was observed."""
     with open_table(path, "FIELD") as table:
         names = {number: table.getcell("NAME", number) for number in sorted(used)}
-        fields = pick_target(names, wanted)
+        fields = pick_target(names, wanted, OR_MOSAIC)
         require_one_pointing({number: table.getcell("PHASE_DIR", number)[0] for number in fields})
         centre, frame = _centre(table, fields[0])
     with open_table(path, "OBSERVATION") as table:
@@ -134,11 +141,18 @@ def read_field(path: PathLike, used: set[int], wanted: str | None) -> tuple[list
         if table.nrows():
             seen = replace(
                 seen,
-                dish=smallest_dish(table.getcol("DISH_DIAMETER")[~table.getcol("FLAG_ROW")]),
+                **dish_sizes(table.getcol("DISH_DIAMETER")[~table.getcol("FLAG_ROW")]),
                 antennas=tuple(map(tuple, np.nan_to_num(table.getcol("POSITION")).tolist())),
                 station_names=distinct_names(table.getcol("NAME")),
             )
     return fields, seen
+
+
+def with_dishes(seen: Observation, path: PathLike, stations: Array) -> Observation:
+    """The observation with the dishes of these antennas, as a set may list several arrays."""
+    with open_table(path, "ANTENNA") as table:
+        dishes = table.getcol("DISH_DIAMETER") if table.nrows() else np.zeros(0)
+    return replace(seen, **dish_sizes(dishes[stations[stations < len(dishes)]]))
 
 
 def _rest_frequency(path: PathLike, field: int, windows: set[int]) -> float | None:
@@ -163,6 +177,7 @@ def with_bands(seen: Observation, path: PathLike, field: int, bands: list[Band])
     return replace(
         seen,
         windows=tuple(dict.fromkeys(band.window for band in bands)),
+        correlations=tuple(dict.fromkeys(name for band in bands for name in band.correlations)),
         spectral_frame=frames.pop() if len(frames) == 1 else "",
         rest_frequency=_rest_frequency(path, field, {band.number for band in bands}),
     )

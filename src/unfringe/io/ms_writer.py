@@ -6,9 +6,16 @@ from typing import Any
 
 import numpy as np
 
+from unfringe.io.correlations import CASACORE
 from unfringe.io.files import require_space
 from unfringe.io.ms_tables import SPECTRAL_FRAMES, casacore_tables, open_table
-from unfringe.io.row_writing import NOMINAL_INTEGRATION, Extent, antenna_table, rows_of
+from unfringe.io.row_writing import (
+    NOMINAL_INTEGRATION,
+    Extent,
+    antenna_table,
+    hands_written,
+    rows_of,
+)
 from unfringe.io.rows import Rows
 from unfringe.model.errors import UnfringeError
 from unfringe.model.observation import Observation, SpectralWindow
@@ -24,15 +31,21 @@ def _append(path: Path, part: str, count: int, **columns: Any) -> None:
             table.putcol(name, cells, start, count)
 
 
+def _hands(seen: Observation) -> dict[int, str]:
+    """By casacore's codes, and so in its order."""
+    return {code: name for code, name in CASACORE.items() if name in hands_written(seen)}
+
+
 def _antennas(path: Path, extent: Extent, seen: Observation) -> None:
     names, positions = antenna_table(extent, seen)
     count, ones = len(names), np.ones(len(names))
+    feeds = [hand[0] for hand in hands_written(seen)[:2]]
     _append(path, "ANTENNA", count, NAME=names, STATION=names, POSITION=positions,
             TYPE=["GROUND-BASED"] * count, MOUNT=["ALT-AZ"] * count, OFFSET=0 * positions,
             DISH_DIAMETER=ones * (seen.dish or 0))  # fmt: skip
     _append(path, "FEED", count, ANTENNA_ID=np.arange(count, dtype="i4"),
             SPECTRAL_WINDOW_ID=-ones.astype("i4"), NUM_RECEPTORS=2 * ones.astype("i4"),
-            POLARIZATION_TYPE=np.tile(["R", "L"], (count, 1)), RECEPTOR_ANGLE=np.zeros((count, 2)),
+            POLARIZATION_TYPE=np.tile(feeds, (count, 1)), RECEPTOR_ANGLE=np.zeros((count, 2)),
             BEAM_ID=-ones.astype("i4"), BEAM_OFFSET=np.zeros((count, 2, 2)), POSITION=0 * positions,
             POL_RESPONSE=np.tile(np.eye(2, dtype="c8"), (count, 1, 1)))  # fmt: skip
 
@@ -49,16 +62,21 @@ def _bands(path: Path, windows: list[SpectralWindow], seen: Observation) -> None
                 TOTAL_BANDWIDTH=width.sum(axis=1), REF_FREQUENCY=frequencies[:, 0],
                 MEAS_FREQ_REF=[SPECTRAL_FRAMES.index(frame)], NET_SIDEBAND=[sign])  # fmt: skip
         _append(path, "DATA_DESCRIPTION", 1, SPECTRAL_WINDOW_ID=[number])
-    _append(path, "POLARIZATION", 1, NUM_CORR=[2], CORR_TYPE=np.array([[5, 8]], "i4"),
-            CORR_PRODUCT=np.array([[[0, 0], [1, 1]]], "i4"))  # fmt: skip
+    hands = _hands(seen)
+    products = [[feed in "LY" for feed in hand] for hand in hands.values()]
+    _append(path, "POLARIZATION", 1, NUM_CORR=[len(hands)], CORR_TYPE=np.array([[*hands]], "i4"),
+            CORR_PRODUCT=np.array([products], "i4"))  # fmt: skip
 
 
 def _field(path: Path, extent: Extent, seen: Observation) -> None:
     direction = np.reshape(seen.centre or (0.0, 0.0), (1, 1, 2))
-    directions = dict.fromkeys(("PHASE_DIR", "DELAY_DIR", "REFERENCE_DIR"), direction)
+    directions = "PHASE_DIR", "DELAY_DIR", "REFERENCE_DIR"
     span, name = np.array([[extent.start, extent.end]]) * 86400, seen.target or "sky"
     source = 0 if seen.rest_frequency else -1
-    _append(path, "FIELD", 1, NAME=[name], TIME=span[:, 0], SOURCE_ID=[source], **directions)
+    for number, centre in enumerate(seen.pointings or (seen.centre or (0.0, 0.0),)):
+        _append(path, "FIELD", 1, NAME=[f"{name}_{number}" if seen.pointings else name],
+                TIME=span[:, 0], SOURCE_ID=[source],
+                **dict.fromkeys(directions, np.reshape(centre, (1, 1, 2))))  # fmt: skip
     _append(path, "PROCESSOR", 1, TYPE=["CORRELATOR"], TYPE_ID=[-1], MODE_ID=[-1])
     _append(path, "OBSERVATION", 1, TELESCOPE_NAME=[seen.instrument or "unfringe"], TIME_RANGE=span)
     # ICRS and J2000 are one to most imagers, and J2000 is safest.
@@ -80,10 +98,10 @@ def _field(path: Path, extent: Extent, seen: Observation) -> None:
                 REST_FREQUENCY=np.array([[seen.rest_frequency]]))  # fmt: skip
 
 
-def _create(path: Path, windows: list[SpectralWindow]) -> None:
+def _create(path: Path, windows: list[SpectralWindow], hands: int) -> None:
     tables, sizes = casacore_tables(), {len(window.frequencies) for window in windows}
     channels = max(sizes)
-    shape, manager = ([channels, 2], "Column") if len(sizes) == 1 else ([], "Shape")
+    shape, manager = ([channels, hands], "Column") if len(sizes) == 1 else ([], "Shape")
     kinds = {"DATA": "complex", "WEIGHT_SPECTRUM": "float", "FLAG": "boolean"}
     layout = tables.maketabdesc(
         [
@@ -91,20 +109,22 @@ def _create(path: Path, windows: list[SpectralWindow]) -> None:
             for name, kind in kinds.items()
         ]
     )
-    tile = {"DEFAULTTILESHAPE": np.array([2, channels, max(32768 // channels, 1)], "i4")}
+    tile = {"DEFAULTTILESHAPE": np.array([hands, channels, max(32768 // channels, 1)], "i4")}
     tables.default_ms(
         str(path), layout, tables.makedminfo(layout, dict.fromkeys(kinds, tile))
     ).close()
 
 
-def _append_rows(path: Path, rows: Rows, cells: slice, number: int, integration: float) -> None:
+def _append_rows(
+    path: Path, rows: Rows, cells: slice, number: int, field: int, seen: Observation
+) -> None:
     """The rows that have something in this window."""
     some = (rows.weight[:, cells] > 0).any(axis=1)
     if not (count := int(some.sum())):
         return
-    values, weight = (
-        np.repeat(one[some, cells, None], 2, axis=-1) for one in (rows.values, rows.weight / 2)
-    )
+    hands, integration = hands_written(seen), seen.integration or NOMINAL_INTEGRATION
+    order = [hands.index(name) for name in _hands(seen).values()]
+    values, weight = (one[some, cells][..., order] for one in rows.correlations("XX" in hands))
     require_space(path.parent, 13.0 * values.size + 200 * count)
     mean = weight.sum(axis=1) / (weight > 0).sum(axis=1).clip(min=1)
     seconds, (first, second) = rows.time[some] * 86400, rows.stations[some].T.astype("i4")
@@ -112,24 +132,28 @@ def _append_rows(path: Path, rows: Rows, cells: slice, number: int, integration:
     _append(path, "", count, UVW=rows.uvw[some], DATA=values, WEIGHT_SPECTRUM=weight,
             FLAG=weight <= 0, WEIGHT=mean, SIGMA=np.where(mean > 0, mean, 1) ** -0.5,
             ANTENNA1=first, ANTENNA2=second, TIME=seconds, TIME_CENTROID=seconds, INTERVAL=interval,
-            EXPOSURE=interval, STATE_ID=-ones, DATA_DESC_ID=number * ones)  # fmt: skip
+            EXPOSURE=interval, STATE_ID=-ones, DATA_DESC_ID=number * ones,
+            FIELD_ID=field * ones)  # fmt: skip
 
 
 def write_ms(
-    pieces: Iterable[Visibilities], windows: list[SpectralWindow], seen: Observation, path: Path
+    fields: Iterable[Iterable[Visibilities]],
+    windows: list[SpectralWindow],
+    seen: Observation,
+    path: Path,
 ) -> None:
-    """Write Stokes I as equal RR and LL, in one field."""
+    """Write the pieces of one field, or of each pointing of a mosaic."""
     if seen.equinox:
         raise UnfringeError(
             f"a Measurement Set cannot state the equinox {seen.equinox:g}; write UVFITS"
         )
-    _create(path, windows)
+    _create(path, windows, len(hands_written(seen)))
     extent, edges = Extent(), np.cumsum([0, *(len(window.frequencies) for window in windows)])
-    for rows in rows_of(pieces, windows, seen):
-        for number in range(len(windows)):
-            cells = slice(edges[number], edges[number + 1])
-            _append_rows(path, rows, cells, number, seen.integration or NOMINAL_INTEGRATION)
-        extent = extent.including(rows)
+    for field, pieces in enumerate(fields):
+        for rows in rows_of(pieces, windows, seen):
+            for number in range(len(windows)):
+                _append_rows(path, rows, slice(*edges[number : number + 2]), number, field, seen)
+            extent = extent.including(rows)
     _antennas(path, extent, seen)
     _bands(path, windows, seen)
     _field(path, extent, seen)

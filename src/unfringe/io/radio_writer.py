@@ -1,6 +1,6 @@
 """Writing radio data of any size, in the format that a suffix names."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from unfringe.io.files import PathLike, atomically
@@ -12,6 +12,7 @@ from unfringe.model.errors import UnfringeError
 from unfringe.model.observation import merge_observations
 from unfringe.model.visibilities import (
     CHUNK_SIZE,
+    Change,
     Visibilities,
     VisibilityStream,
     as_stream,
@@ -23,8 +24,6 @@ from unfringe.model.visibilities import (
 
 _TABLES = (".csv", ".tsv", ".vis", ".txt")
 SUFFIXES = (*_TABLES, ".uvfits", ".uvf", ".fits", ".fit", ".fts", ".ms")
-
-Change = Callable[[Visibilities], Visibilities]
 
 
 def _pieces(stream: VisibilityStream, change: Change | None) -> Iterator[Visibilities]:
@@ -54,7 +53,7 @@ def write_visibilities(
     """Write a table, UVFITS or a Measurement Set, whole or not at all. A stream is never loaded.
 
     Times, stations and their names, spectral windows and the phase centre are kept. Rows with
-    nothing usable are left out, and Stokes I is written as equal RR and LL.
+    nothing usable are left out, and Stokes I alone is written as equal RR and LL.
 
     Args:
         change: Each chunk passes through this first. It may drop visibilities, or flag them with a
@@ -64,6 +63,11 @@ def write_visibilities(
         raise UnfringeError(
             f"{path}: the name does not say a format for this; end it in {', '.join(SUFFIXES)}"
         )
+    seen, pointings = data.observation, getattr(data, "pointings", ())
+    if pointings and (suffix != ".ms" or seen.largest_dish):
+        raise UnfringeError(f"{path}: a mosaic is written only as .ms, and for one size of dish")
+    if seen.stokes != "I" and suffix in _TABLES:
+        raise UnfringeError(f"{path}: a table holds only Stokes I; end the name in .ms or .uvfits")
     with atomically(path, overwrite) as scratch:
         pieces: Iterable[Visibilities]
         if isinstance(data, VisibilityStream) and data.frequencies is not None:
@@ -74,6 +78,8 @@ def write_visibilities(
             frequencies = as_stream(data).frequencies  # type: ignore[assignment]
         if suffix in _TABLES:
             write_table(pieces, scratch)
+        elif suffix == ".ms":
+            fields = [_pieces(one, change) for one in pointings]
+            write_ms(fields or [pieces], plan_windows(seen, frequencies), seen, scratch)
         else:
-            writer = write_ms if suffix == ".ms" else write_uvfits
-            writer(pieces, plan_windows(data.observation, frequencies), data.observation, scratch)
+            write_uvfits(pieces, plan_windows(seen, frequencies), seen, scratch)

@@ -24,7 +24,7 @@ def _bandwidth(result: Result) -> float:
     windows = result.observation.windows
     if not windows:
         return NOMINAL_WIDTH
-    if result.image.ndim == 3:
+    if result.intensity.image.ndim == 3:
         return windows[0].width or NOMINAL_WIDTH
     low = min(min(window.frequencies) - window.width / 2 for window in windows)
     high = max(max(window.frequencies) + window.width / 2 for window in windows)
@@ -36,17 +36,17 @@ def write_restored(result: Result, path: Path) -> None:
     if not has_restored(result):
         raise UnfringeError(f"the method '{result.method}' makes no restored radio image")
     assert isinstance(result.grid, Grid) and result.beam is not None
-    cube, known = result.maps["restored"].reshape(-1, *result.grid.shape), result.wavelengths
+    stokes, known = result.stokes or "I", result.wavelengths
+    cube = result.maps["restored"].reshape(len(stokes), -1, *result.grid.shape)
     wavelengths = np.array([LIGHT_SPEED / NOMINAL_FREQUENCY]) if known is None else known
-    header = coordinates(result.grid, result.observation, wavelengths[: len(cube)])
-    if len(cube) == 1:
+    header = coordinates(result.grid, result.observation, wavelengths[: cube.shape[1]], stokes)
+    if cube.shape[1] == 1:
         header["CDELT3"] = _bandwidth(result)
     if known is None:  # source finders refuse an image with none
         header.comments["CRVAL3"] = "nominal: the data state no frequency"
-    header.update(CTYPE4="STOKES", CUNIT4="", CRVAL4=1.0, CDELT4=1.0, CRPIX4=1.0)
     header.update(BUNIT="Jy/beam", BTYPE="Intensity", ORIGIN=f"unfringe {__version__}")
     header["BMAJ"], header["BMIN"], header["BPA"] = np.degrees(result.beam)
     describe_observation(header, result.observation)
     header.setdefault("SPECSYS", "TOPOCENT")
     uneven = [channel_table(wavelengths)] if header["CTYPE3"] == "CHANNEL" else []
-    fits.HDUList([fits.PrimaryHDU(cube[None].astype("f4"), header), *uneven]).writeto(path)
+    fits.HDUList([fits.PrimaryHDU(cube.astype("f4", copy=False), header), *uneven]).writeto(path)

@@ -19,11 +19,22 @@ from unfringe.model.result import Beam, Choice, Result, Table
 from unfringe.model.types import Array
 from unfringe.model.version import __version__
 
-#: Version 2 adds components, parameters and tables; a result with none of them stays at 1.
+#: Version 2 adds components, parameters, tables and Stokes; a result with none stays at 1.
 VERSION, CATALOGUE_VERSION = 2, 1
 _PLAIN = ("method", "seconds", "converged", "chi2", "unit", "settings", "command")
 _PER_BEAM = ("dirty", "residual", "restored")
-_NO_UNIT = ("psf", "significance", "primary_beam", "index", "index_error", "index_model")
+_NO_UNIT = (
+    "psf",
+    "significance",
+    "primary_beam",
+    "index",
+    "index_error",
+    "index_model",
+    "sensitivity",
+    "fraction",
+)
+_UNITS = {"polarised": "Jy/beam", "angle": "deg", "moment0": "Jy/beam km/s", "moment1": "km/s"}
+_SPECTRUM = {"frequency": "Hz", "velocity": "km/s", "flux": "Jy"}
 #: Readers of version 1 take these facts of the observation, and fail on any other beside them.
 _FIRST_FACTS = (
     "files", "target", "instrument", "centre", "frame", "dish", "antennas", "dropped", "notes",
@@ -40,6 +51,7 @@ def _column_units(result: Result) -> dict[str, str]:
         units
         | dict.fromkeys(("ra", "dec", "angle"), "deg")
         | dict.fromkeys(("flux", "flux_error", "spectrum", "spectrum_error"), flux)
+        | dict.fromkeys(("flux_q", "flux_u", "flux_v"), flux)
     )
 
 
@@ -70,7 +82,9 @@ def _columns(unit: Any) -> Table:
 
 
 def _version(result: Result) -> int:
-    return VERSION if result.components or result.parameters or result.tables else 1
+    return (
+        VERSION if result.components or result.parameters or result.tables or result.stokes else 1
+    )
 
 
 def _record(result: Result) -> Any:
@@ -92,6 +106,7 @@ def _record(result: Result) -> Any:
             "components": [asdict(one) for one in result.components],
             "parameters": result.parameters,
             "tables": list(result.tables),
+            "stokes": result.stokes,
         }
     return fits.ImageHDU(np.frombuffer(json.dumps(record).encode(), np.uint8), name="UNFRINGE")
 
@@ -115,16 +130,20 @@ def _describe(header: Any, result: Result) -> None:
 
 def write_result(result: Result, path: Path) -> None:
     """Write the image as the primary unit, and all else as extensions."""
-    cube = isinstance(result.grid, Grid) and result.image.ndim == 3
-    world = coordinates(result.grid, result.observation, result.wavelengths if cube else None)
+    cube = isinstance(result.grid, Grid) and result.intensity.image.ndim == 3
 
     def header(name: str) -> Any:
-        made = world.copy()
-        if result.unit and name not in _NO_UNIT:
+        axes = result.maps.get(name, result.image).ndim
+        wavelengths = result.wavelengths if cube and axes > 2 else None
+        stokes = result.stokes if axes == result.image.ndim else ""
+        made = coordinates(result.grid, result.observation, wavelengths, stokes)
+        if name in _UNITS:
+            made["BUNIT"] = _UNITS[name]
+        elif result.unit and name not in _NO_UNIT:
             made["BUNIT"] = (
                 result.unit.replace("pixel", "beam") if name in _PER_BEAM else result.unit
             )
-        if result.beam and name in _PER_BEAM:
+        if result.beam and name in (*_PER_BEAM, *_UNITS):
             made["BMAJ"], made["BMIN"], made["BPA"] = np.degrees(result.beam)
         return made
 
@@ -146,7 +165,10 @@ def write_result(result: Result, path: Path) -> None:
     if result.catalogue is not None:
         units.append(_table("CATALOGUE", result.catalogue, _column_units(result)))
     units += [_table(f"FIT_{name.upper()}", table, {}) for name, table in result.fits.items()]
-    units += [_table(name.upper(), table, {}) for name, table in result.tables.items()]
+    units += [
+        _table(name.upper(), table, _SPECTRUM if name == "spectrum" else {})
+        for name, table in result.tables.items()
+    ]
     units += [_table("CONVERGENCE", {"chi2": result.history}, {}), _record(result)]
     fits.HDUList(units).writeto(path)
 
@@ -205,6 +227,7 @@ def read_result(path: PathLike) -> Result:
             components=tuple(Component(**one) for one in record.get("components", ())),
             parameters=record.get("parameters", {}),
             tables={name: _columns(units[name.upper()]) for name in record.get("tables", ())},
+            stokes=record.get("stokes", ""),
             **{name: record[name] for name in _PLAIN},
         )
 

@@ -85,7 +85,18 @@ def _to_rows(data: Visibilities, frequencies: Array, before: int, most: float) -
         time, stations = NOMINAL_DATE + moment * NOMINAL_INTEGRATION / 86400, _NOMINAL_PAIRS[pair]
     else:
         time, stations = data.time[first], data.stations[first]
-    return Rows(uvw[first], frequencies, values, weight, time, stations)
+    more = None
+    if data.polarised is not None:
+        more = np.zeros((*values.shape, 3), np.complex64), np.zeros((*values.shape, 3), np.float32)
+        more[0][row, channel], more[1][row, channel] = data.polarised.conj(), data.polarised_weight
+    return Rows(uvw[first], frequencies, values, weight, time, stations, more)
+
+
+def hands_written(seen: Observation) -> tuple[str, ...]:
+    """RR and LL for Stokes I; or all four hands, of the observation's kind of feed."""
+    if seen.stokes == "I":
+        return "RR", "LL"
+    return ("XX", "YY", "XY", "YX") if "XX" in seen.correlations else ("RR", "LL", "RL", "LR")
 
 
 def rows_of(
@@ -96,7 +107,9 @@ def rows_of(
     # A file's own windows are never too sparse, however much of them is flagged.
     most = np.inf if np.isin(frequencies, all_frequencies(seen.windows)).all() else 50
     for piece in pieces:
-        rows = _to_rows(piece, frequencies, count, most)
+        rows = _to_rows(
+            piece.parameter("I") if seen.stokes == "I" else piece, frequencies, count, most
+        )
         count += len(rows.time)
         yield rows
 

@@ -2,17 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from unfringe.io.correlations import four_hands, polarised_parts
 from unfringe.model.errors import UnfringeError
 from unfringe.model.observation import Observation, SpectralWindow
 from unfringe.model.types import Array
 from unfringe.model.units import LIGHT_SPEED
 from unfringe.model.visibilities import Visibilities, usable
-
-#: The codes of FITS for the correlations that make Stokes I.
-STOKES = {1: "I", -1: "RR", -2: "LL", -5: "XX", -6: "YY"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +21,7 @@ class Rows:
     Attributes:
         uvw: In metres, shape (rows, 3).
         values, weight: Shape (rows, channels); a weight of zero or less is a flag.
+        polarised: The same for Q, U and V, on a further axis.
     """
 
     uvw: Array
@@ -30,6 +30,16 @@ class Rows:
     weight: Array
     time: Array
     stations: Array
+    polarised: tuple[Array, Array] | None = None
+
+    def correlations(self, linear: bool) -> tuple[Array, Array]:
+        """Values and weights on a further axis: two equal parallel hands, or all four hands."""
+        if self.polarised is None:
+            both = np.ones(2, np.float32)
+            return self.values[..., None] * both, self.weight[..., None] * both / 2
+        pairs = zip((self.values, self.weight), self.polarised, strict=True)
+        stokes, weight = (np.dstack(pair) for pair in pairs)
+        return four_hands(stokes, weight, linear)
 
     def visibilities(self, name: str) -> Visibilities:
         """The usable cross-correlations, in our convention."""
@@ -49,6 +59,7 @@ class Rows:
             self.time[rows, None],
             self.stations[rows, None],
             Observation(files=(name,), dropped={k: n for k, n in dropped.items() if n}),
+            *((self.polarised[0][rows].conj(), self.polarised[1][rows]) if self.polarised else ()),
         )
         return usable(data, flagged)
 
@@ -71,10 +82,10 @@ def unit_notes(unit: str) -> tuple[str, ...]:
     return (f"The visibilities are in '{unit}', so read that for Jy in every output.",)
 
 
-def smallest_dish(diameters: Array) -> float | None:
-    """Which has the widest primary beam. Files put zero for an antenna that is not there."""
-    known = diameters[(diameters > 0) & np.isfinite(diameters)]
-    return float(known.min()) if known.size else None
+def dish_sizes(diameters: Array) -> dict[str, Any]:
+    """`dish` and `largest_dish` of an observation. Files put zero for an absent antenna."""
+    known = np.unique(diameters[(diameters > 0) & np.isfinite(diameters)]).tolist()
+    return {"dish": min(known, default=None), "largest_dish": max(known[1:], default=None)}
 
 
 def parallel_hands(correlations: Sequence[str]) -> list[int]:
@@ -83,6 +94,22 @@ def parallel_hands(correlations: Sequence[str]) -> list[int]:
         if found := [correlations.index(name) for name in wanted if name in correlations]:
             return found
     raise UnfringeError("it has no I, RR, LL, XX or YY to form Stokes I from; export those")
+
+
+def hands_for(stokes: str, correlations: Sequence[str]) -> list[int]:
+    """Which of the correlations must be read."""
+    return parallel_hands(correlations) if stokes == "I" else list(range(len(correlations)))
+
+
+def stokes_of(
+    stokes: str, correlations: Sequence[str], values: Array, weight: Array
+) -> tuple[Array, Array, tuple[Array, Array] | None]:
+    """From those hands (last axis) to the `values`, `weight` and `polarised` of `Rows`."""
+    if stokes == "I":
+        return *stokes_i(values, weight), None
+    hands = parallel_hands(correlations)
+    total = stokes_i(values[..., hands], weight[..., hands])
+    return *total, polarised_parts(stokes, correlations, values, weight)
 
 
 def stokes_i(values: Array, weight: Array) -> tuple[Array, Array]:

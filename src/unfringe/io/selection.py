@@ -10,6 +10,9 @@ from unfringe.model.selection import Selection
 from unfringe.model.types import Array
 from unfringe.model.units import LIGHT_SPEED, to_metres
 
+#: For the message about several radio fields.
+OR_MOSAIC = ", or --mosaic to image them together"
+
 
 def pick_indices(text: str | None, count: int, option: str) -> Array:
     """A mask from text such as "0,2" or "4:59", where both ends of a range are included."""
@@ -52,15 +55,21 @@ class OpenTargetError(UnfringeError):
     targets: tuple[str, ...] = ()
 
 
+class FieldNumber(str):
+    """A target by its number, even if another has that number for a name."""
+
+
 def same_name(name: str) -> str:
     """A target's name without case, spaces or punctuation."""
     return re.sub(r"[\s_]", "", name).casefold()
 
 
-def pick_target(names: dict[int, str], wanted: str | None) -> list[int]:
+def pick_target(names: dict[int, str], wanted: str | None, hint: str = "") -> list[int]:
     """The numbers of the one target to read. Raises, with a list, if the choice is open."""
     if wanted is None:
         found = list(names) if len({same_name(name) for name in names.values()}) <= 1 else []
+    elif isinstance(wanted, FieldNumber):
+        found = [int(wanted)]
     else:
         found = [n for n, name in names.items() if same_name(name) == same_name(str(wanted))]
         found = found or [n for n in names if str(n) == str(wanted)]
@@ -69,7 +78,7 @@ def pick_target(names: dict[int, str], wanted: str | None) -> list[int]:
         way_out = f"pass --target with one of {listed}"
         if wanted is not None:
             raise MissingTargetError(f"it has no target '{wanted}'; {way_out}")
-        error = OpenTargetError(f"it holds several targets; {way_out}")
+        error = OpenTargetError(f"it holds several targets; {way_out}" + hint)
         error.targets = tuple(dict.fromkeys(names.values()))
         raise error
     return found
@@ -79,4 +88,8 @@ def require_one_pointing(centres: dict[int, Array]) -> None:
     """Raise if the fields of one name, given by number, have several phase centres (radians)."""
     first, *others = ((float(ra), float(dec)) for ra, dec in centres.values())
     if any(separation(other, first) > 1e-10 for other in others):
-        raise UnfringeError(f"it is a mosaic; pass --target with one number of {list(centres)}")
+        error = OpenTargetError(
+            f"it is a mosaic; pass --mosaic, or --target with one number of {list(centres)}"
+        )
+        error.targets = tuple(map(FieldNumber, centres))
+        raise error

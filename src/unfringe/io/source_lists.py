@@ -87,7 +87,7 @@ def write_source_list(result: Result, path: Path) -> None:
 
     A result with a catalogue and no components lists its catalogue alone.
     """
-    grid, seen = _grid(result), result.observation
+    grid, seen, result = _grid(result), result.observation, result.intensity
     if not result.unit.startswith("Jy"):
         raise UnfringeError("a source list needs fluxes in Jy, which this result lacks")
     sources, rest = _catalogued(result), []

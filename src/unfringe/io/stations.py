@@ -8,7 +8,7 @@ import numpy as np
 
 from unfringe.model.observation import Observation
 from unfringe.model.types import Array
-from unfringe.model.visibilities import Chunk, Visibilities, VisibilityStream
+from unfringe.model.visibilities import Visibilities, VisibilityStream
 
 _NOWHERE = (0.0, 0.0, 0.0)
 
@@ -45,10 +45,7 @@ def renumber(stations: Array, lookup: Array, total: int) -> Array:
     return np.where(listed, lookup[np.where(listed, stations, 0)], total + stations - len(lookup))
 
 
-def _renumbered(
-    chunk: Chunk, lookup: Array, total: int, frequency: float | None = None
-) -> Visibilities:
-    data = chunk(frequency)
+def _renumbered(lookup: Array, total: int, data: Visibilities) -> Visibilities:
     if data.stations is None:
         return data
     return replace(data, stations=renumber(data.stations, lookup, total))
@@ -62,7 +59,7 @@ def numbered_alike(streams: Sequence[VisibilityStream]) -> list[VisibilityStream
     for stream, lookup in zip(named, lookups, strict=True):
         chunks = stream.chunks
         if not np.array_equal(lookup, np.arange(len(lookup))):
-            chunks = tuple(partial(_renumbered, chunk, lookup, len(names)) for chunk in chunks)
+            chunks = stream.changed(partial(_renumbered, lookup, len(names))).chunks
         seen = replace(stream.observation, station_names=names, antennas=whole.antennas)
         alike[stream] = replace(stream, chunks=chunks, observation=seen)
     return [alike.get(stream, stream) for stream in streams]

@@ -13,15 +13,16 @@ from typing import Any
 import numpy as np
 
 from unfringe.io import aips_tables
+from unfringe.io.correlations import STOKES, require_stokes
 from unfringe.io.files import PathLike, is_compressed, read_bytes, reading, require_same_file
 from unfringe.io.fitsfile import keyword, open_fits, rest_frequency
 from unfringe.io.rows import (
-    STOKES,
     Rows,
     all_frequencies,
+    dish_sizes,
+    hands_for,
     parallel_hands,
-    smallest_dish,
-    stokes_i,
+    stokes_of,
     unit_notes,
 )
 from unfringe.io.selection import pick_channels, pick_indices
@@ -32,9 +33,11 @@ from unfringe.model.types import Array
 from unfringe.model.units import LIGHT_SPEED
 from unfringe.model.visibilities import (
     CHUNK_SIZE,
+    Channels,
     Visibilities,
     VisibilityStream,
     concatenate,
+    within,
 )
 
 MJD_ZERO = 2_400_000.5
@@ -68,7 +71,8 @@ class _Layout:
     parameters: list[tuple[str, float, float]]
     axes: list[tuple[str, int]]
     scale: tuple[float, float]
-    hands: list[int]
+    correlations: tuple[str, ...]
+    stokes: str
     setups: dict[int, tuple[Array, Array]]
     several_setups: bool
     sources: list[int]
@@ -87,10 +91,10 @@ class _Layout:
         # Mapped, so that one channel costs only its own pages.
         return np.asarray(np.memmap(self.path, self.dtype, "r", offset, (count, width)))
 
-    def read(self, start: int, count: int, frequency: float | None = None) -> Visibilities:
-        """Those groups: all the wanted channels, or the one at `frequency`."""
+    def read(self, start: int, count: int, channels: Channels = None) -> Visibilities:
+        """Those groups, in those of the wanted channels."""
         with reading(self.name, "UVFITS"):
-            return self._decode(self.groups(start, count), frequency)
+            return self._decode(self.groups(start, count), channels)
 
     def only_used_setups(self, spans: list[tuple[int, int]]) -> "_Layout":
         """Without the frequency set-ups that only other sources have."""
@@ -140,28 +144,29 @@ class _Layout:
         cube = np.moveaxis(cube, [1 + names.index(name) for name in _ORDER], range(-4, 0))
         return cube.reshape(len(groups), *cube.shape[-4:])
 
-    def _decode(self, groups: Array, frequency: float | None) -> Visibilities:
+    def _decode(self, groups: Array, channels: Channels) -> Visibilities:
         named, cube = self.named(groups), self._cube(groups)
         labels, zeros = self._labels(named), np.zeros(len(groups))
         uvw = np.stack([named["UU"], named["VV"], named.get("WW", zeros)], axis=1) * LIGHT_SPEED
         time = self.time(named)
         if not self.sources and np.ptp(labels.source) > 0:
             raise UnfringeError("it holds several sources but no AIPS SU table; export it again")
-        flagged = None
+        flagged, hands = None, hands_for(self.stokes, self.correlations)
         if self.flags:
-            flagged = self.flags.mask(labels, (*cube.shape[:3], len(self.hands)), self.hands)
+            flagged = self.flags.mask(labels, (*cube.shape[:3], len(hands)), hands)
         wanted, parts = self._wanted(labels), []
         for setup, (frequencies, selected) in self.setups.items():
-            keep = selected if frequency is None else selected & (frequencies == frequency)
+            keep = selected & within(frequencies, channels)
             rows = wanted & (labels.setup == setup) if self.several_setups else wanted
-            cells = cube[:, keep][rows][:, :, self.hands]
+            cells = (cube[:, keep] if rows.all() else cube[rows][:, keep])[:, :, hands]
             cells = cells.astype(np.result_type(cells.dtype, "f4")) * self.scale[0] + self.scale[1]
             weight = cells[..., 2] if cells.shape[-1] > 2 else np.ones(cells.shape[:-1])
             if flagged is not None:
                 weight = np.where(flagged[:, keep][rows], 0, weight)
-            stokes = stokes_i(cells[..., 0] + 1j * cells[..., 1], weight)
+            values = cells[..., 0] + 1j * cells[..., 1]
+            values, weight, more = stokes_of(self.stokes, self.correlations, values, weight)
             stations = self.stations.numbers(labels.antennas[rows], labels.subarray[rows])
-            part = Rows(uvw[rows], frequencies[keep], *stokes, time[rows], stations)
+            part = Rows(uvw[rows], frequencies[keep], values, weight, time[rows], stations, more)
             parts.append(part.visibilities(self.name))
         data = concatenate(parts)
         return data if "DATE" in named else replace(data, time=None)
@@ -209,7 +214,9 @@ def _observation(
         instrument=keyword(header, "TELESCOP"),
         centre=(float(ra), float(dec)) if located else None,
         frame=source.frame,
-        dish=smallest_dish(aips_tables.dish_diameters(units)),
+        **dish_sizes(aips_tables.dish_diameters(units)),
+        correlations=layout.correlations,
+        stokes=layout.stokes,
         notes=(
             *aips_tables.calibration_notes(units),
             *aips_tables.subarray_notes(units),
@@ -236,6 +243,14 @@ def _dated(layout: _Layout, header: Any) -> _Layout:
             day = date.fromisoformat(keyword(header, "DATE-OBS")[:10])
             return replace(layout, day=(day - date(1858, 11, 17)).days)
     return layout
+
+
+def uvfits_fields(path: PathLike) -> dict[int, str]:
+    """The name of each source, by its number."""
+    with open_fits(path, "UVFITS") as units:
+        header = units[0].header
+        several = any(keyword(header, key).upper().startswith("SOURCE") for key in header["PTYPE*"])
+        return (several and aips_tables.source_names(units)) or {1: keyword(header, "OBJECT")}
 
 
 def read_uvfits(path: PathLike, selection: Selection) -> VisibilityStream:
@@ -268,6 +283,9 @@ def read_uvfits(path: PathLike, selection: Selection) -> VisibilityStream:
             units, header[f"CRVAL{numbers['FREQ']}"], channels, windows, source
         )
         codes = _coordinates(header, numbers["STOKES"])
+        correlations = tuple(STOKES.get(round(code), "") for code in codes)
+        parallel_hands(correlations)
+        require_stokes(selection.parameters, correlations)
         layout = _Layout(
             name=str(path),
             path=Path(path).absolute(),
@@ -277,7 +295,8 @@ def read_uvfits(path: PathLike, selection: Selection) -> VisibilityStream:
             parameters=parameters,
             axes=axes,
             scale=(keyword(header, "BSCALE", 1.0), keyword(header, "BZERO", 0.0)),
-            hands=parallel_hands([STOKES.get(round(code), "") for code in codes]),
+            correlations=correlations,
+            stokes=selection.parameters,
             setups={
                 setup: (grid, chosen & [pick_channels(one, selection) for one in grid])
                 for setup, grid in setups.items()

@@ -9,7 +9,13 @@ import numpy as np
 from astropy.io import fits
 
 from unfringe.io.fitsfile import BLOCK, header_text, iso_date
-from unfringe.io.row_writing import NOMINAL_INTEGRATION, Extent, antenna_table, rows_of
+from unfringe.io.row_writing import (
+    NOMINAL_INTEGRATION,
+    Extent,
+    antenna_table,
+    hands_written,
+    rows_of,
+)
 from unfringe.io.rows import Rows, all_frequencies
 from unfringe.io.uvfits import MJD_ZERO
 from unfringe.model.doppler import sidereal_angle
@@ -25,7 +31,7 @@ _PARAMETERS = ("UU", "VV", "WW", "BASELINE", "DATE", "DATE", "INTTIM")
 def _antenna_table(extent: Extent, day: float, grid: Array, observation: Observation) -> Any:
     names, positions = antenna_table(extent, observation)
     count = len(positions)
-    zeros = np.zeros(count)
+    zeros, feeds = np.zeros(count), hands_written(observation)
     columns = [
         ("ANNAME", "8A", [header_text(name, 8) for name in names]),
         ("STABXYZ", "3D", positions),
@@ -33,10 +39,10 @@ def _antenna_table(extent: Extent, day: float, grid: Array, observation: Observa
         ("MNTSTA", "1J", zeros),
         ("STAXOF", "1E", zeros),
         ("DIAMETER", "1E", zeros + (observation.dish or 0)),
-        ("POLTYA", "1A", ["R"] * count),
+        ("POLTYA", "1A", [feeds[0][0]] * count),
         ("POLAA", "1E", zeros),
-        ("POLTYB", "1A", ["L"] * count),
-        ("POLAB", "1E", zeros),
+        ("POLTYB", "1A", [feeds[1][0]] * count),
+        ("POLAB", "1E", zeros + 90 * (feeds[0] == "XX")),
     ]
     table = fits.BinTableHDU.from_columns(
         [fits.Column(n, f, array=a) for n, f, a in columns], name="AIPS AN", ver=1
@@ -85,26 +91,29 @@ def _as_ifs(windows: list[SpectralWindow]) -> list[SpectralWindow]:
     return [SpectralWindow((frequency,), width) for frequency in all_frequencies(windows).tolist()]
 
 
-def _groups(rows: Rows, day: float, integration: float) -> bytes:
+def _groups(rows: Rows, day: float, seen: Observation) -> bytes:
     if rows.stations.max() > 254:
         raise UnfringeError("UVFITS is written for up to 255 antennas; write a Measurement Set")
-    cells = np.stack([rows.values.real, rows.values.imag, rows.weight / 2], axis=-1)
+    values, weight = rows.correlations("XX" in hands_written(seen))
+    cells = np.stack([values.real, values.imag, weight], axis=-1)
+    integration = seen.integration or NOMINAL_INTEGRATION
     coarse = (rows.time - day).astype(np.float32)
     code = 256 * (rows.stations[:, 0] + 1) + rows.stations[:, 1] + 1
-    groups = np.empty((len(code), len(_PARAMETERS) + 2 * cells[0].size), ">f4")
+    groups = np.empty((len(code), len(_PARAMETERS) + cells[0].size), ">f4")
     groups[:, : len(_PARAMETERS)] = np.column_stack(
         [rows.uvw / LIGHT_SPEED, code, coarse, rows.time - day - coarse, 0 * code + integration]
     )
-    groups[:, len(_PARAMETERS) :] = np.tile(cells, 2).reshape(len(code), -1)
+    groups[:, len(_PARAMETERS) :] = cells.reshape(len(code), -1)
     return groups.tobytes()
 
 
 def _header(count: int, day: float, grid: Array, step: float, seen: Observation) -> bytes:
     """Its length depends on neither `count` nor `day`, so it can be written over afterwards."""
     ra, dec = np.degrees(seen.centre or (0, 0))
+    hands = hands_written(seen)
     axes = [
         ("COMPLEX", 3, 1, 1),
-        ("STOKES", 2, -1, -1),
+        ("STOKES", len(hands), -5 if "XX" in hands else -1, -1),
         ("FREQ", grid.shape[1], grid[0, 0], step),
         ("IF", len(grid), 1, 1),
         ("RA", 1, ra, 1),
@@ -131,7 +140,7 @@ def _header(count: int, day: float, grid: Array, step: float, seen: Observation)
 def write_uvfits(
     pieces: Iterable[Visibilities], windows: list[SpectralWindow], seen: Observation, path: Path
 ) -> None:
-    """Write Stokes I as equal RR and LL, in one source."""
+    """Write one source."""
     windows, extent, day = _as_ifs(windows), Extent(), 0.0
     grid = np.array([window.frequencies for window in windows])
     steps = np.array([window.width for window in windows])
@@ -141,7 +150,7 @@ def write_uvfits(
         file.write(_header(0, day, grid, steps[0], seen))
         for rows in rows_of(pieces, windows, seen):
             day = day if extent.rows else float(np.floor(rows.time.min()))
-            file.write(_groups(rows, day, seen.integration or NOMINAL_INTEGRATION))
+            file.write(_groups(rows, day, seen))
             extent = extent.including(rows)
         file.write(bytes(-file.tell() % BLOCK))
         tables = io.BytesIO()

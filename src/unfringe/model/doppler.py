@@ -17,11 +17,18 @@ _SOLAR_MOTION = {
 }
 #: The frames between which `doppler_factor` converts, as FITS spells SPECSYS.
 FRAMES = ("TOPOCENT", "GEOCENTR", *_SOLAR_MOTION)
+#: Those that a user may ask for.
+NAMED_FRAMES = {"lsrk": "LSRK", "barycentric": "BARYCENT"}
 _EARTH_SPIN = 7.292115e-5  # rad/s
 
 
 def _direction(ra: float, dec: float) -> Array:
     return np.array([np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)])
+
+
+def radio_velocity(frequency: Array, rest: float) -> Array:
+    """c(1 − ν/ν₀), in m/s."""
+    return LIGHT_SPEED * (1 - frequency / rest)
 
 
 def sidereal_angle(mjd: Array | float) -> Array:

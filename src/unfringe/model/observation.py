@@ -36,6 +36,12 @@ class Observation:
         rest_frequency: Of the line, in hertz.
         start: Modified Julian date of the first measurement.
         integration: Length of one measurement, in seconds.
+        correlations: Those that the files hold, such as "RR" and "RL".
+        stokes: The Stokes parameters that were read.
+        largest_dish: Its diameter, if the antennas are not all of the size of `dish`.
+        pointings: The phase centres of a mosaic, whose middle is `centre`.
+        velocities: Whether the user named the line, and so wants a velocity axis.
+        line_only: Whether the continuum has been subtracted.
     """
 
     files: tuple[str, ...] = ()
@@ -55,6 +61,12 @@ class Observation:
     rest_frequency: float | None = None
     start: float | None = None
     integration: float | None = None
+    correlations: tuple[str, ...] = ()
+    stokes: str = "I"
+    largest_dish: float | None = None
+    pointings: tuple[tuple[float, float], ...] = ()
+    velocities: bool = False
+    line_only: bool = False
 
     @property
     def epoch(self) -> float:
@@ -80,6 +92,7 @@ def _agreed(values: Sequence[Any]) -> Any:
 def merge_observations(parts: Sequence[Observation]) -> Observation:
     """The provenance of several data sets, whose stations are numbered alike, taken as one."""
     located = next((part for part in parts if part.centre is not None), parts[0])
+    dishes = [dish for part in parts for dish in (part.dish, part.largest_dish) if dish]
     return Observation(
         files=tuple(dict.fromkeys(name for part in parts for name in part.files)),
         target=_joined([part.target for part in parts]),
@@ -98,6 +111,12 @@ def merge_observations(parts: Sequence[Observation]) -> Observation:
         rest_frequency=_agreed([part.rest_frequency for part in parts]),
         start=min((part.start for part in parts if part.start), default=None),
         integration=min((part.integration for part in parts if part.integration), default=None),
+        correlations=tuple(dict.fromkeys(name for part in parts for name in part.correlations)),
+        stokes=max((part.stokes for part in parts), key=len),
+        largest_dish=largest if dishes and (largest := max(dishes)) > min(dishes) else None,
+        pointings=max((part.pointings for part in parts), key=len),
+        velocities=any(part.velocities for part in parts),
+        line_only=any(part.line_only for part in parts),
     )
 
 
@@ -115,5 +134,6 @@ def require_one_centre(parts: Sequence[Observation], tolerance: float) -> None:
         if apart > tolerance:
             raise UnfringeError(
                 f"{name}: its phase centre is {format_angle(apart)} from that of "
-                f"{located[0][0]}; image them separately, or shift them to one centre first"
+                f"{located[0][0]}; pass --mosaic, image them separately, or shift them to one "
+                "centre first"
             )

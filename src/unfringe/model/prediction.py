@@ -10,6 +10,8 @@ from unfringe.model.result import Result
 from unfringe.model.types import Array
 from unfringe.model.units import LIGHT_SPEED, MAS
 
+ONLY_I = "Only Stokes I of the model is used."
+
 
 @dataclass(frozen=True, eq=False)
 class PlacedModel:
@@ -38,6 +40,7 @@ class PlacedModel:
 
 def sky_parts(result: Result) -> tuple[Array, Array, tuple[Component, ...]]:
     """A result's pixels, the spectral index of each, and the components that they leave out."""
+    result = result.intensity
     pixels, components = result.maps.get("extended"), result.components
     if pixels is None:
         pixels = result.image.real
@@ -63,6 +66,11 @@ def _through_beam(one: Component, beam: Array, pixel: float) -> Component:
 def apparent(model: PlacedModel, result: Result) -> PlacedModel:
     """`model`, the image of this result, with its exact parts and through its primary beam."""
     assert model.pixel is not None
+    if result.observation.pointings:
+        raise UnfringeError(
+            f"{model.name}: it is a mosaic, which each pointing sees through its own beam; to "
+            "predict one field, image it alone with --target"
+        )
     pixels, index, components = sky_parts(result)
     if other := {one.kind for one in components} - {"point", "gaussian"}:
         raise UnfringeError(f"{model.name}: a {other.pop()} cannot be predicted; give an image")
@@ -78,5 +86,5 @@ def apparent(model: PlacedModel, result: Result) -> PlacedModel:
         index=index,
         reference=None if result.wavelengths is None else LIGHT_SPEED / result.wavelengths[0],
         components=components,
-        notes=() if result.unit else (relative,),
+        notes=(relative,) * (not result.unit) + (ONLY_I,) * bool(result.stokes),
     )

@@ -41,5 +41,7 @@ class RadioOptions(Options):
         "Weight down outliers and noisy baselines. By default, wherever there are some", "radio"
     )
     primary_beam: str | None = option(
-        "FITS image of the primary beam, centred on the field", "radio", image=True
+        "FITS image of the primary beam, centred on the field; or auto, for a built-in one",
+        "radio",
+        image=True,
     )

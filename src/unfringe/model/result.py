@@ -3,7 +3,7 @@
 import base64
 import html
 import io
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -40,7 +40,7 @@ class Result:
     """An image with all that is needed to judge and to repeat it.
 
     Attributes:
-        image: Flux per pixel, axes (channel,) Dec, RA; or reflectivity, axes (z,) y, x.
+        image: Flux per pixel, axes (Stokes,) (channel,) Dec, RA; or reflectivity, (z,) y, x.
         chi2: Misfit of `image` per real datum, by observable.
         unit: Of `image`, in FITS spelling; empty for a fraction of the total flux.
         wavelengths: Of each channel (or of the one image), in metres.
@@ -54,6 +54,8 @@ class Result:
         components: The sources that were fitted with parameters. `image` includes them.
         parameters: Other numbers that were fitted or measured, such as "left_out_chi2".
         tables: Further tables by name, such as "gains".
+        stokes: The parameters along the first axis of `image`, and of those maps that have as
+            many axes as it has; empty if there is no such axis.
     """
 
     image: Array
@@ -78,16 +80,25 @@ class Result:
     components: tuple[Component, ...] = ()
     parameters: dict[str, float] = field(default_factory=dict)
     tables: dict[str, Table] = field(default_factory=dict)
+    stokes: str = ""
+
+    @property
+    def intensity(self) -> "Result":
+        """The result for Stokes I alone, with no Stokes axis."""
+        if not self.stokes:
+            return self
+        maps = {k: one[0] if one.ndim == self.image.ndim else one for k, one in self.maps.items()}
+        return replace(self, image=self.image[0], maps=maps, stokes="")
 
     def flux(self, region: Array | None = None) -> tuple[Array, Array | None]:
-        """Flux in a boolean mask of pixels (by default, all), for each channel, and its error.
+        """Stokes I in a boolean mask of pixels (by default, all), for each channel, and its error.
 
         The error is the scatter of the re-noised solves, or None if there were none.
         """
         mask = np.ones(self.grid.shape, bool) if region is None else np.asarray(region, bool)
         if mask.shape != self.grid.shape:
             raise UnfringeError(f"the region has shape {mask.shape}; give {self.grid.shape}")
-        total = self.image[..., mask].sum(axis=-1)
+        total = self.intensity.image[..., mask].sum(axis=-1)
         if self.samples is None:
             return total, None
         return total, self.samples[..., mask].sum(axis=-1).std(axis=0, ddof=1)
@@ -95,14 +106,15 @@ class Result:
     @property
     def plane(self) -> Array:
         """One real 2-D view: the mean of a cube's channels, or the peak along a window's z."""
-        image = np.abs(self.image) if np.iscomplexobj(self.image) else self.image
+        image = np.abs(self.image) if np.iscomplexobj(self.image) else self.intensity.image
         if image.ndim == 2:
             return image
         return np.nanmean(image, axis=0) if isinstance(self.grid, Grid) else image.max(axis=0)
 
     def __repr__(self) -> str:
-        size = " × ".join(map(str, reversed(self.image.shape)))
+        size = " × ".join(map(str, reversed(self.intensity.image.shape)))
         pixel = f" of {format_angle(self.grid.pixel)}" if isinstance(self.grid, Grid) else ""
+        pixel += f" in {self.stokes}" if self.stokes else ""
         misfit = ", ".join(f"{name} {value:.3g}" for name, value in self.chi2.items())
         ending = "converged" if self.converged else "not converged"
         return f"{self.method}: {size} pixels{pixel}; χ² per datum {misfit}; {ending}"

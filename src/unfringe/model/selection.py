@@ -1,7 +1,9 @@
 """The options of reading."""
 
 from dataclasses import dataclass
+from typing import Literal
 
+from unfringe.model.errors import UnfringeError
 from unfringe.model.option import Options, option
 
 
@@ -36,3 +38,34 @@ class Selection(Options):
         "Whether a table has the other sign, exp(+2πi(ul + vm)), as one exported from a "
         "Measurement Set or UVFITS does. By default, only the layouts known to have it"
     )
+    stokes: str | None = option("The Stokes parameters: IQUV, or I with some of the others")
+    mosaic: bool | None = option(
+        "Take all the fields and files as pointings of one mosaic. --target may then list "
+        "several, with * for any text"
+    )
+    rest_frequency: str | None = option(
+        "Of the line, as in 230.538GHz. A cube then has a velocity axis"
+    )
+    frame: Literal["lsrk", "barycentric"] | None = option(
+        "Shift the channels to this standard of rest"
+    )
+    continuum: str | None = option(
+        "Line-free channels of each window, as in 0:9,50:59. A straight line through them is "
+        "subtracted from the visibilities"
+    )
+    average: int | None = option("Average this many channels into one", within=(1, 1e6))
+
+    @property
+    def parameters(self) -> str:
+        """The Stokes parameters, in their usual order."""
+        return stokes_parameters(self.stokes)
+
+
+def stokes_parameters(text: str | None) -> str:
+    """Text such as "iqu" or "I,V" as "IQU" or "IV"."""
+    asked = set((text or "I").upper()) - set(", ")
+    if "I" not in asked or not asked <= set("IQUV"):
+        raise UnfringeError(
+            f"cannot use --stokes {text}; give I and any of Q, U and V, as in IQUV or IV"
+        )
+    return "".join(parameter for parameter in "IQUV" if parameter in asked)

@@ -1,6 +1,6 @@
 """Complex visibilities, in memory or as chunks still on disk."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, Protocol
@@ -14,7 +14,14 @@ from unfringe.model.types import Array
 
 #: Visibilities that are read and handled at a time.
 CHUNK_SIZE = 500_000
-_COLUMNS = ("u", "v", "values", "sigma", "w", "frequency", "time", "stations")
+_COLUMNS = (
+    "u", "v", "values", "sigma", "w", "frequency", "time", "stations", "polarised",
+    "polarised_weight", "pointing",
+)  # fmt: skip
+_WIDTHS = {"stations": (2,), "polarised": (3,), "polarised_weight": (3,)}
+
+#: One channel by its frequency, or all from a lowest to a highest frequency; None for all.
+Channels = float | tuple[float, float] | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +36,10 @@ class Visibilities:
         frequency: In hertz. Needed for cubes.
         time: Modified Julian date. Needed, with `stations`, for closure quantities.
         stations: The two antenna numbers of each visibility.
+        polarised, polarised_weight: Stokes Q, U and V of each, where `values` is Stokes I, and
+            their 1/σ², which is zero where one was not measured. `observation.stokes` says which
+            are to be imaged.
+        pointing: The number of its pointing, while a mosaic is imaged.
     """
 
     u: Array
@@ -40,13 +51,17 @@ class Visibilities:
     time: Array | None = None
     stations: Array | None = None
     observation: Observation = field(default_factory=Observation)
+    polarised: Array | None = None
+    polarised_weight: Array | None = None
+    pointing: Array | None = None
 
     def __post_init__(self) -> None:
         shape = np.shape(self.values)
         for name, column in self._columns().items():
-            kind = np.result_type(np.asarray(column), np.complex64) if name == "values" else float
-            array = np.asarray(column, int if name == "stations" else kind)
-            wanted = (*shape, 2) if name == "stations" else shape
+            kind: Any = int if name in ("stations", "pointing") else float
+            if name in ("values", "polarised"):
+                kind = np.result_type(np.asarray(column), np.complex64)
+            array, wanted = np.asarray(column, kind), (*shape, *_WIDTHS.get(name, ()))
             try:
                 array = np.broadcast_to(array, wanted)
             except ValueError:
@@ -71,6 +86,26 @@ class Visibilities:
         """The visibilities picked by an index, a mask or a slice."""
         picked: dict[str, Any] = {name: column[rows] for name, column in self._columns().items()}
         return replace(self, **picked)
+
+    def parameter(self, name: str) -> "Visibilities":
+        """One Stokes parameter alone, as `values`."""
+        if self.polarised is None or self.polarised_weight is None:
+            if name != "I" and len(self):
+                raise UnfringeError(f"{self.observation.name}: it has no Stokes {name}")
+            return self
+        seen = replace(self.observation, stokes="I")
+        bare = replace(self, polarised=None, polarised_weight=None, observation=seen)
+        if name == "I":
+            return bare
+        values, weight = (a[:, "QUV".index(name)] for a in (self.polarised, self.polarised_weight))
+        sigma = np.where(weight > 0, weight, np.inf) ** -0.5
+        return usable(replace(bare, values=values, sigma=sigma))
+
+
+def within(frequencies: Array, channels: Channels) -> Array:
+    """Which of these frequencies are wanted."""
+    low, high = (-np.inf, np.inf) if channels is None else np.broadcast_to(channels, 2)
+    return (frequencies >= low) & (frequencies <= high)
 
 
 def usable(data: Visibilities, flagged: Array | None = None) -> Visibilities:
@@ -113,8 +148,15 @@ def concatenate(parts: Sequence[Visibilities]) -> Visibilities:
 class Chunk(Protocol):
     """Reads one piece of the data. It can be pickled, so another process can call it."""
 
-    def __call__(self, frequency: float | None = None, /) -> Visibilities:
-        """All its usable visibilities, or those of the one channel at `frequency`."""
+    def __call__(self, channels: Channels = None, /) -> Visibilities:
+        """Its usable visibilities in these channels."""
+
+
+def _changed(change: "Change", chunk: Chunk, channels: Channels = None) -> Visibilities:
+    return change(chunk(channels))
+
+
+Change = Callable[[Visibilities], Visibilities]
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,15 +166,35 @@ class VisibilityStream:
     Attributes:
         size: An upper limit on their number.
         frequencies: Of every selected channel, flagged or not, in rising order; None if unknown.
+        pointings: Those of a mosaic, each about its own phase centre; `chunks` has all of theirs.
     """
 
     chunks: tuple[Chunk, ...]
     size: int
     observation: Observation
     frequencies: Array | None = None
+    pointings: tuple["VisibilityStream", ...] = ()
+
+    def __len__(self) -> int:
+        return self.size
+
+    def wrapped(self, wrap: Callable[[Chunk], Chunk]) -> "VisibilityStream":
+        """With another chunk in place of each, in the pointings too."""
+        pointings = tuple(one.wrapped(wrap) for one in self.pointings)
+        chunks = [chunk for one in pointings for chunk in one.chunks] or map(wrap, self.chunks)
+        return replace(self, chunks=tuple(chunks), pointings=pointings)
+
+    def changed(self, change: Change) -> "VisibilityStream":
+        """With each chunk passed through this as it is read."""
+        return self.wrapped(lambda chunk: partial(_changed, change, chunk))
 
     def load(self) -> Visibilities:
         """Read every chunk into memory."""
+        if self.pointings:
+            raise UnfringeError(
+                f"{self.observation.name}: a mosaic can only be imaged, by a radio method such as "
+                "sara; for anything else, read one field with --target"
+            )
         what = f"holding {self.size:,} visibilities at once"
         require_memory(160.0 * self.size, what, "select fewer channels, or use the default method")
         data = concatenate([chunk() for chunk in self.chunks])
@@ -149,8 +211,11 @@ def with_blank_channels(data: Visibilities, frequencies: Array | None) -> Visibi
     return replace(data, observation=seen)
 
 
-def _piece(data: Visibilities, frequency: float | None = None) -> Visibilities:
-    return usable(data if frequency is None else data.take(np.asarray(data.frequency == frequency)))
+def _piece(data: Visibilities, channels: Channels = None) -> Visibilities:
+    if channels is None:
+        return usable(data)
+    known = np.full(len(data), np.nan) if data.frequency is None else data.frequency
+    return usable(data.take(within(known, channels)))
 
 
 def as_stream(data: Visibilities | VisibilityStream) -> VisibilityStream:

@@ -24,6 +24,7 @@ from unfringe.report.mending import mending_figures
 from unfringe.report.pictures import figure_bytes, maps_figure, picture, raster
 from unfringe.report.plots import extra_figures, fit_figure, spectra_figure
 from unfringe.report.view import View, stretch, view_of
+from unfringe.report.whole import draw_vectors, whole_figures
 
 _MOST_PLANES, _MOST_ROWS = 256, 100
 
@@ -58,6 +59,8 @@ def _planes(result: Result) -> tuple[list[Array], list[str]]:
             f"{w * 1e6:.5g} µm" if w < 1e-4 else f"{LIGHT_SPEED / w / 1e9:.6g} GHz"
             for w in result.wavelengths
         ]
+        if (speeds := result.tables.get("spectrum", {}).get("velocity")) is not None:
+            names = [f"{name}, {speed:.2f} km/s" for name, speed in zip(names, speeds, strict=True)]
     step = -(-len(cube) // _MOST_PLANES)
     return [result.plane, *cube[::step]], [first, *names[::step]]
 
@@ -144,6 +147,7 @@ def _data(result: Result) -> str:
         "Files": ", ".join(seen.files),
         "Instrument": seen.instrument,
         "Phase centre": seen.centre and "RA {:.7f}°, Dec {:+.7f}°".format(*np.degrees(seen.centre)),
+        "Pointings": str(len(seen.pointings) or ""),
         "Left out": ", ".join(f"{count} {reason}" for reason, count in seen.dropped.items()),
         "Notes": " ".join(seen.notes),
     }
@@ -164,13 +168,22 @@ def _warning(text: str) -> str:
     return f'<p class="warning">{marked}</p>'
 
 
+def overview_of(result: Result) -> bytes:
+    """The main picture as a PNG: Stokes I, with the vectors of any polarisation."""
+    figure, axes = picture(result.intensity, view_of(result.intensity))
+    draw_vectors(axes, result)
+    return figure_bytes(figure)
+
+
 def render(result: Result, overview: bytes | None = None) -> str:
     """The report as HTML. `overview` is the main picture, if that has been drawn already."""
-    overview = overview or figure_bytes(picture(result, view_of(result))[0])
+    overview, summary = overview or overview_of(result), f"{result!r}; {result.seconds:.3g} s"
+    figures, result = list(whole_figures(result)), result.intensity
     options = "".join(f", {name}={value!r}" for name, value in result.settings.items())
     command = result.command or f"unfringe.image(data{options})"
     seen = result.observation
     sections = {
+        **{name: _figure(one, name) for name, one in figures},
         "How far to trust it": _trust(result) + _figure(maps_figure(result), "Further maps"),
         "Sources": _catalogue(result),
         "Coverage, convergence and fit": "<p>Residuals of a good fit lie in the green band, with "
@@ -192,7 +205,7 @@ def render(result: Result, overview: bytes | None = None) -> str:
     }
     return Template(files("unfringe.report").joinpath("page.html").read_text("utf-8")).substitute(
         title=escape(seen.target or ", ".join(PurePath(f).name for f in seen.files) or "Image"),
-        summary=escape(f"{result!r}; {result.seconds:.3g} s"),
+        summary=escape(summary),
         overview=_uri(overview),
         warnings="".join(map(_warning, result.warnings)),
         sections="\n".join(f"<h2>{name}</h2>\n{body}" for name, body in sections.items() if body),

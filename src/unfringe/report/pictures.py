@@ -23,7 +23,16 @@ COLOURS = "inferno"
 #: Size of a picture in inches, and where its image lies: left, bottom, width, height.
 SIZE, BOX = (6.6, 5.6), (0.115, 0.1, 0.7, 0.825)
 _MOST_PIXELS = 1024
-_NOT_SHOWN = ("psf", "primary_beam", "index_model")
+_NOT_SHOWN = (
+    "psf",
+    "primary_beam",
+    "index_model",
+    "polarised",
+    "fraction",
+    "angle",
+    "moment0",
+    "moment1",
+)
 _COLOURS_OF = {"residual": "RdBu_r", "index": "viridis", "index_error": "viridis"}
 
 
@@ -182,6 +191,8 @@ def _map_scale(name: str, image: Array) -> Normalize:
     least, most = float(np.nanmin(image)), float(np.nanmax(image))
     if name.startswith("index"):
         return Normalize(least - 0.02, most + 0.02)
+    if name == "sensitivity":
+        return Normalize(0, 1)
     if name == "significance":
         return Normalize(0, 10)
     if name == "residual":

@@ -32,14 +32,15 @@ def product_paths(
 
 
 def _drawings(result: Result) -> dict[str, bytes]:
-    from unfringe.report.page import render
-    from unfringe.report.pictures import figure_bytes, picture
+    from unfringe.report.page import overview_of, render
+    from unfringe.report.pictures import figure_bytes
     from unfringe.report.plots import spectra_figure
-    from unfringe.report.view import view_of
 
-    made = {"picture": figure_bytes(picture(result, view_of(result))[0])}
+    made = {"picture": overview_of(result)}
     made["report"] = render(result, made["picture"]).encode("utf-8", "replace")
-    return made | ({"spectra": figure_bytes(figure)} if (figure := spectra_figure(result)) else {})
+    return made | (
+        {"spectra": figure_bytes(figure)} if (figure := spectra_figure(result.intensity)) else {}
+    )
 
 
 def write_products(

@@ -50,10 +50,11 @@ def flat(image: Array) -> Array:
     """The image, or the mean of a cube's planes that are not blank."""
     if image.ndim == 2:
         return image
-    known = np.isfinite(image)
-    return np.where(
-        known.any(axis=0), np.nansum(image, axis=0) / np.maximum(known.sum(axis=0), 1), np.nan
-    )
+    total, count = np.zeros((2, *image.shape[1:]))
+    for plane in image:  # one at a time, as a cube may fill much of the memory
+        known = np.isfinite(plane)
+        total, count = total + np.where(known, plane, 0), count + known
+    return total / np.where(count > 0, count, np.nan)
 
 
 def _window(weight: Array, places: Array, margin: float) -> tuple[slice, slice] | None:

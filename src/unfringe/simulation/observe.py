@@ -84,6 +84,17 @@ def observe_radio(
         clean = TrueSky.of(sky).with_flaws(flaws, generator).visibilities(coverage, threads)
     else:
         clean = sky_visibilities(sky, coverage, threads)
+    return measured(clean, coverage, isnr, generator, flaws)
+
+
+def measured(
+    clean: Array,
+    coverage: Visibilities,
+    isnr: float | None,
+    generator: np.random.Generator,
+    flaws: Collection[str] = (),
+) -> Visibilities:
+    """The coverage with these values and their noise."""
     sigma = (
         coverage.sigma
         if isnr is None and coverage.sigma is not None

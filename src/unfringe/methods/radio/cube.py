@@ -1,12 +1,17 @@
-"""A radio cube: each channel on its own, with one restoring beam."""
+"""A radio cube: channel after channel, each helped by the last, with one restoring beam."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
+from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
 
+from unfringe.methods.radio.moments import with_moments
+from unfringe.methods.radio.sky import RadioSky
 from unfringe.methods.radio.survey import Survey, survey
+from unfringe.model.doppler import doppler_factor
 from unfringe.model.errors import UnfringeError
 from unfringe.model.job import Job
 from unfringe.model.journal import Checkpoint
@@ -14,27 +19,100 @@ from unfringe.model.resources import require_memory
 from unfringe.model.result import Beam, Result, fit_table
 from unfringe.model.types import Array
 from unfringe.model.units import LIGHT_SPEED
-from unfringe.model.visibilities import VisibilityStream
+from unfringe.model.visibilities import Channels, Chunk, Visibilities, VisibilityStream, within
 from unfringe.operators.beam import beam_of_baselines
 
-#: Images one plane, given the restoring beam.
-Plane = Callable[[Beam | None, VisibilityStream, Survey, Job], Result]
+#: Images one plane, given the restoring beam and the sky of the channel before it.
+Plane = Callable[
+    [Beam | None, RadioSky | None, VisibilityStream, Survey, Job], tuple[Result, RadioSky]
+]
+#: Channels are read together up to this many visibilities, which take 80 bytes each.
+_HELD = 2_000_000
+#: The most channels in a run, which is one task on a cluster; and the least runs in a cube.
+_RUN, _RUNS = 16, 4
+_NO_DETECTION = "there is no detection"
 
 
-def _image_channel(
-    plane: Plane,
-    beam: Beam,
-    stream: VisibilityStream,
-    channels: int,
-    job: Job,
-    task: tuple[float, Checkpoint | None],
-) -> tuple[Result, Job, int]:
-    frequency, checkpoint = task
-    job = replace(job.for_task(), checkpoint=checkpoint)
-    chunks = tuple(partial(chunk, frequency) for chunk in stream.chunks)
-    channel = replace(stream, chunks=chunks, size=stream.size // channels)
-    summary = survey(channel, replace(job, stop=None))
-    return plane(beam, channel, summary, job), replace(job, journal=None), summary.count
+class _Channel(NamedTuple):
+    frequency: float
+    checkpoint: Checkpoint | None
+    begins_run: bool
+
+
+def _held(band: tuple[float, float], chunk: Chunk) -> Chunk:
+    return partial(_picked, chunk(band))
+
+
+def _picked(data: Visibilities, channels: Channels = None) -> Visibilities:
+    return data.take(within(np.asarray(data.frequency), channels))
+
+
+def _channel_of(frequency: float, chunk: Chunk) -> Chunk:
+    return partial(_only, chunk, frequency)
+
+
+def _only(chunk: Chunk, frequency: float, _: Channels = None) -> Visibilities:
+    return chunk(frequency)
+
+
+def _image_channels(
+    plane: Plane, beam: Beam, stream: VisibilityStream, job: Job, channels: list[_Channel]
+) -> Iterator[tuple[Result, Job, int]]:
+    """Each channel's result, notes and count. The size of `stream` is that of one channel."""
+    together, sky = max(_HELD // max(stream.size, 1), 1), None
+    for index, (frequency, checkpoint, begins_run) in enumerate(channels):
+        if index % together == 0:
+            near = channel = stream  # which frees the last channels before the next are read
+            band = frequency, channels[index : index + together][-1].frequency
+            near = stream.wrapped(partial(_held, band)) if stream.size < _HELD else stream
+        own = replace(job.for_task(), checkpoint=checkpoint)
+        channel = near.wrapped(partial(_channel_of, frequency))
+        summary = survey(channel, replace(own, stop=None))
+        result, sky = plane(beam, None if begins_run else sky, channel, summary, own)
+        yield result, replace(own, journal=None, images={}), summary.count
+
+
+def _listed(task: Callable[[list[_Channel]], Iterator], channels: list[_Channel]) -> list:
+    return list(task(channels))
+
+
+def _warn_of_drift(summary: Survey, job: Job) -> None:
+    """The Earth's motion moves a line through topocentric channels from night to night."""
+    seen, times, frequencies = summary.observation, summary.times, summary.frequencies
+    nights = times.size and np.ptp(times) > 1 and len(frequencies) > 1
+    if nights and seen.centre and seen.spectral_frame == "TOPOCENT":
+        drift = np.ptp(doppler_factor(seen, "BARYCENT", times[:: len(times) // 50 + 1]))
+        if drift * frequencies[0] > np.median(np.diff(frequencies)) / 2:
+            job.warn(
+                f"The Earth's motion shifts a line by {drift * LIGHT_SPEED / 1000:.3g} km/s "
+                "between these dates; pass --frame lsrk to line them up."
+            )
+
+
+class _Cubes:
+    """The planes of every channel, each held once and in single precision; blank until given."""
+
+    def __init__(self, count: int, first: Result) -> None:
+        self.count, self.arrays = count, dict[str, Array]()
+        needed = 4.0 * count * (sum(one.size for one in self._planes(first).values()))
+        require_memory(
+            needed * (1.3 if first.samples is None else 3), "the cube", "select fewer --channels"
+        )
+
+    def _planes(self, result: Result) -> dict[str, Array]:
+        planes = result.maps | {"image": result.image}
+        if "extended" in self.arrays:
+            planes.setdefault("extended", result.image)
+        return planes if result.samples is None else planes | {"samples": result.samples}
+
+    def put(self, place: int, result: Result) -> None:
+        for name, plane in self._planes(result).items():
+            if name == "extended" and name not in self.arrays and "image" in self.arrays:
+                self.arrays[name] = self.arrays["image"].copy()
+            if name not in self.arrays:
+                shape = (*plane.shape[:-2], self.count, *plane.shape[-2:])
+                self.arrays[name] = np.full(shape, np.nan, np.float32)
+            self.arrays[name][..., place, :, :] = plane
 
 
 def image_cube(
@@ -44,65 +122,75 @@ def image_cube(
     frequencies, sample = summary.frequencies, summary.sample
     if sample.frequency is None:
         raise UnfringeError(f"{summary.observation.name}: a cube needs a frequency column; add one")
+    _warn_of_drift(summary, job)
     lowest = frequencies[0] / sample.frequency
     beam = beam or beam_of_baselines(sample.u * lowest, sample.v * lowest)
-    task = partial(_image_channel, plane, beam, stream, len(frequencies), job.for_task())
-    tasks = [(f, job.checkpoint and job.checkpoint.part(i)) for i, f in enumerate(frequencies)]
-    results, counts = [], []
-    for index, (result, notes, count) in enumerate(job.map(task, tasks)):
-        if not index:
-            needed = len(frequencies) * (14 + 2 * job.settings.uncertainty) * result.image.nbytes
-            require_memory(needed, "the cube", "select fewer --channels")
-        results.append(result)
+    every = np.union1d(frequencies, [] if stream.frequencies is None else stream.frequencies)
+    length = int(np.clip(len(frequencies) // _RUNS, 1, _RUN))
+    channels = [
+        _Channel(frequency, job.checkpoint and job.checkpoint.part(index), index % length == 0)
+        for index, frequency in enumerate(frequencies.tolist())
+    ]
+    one = replace(stream, size=stream.size // len(frequencies))
+    task = partial(_image_channels, plane, beam, one, job.for_task())
+    runs = [channels[start : start + length] for start in range(0, len(channels), length)]
+    done = (
+        chain.from_iterable(job.map(partial(_listed, task), runs))
+        if job.cluster
+        else task(channels)
+    )
+    results: list[Result] = []
+    counts, noise, components, empty = [], np.full(len(every), np.nan), [], 0
+    for place, (result, notes, count) in zip(
+        np.searchsorted(every, frequencies), done, strict=True
+    ):
+        if not results:
+            cubes, first = _Cubes(len(every), result), result
+        cubes.put(place, result)
+        noise[place], empty = result.parameters["noise"], empty + (not result.image.any())
+        components += [
+            replace(c, more=c.more | {"channel": float(place)}) for c in result.components
+        ]
+        some = {k: column[:: len(channels)].copy() for k, column in result.fits["vis"].items()}
+        results.append(
+            replace(result, image=np.zeros(0), maps={}, samples=None, fits={"vis": some})
+        )
         counts.append(count)
         for choice in notes.choices:
             job.choose(*choice)
-        if notes.warnings and not any(text.startswith("Channel") for text in job.warnings):
-            job.warn(f"Channel {index}, and perhaps later ones: {' '.join(notes.warnings)}")
+        warnings = [text for text in notes.warnings if _NO_DETECTION not in text]
+        if warnings and not any(text.startswith("Channel") for text in job.warnings):
+            job.warn(f"Channel {place}, and perhaps later ones: {' '.join(warnings)}")
         job.report("channels", len(results) / len(frequencies), result.chi2["vis"])
         if job.stopped:
+            every = every[: place + 1]
             break
-    done = frequencies[: len(results)]
-    every = np.union1d(done, [] if stream.frequencies is None else stream.frequencies)
-    every = every[every <= done[-1]] if job.stopped else every
-    places = np.searchsorted(every, done)
-    if blank := len(every) - len(done):
+    if blank := len(every) - len(results):
         job.choose("blank channels", blank, "all their data are flagged")
-
-    def stacked(planes: list[Array]) -> Array:
-        cube = np.full((len(every), *planes[0].shape), np.nan, planes[0].dtype)
-        cube[places] = planes
-        return cube
-
-    first, tables = results[0], [result.fits["vis"] for result in results]
-    draws = [result.samples for result in results if result.samples is not None]
-    whole = len(draws) == len(results) and not job.stopped
-    names = [name for name in first.maps if all(name in result.maps for result in results)]
-    maps = {name: stacked([result.maps[name] for result in results]) for name in names}
-    components = tuple(
-        replace(one, more=one.more | {"channel": float(place)})
-        for place, result in zip(places, results, strict=True)
-        for one in result.components
-    )
-    if components:
-        maps["extended"] = stacked(
-            [result.maps.get("extended", result.image) for result in results]
-        )
-    return replace(
+    if empty:
+        job.choose("empty channels", empty, "nothing in them stands above the noise")
+    if empty == len(results) and not job.stopped:
+        job.warn(f"Nothing in any channel stands above the noise: {_NO_DETECTION}.")
+    maps = {name: cube[..., : len(every), :, :] for name, cube in cubes.arrays.items()}
+    image, samples = maps.pop("image"), maps.pop("samples", None)
+    tables = [result.fits["vis"] for result in results]
+    whole = replace(
         first,
-        image=stacked([result.image for result in results]),
-        chi2={"vis": float(np.average([r.chi2["vis"] for r in results], weights=counts))},
+        image=image,
+        chi2={
+            k: float(np.average([r.chi2[k] for r in results], weights=counts)) for k in first.chi2
+        },
         converged=all(result.converged for result in results),
         wavelengths=LIGHT_SPEED / every,
         maps=maps,
         catalogue=None,
-        components=components,
+        components=tuple(components),
         parameters={
             name: float(np.median([r.parameters[name] for r in results if name in r.parameters]))
             for name in first.parameters
         },
-        tables={},
         fits={"vis": fit_table(**{k: np.concatenate([t[k] for t in tables]) for k in tables[0]})},
-        samples=stacked(draws).swapaxes(0, 1) if whole else None,
+        samples=None if job.stopped else samples,
         observation=summary.observation,
     )
+    return with_moments(whole, noise[: len(every)])

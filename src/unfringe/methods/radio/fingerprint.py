@@ -5,6 +5,7 @@ import hashlib
 import numpy as np
 
 from unfringe.methods.radio.data_term import DataTerm
+from unfringe.methods.radio.dishes import BUILT_IN
 from unfringe.methods.radio.recipe import Recipe
 from unfringe.model.job import Job
 from unfringe.model.option import given
@@ -20,7 +21,7 @@ def open_journal(term: DataTerm, recipe: Recipe, job: Job) -> None:
     if not job.checkpoint:
         return
     survey, grid, beam = term.plan.survey, term.plan.grid, np.asarray(0)
-    if sky := job.images.get("primary_beam"):
+    if (sky := job.images.get("primary_beam")) and sky.name != BUILT_IN.name:
         plane = sky.image.mean(axis=0) if sky.image.ndim == 3 else sky.image
         covered = regrid(Sky(np.ones_like(plane), sky.pixel), grid)
         beam = regrid(Sky(plane, sky.pixel), grid) / np.maximum(covered, 1e-30)

@@ -1,27 +1,42 @@
 """A radio method from start to end: survey, plan, solve, and one image or a cube."""
 
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
+from operator import methodcaller
 
 import numpy as np
 
 from unfringe.methods.grids import shortest_useful
 from unfringe.methods.radio.calibration import Calibration
+from unfringe.methods.radio.channel import shortcut
 from unfringe.methods.radio.cube import image_cube
 from unfringe.methods.radio.data_term import DataTerm
+from unfringe.methods.radio.dishes import BUILT_IN, required_pattern
 from unfringe.methods.radio.fingerprint import open_journal
+from unfringe.methods.radio.mending import Mender
+from unfringe.methods.radio.mosaic import (
+    MosaicMender,
+    MosaicTerm,
+    mosaic_grid,
+    numbered,
+    with_flat_noise,
+)
 from unfringe.methods.radio.paper import PaperSolver
 from unfringe.methods.radio.plan import make_plan, radio_grid
+from unfringe.methods.radio.polarisation import linear_maps, with_stokes
 from unfringe.methods.radio.products import radio_result
 from unfringe.methods.radio.recipe import Recipe
 from unfringe.methods.radio.schedule import Schedule
+from unfringe.methods.radio.sky import RadioSky
 from unfringe.methods.radio.survey import Survey, survey
-from unfringe.methods.radio.tuned import solve_tuned
+from unfringe.methods.radio.tuned import Fit, _solve_dense, solve_tuned
 from unfringe.model.errors import UnfringeError
 from unfringe.model.grid import Grid
 from unfringe.model.job import Job
+from unfringe.model.observation import Observation
 from unfringe.model.option import flag
 from unfringe.model.result import Beam, Result
+from unfringe.model.settings import Settings
 from unfringe.model.units import to_radians
 from unfringe.model.visibilities import Visibilities, VisibilityStream, as_stream
 
@@ -29,6 +44,8 @@ from unfringe.model.visibilities import Visibilities, VisibilityStream, as_strea
 _TUNED_ONLY = ("uncertainty", "points", "spectra", "outliers", "self_cal")
 #: The reweightings of a user's prior that has `reweight`.
 _OWN_REWEIGHTINGS = 6
+#: Up to this many polarised visibilities, of 140 bytes, are read once for all their parameters.
+_KEPT = 2_000_000
 
 
 def _asked_beam(text: str) -> Beam:
@@ -42,13 +59,30 @@ def _asked_beam(text: str) -> Beam:
     return Beam(major, minor, turn % np.pi)
 
 
+def _term(
+    stream: VisibilityStream,
+    summary: Survey,
+    grid: Grid,
+    calibration: Calibration,
+    job: Job,
+    stage: str = "",
+) -> DataTerm:
+    if stream.pointings:
+        return MosaicTerm.of(stream, summary, grid, calibration, job)
+    return DataTerm(make_plan(stream, summary, grid, job), calibration, job, stage)
+
+
+def _parameter(stream: VisibilityStream, name: str) -> VisibilityStream:
+    return stream.changed(methodcaller("parameter", name))
+
+
 def data_term(stream: VisibilityStream, summary: Survey, grid: Grid, job: Job) -> DataTerm:
-    """The misfit of the data as they were read."""
+    """The misfit of Stokes I as it was read."""
     timed = summary.times.size and len(summary.stations) > 1
     schedule = Schedule.of(summary.stations, summary.times, summary.frequencies) if timed else None
-    plan = make_plan(stream, summary, grid, job)
-    term = DataTerm(plan, Calibration(schedule, summary.frequency), job, "gridding")
-    term.variance = 1.0 if job.settings.noise_bound else plan.gauge.variance(term.calibration)
+    calibration = Calibration(schedule, summary.frequency)
+    term = _term(_parameter(stream, "I"), summary, grid, calibration, job, "gridding")
+    term.variance = 1.0 if job.settings.noise_bound else term.plan.gauge.variance(calibration)
     return term
 
 
@@ -67,32 +101,66 @@ def _without_sites(term: DataTerm) -> DataTerm:
     return whole
 
 
+def _solve(term: DataTerm, recipe: Recipe, neighbour: RadioSky | None, job: Job) -> Fit:
+    if job.settings.solver == "paper":
+        return PaperSolver(term, recipe, job).solve()
+    mosaic = isinstance(term, MosaicTerm)
+    mender = MosaicMender(term) if mosaic else Mender(_without_sites(term))
+    if job.settings.cube and (fit := shortcut(mender, recipe, neighbour)):
+        return fit
+    return _solve_dense(mender, recipe) if mosaic else solve_tuned(mender.term, recipe)
+
+
+def _with_dish(summary: Survey, job: Job) -> None:
+    """Put the telescope's own beam in place of `--primary-beam auto`."""
+    if job.settings.primary_beam == BUILT_IN.name:
+        pattern = required_pattern(summary.observation, summary.frequency)
+        image = pattern.image(summary.frequency, summary.frequencies[0])
+        job.images = job.images | {"primary_beam": image}
+        job.choose("primary beam", pattern.name, "built in")
+
+
+def _require_stokes(summary: Survey) -> None:
+    seen, weights = summary.observation, summary.sample.polarised_weight
+    for name in seen.stokes[1:]:
+        if weights is None or not weights[:, "QUV".index(name)].any():
+            raise UnfringeError(
+                f"{seen.name}: the correlations that give Stokes {name} are all flagged; leave "
+                f"{name} out of --stokes"
+            )
+
+
 def _image_plane(
     recipe: Recipe,
     grid: Grid,
     beam: Beam | None,
+    neighbour: RadioSky | None,
     stream: VisibilityStream,
     summary: Survey,
     job: Job,
-) -> Result:
+) -> tuple[Result, RadioSky]:
+    _require_stokes(summary)
     term = data_term(stream, summary, grid, job)
     open_journal(term, recipe, job)
-    if job.settings.solver == "paper":
-        fit = PaperSolver(term, recipe, job).solve()
-    else:
-        term = _without_sites(term)
-        fit = solve_tuned(term, recipe)
+    fit = _solve(term, recipe, neighbour, job)
+    result, term = radio_result(fit, beam, job), fit.mender.term
+    if (stokes := summary.observation.stokes) != "I":
+        quiet = replace(job, progress=None, stop=None, choices=[], warnings=[])
+
+        def term_of(name: str) -> DataTerm:
+            return _term(_parameter(stream, name), summary, grid, term.calibration, quiet)
+
+        result = with_stokes(result, fit, stokes, term_of, job)
     if job.journal and job.settings.cube:
         job.journal.save()
-    return radio_result(fit, beam, job)
+    if isinstance(term, MosaicTerm):
+        result = with_flat_noise(result, term, fit.sky, job)
+    return replace(result, maps=result.maps | linear_maps(result)), fit.sky
 
 
-def image_radio(recipe: Recipe, data: Visibilities | VisibilityStream, job: Job) -> Result:
-    """Image complex visibilities under the recipe's prior, or the user's own."""
-    settings = job.settings
-    if job.prior is not None:
-        recipe = Recipe(None, _OWN_REWEIGHTINGS * hasattr(job.prior, "reweight"), own=job.prior)
+def _refuse_conflicts(recipe: Recipe, seen: Observation, settings: Settings) -> None:
     asked = [flag(name) for name in _TUNED_ONLY if getattr(settings, name) not in (None, 0, "off")]
+    asked += ["--mosaic"] * bool(seen.pointings) + ["--stokes"] * (seen.stokes != "I")
     if settings.solver == "paper" and (asked or recipe.own):
         raise UnfringeError(
             f"{(asked or ['your prior'])[0]} needs the tuned solver; leave out --solver"
@@ -102,11 +170,33 @@ def image_radio(recipe: Recipe, data: Visibilities | VisibilityStream, job: Job)
             "a cube has neither spectral indices nor self-calibration; image all channels "
             "together with --calibrated first, and make the cube from that file"
         )
+    if seen.pointings and settings.self_cal in ("phase", "full"):
+        raise UnfringeError(
+            "a mosaic is not self-calibrated; image each field with --target and --calibrated "
+            "first, and make the mosaic from those files"
+        )
+
+
+def image_radio(recipe: Recipe, data: Visibilities | VisibilityStream, job: Job) -> Result:
+    """Image complex visibilities under the recipe's prior, or the user's own."""
+    settings = job.settings
+    if job.prior is not None:
+        recipe = Recipe(None, _OWN_REWEIGHTINGS * hasattr(job.prior, "reweight"), own=job.prior)
     beam, stream = _asked_beam(settings.beam) if settings.beam else None, as_stream(data)
+    _refuse_conflicts(recipe, seen := stream.observation, settings)
+    if seen.line_only and settings.positivity is None:
+        job.choose("positivity", "off", "with the continuum gone, absorption is negative")
+        job.settings = replace(settings, positivity=False)
+    if seen.stokes != "I" and stream.size <= _KEPT and not (job.cluster or settings.cube):
+        stream = stream.wrapped(cache)
+    stream = numbered(stream) if stream.pointings else stream
     summary = survey(stream, job)
-    plane = partial(_image_plane, recipe, radio_grid(summary, job))
-    return (
-        image_cube(plane, beam, stream, summary, job)
-        if settings.cube
-        else plane(beam, stream, summary, job)
-    )
+    if stream.pointings:
+        grid = mosaic_grid(stream, summary, job)
+    else:
+        grid = radio_grid(summary, job)
+        _with_dish(summary, job)
+    plane = partial(_image_plane, recipe, grid)
+    if settings.cube:
+        return image_cube(plane, beam, stream, summary, job)
+    return plane(beam, None, stream, summary, job)[0]

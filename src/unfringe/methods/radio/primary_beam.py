@@ -18,11 +18,13 @@ class PrimaryBeam:
 
     Attributes:
         pixel: The side of that image's pixels at the reference frequency ν₀.
+        centre: Where the dishes point, east and north of the middle of the grid.
     """
 
     grid: Grid
     image: Array
     pixel: float
+    centre: tuple[float, float] = (0.0, 0.0)
 
     @classmethod
     def of(cls, sky: Sky, grid: Grid, frequency: float) -> "PrimaryBeam":
@@ -40,10 +42,16 @@ class PrimaryBeam:
             )
         return beam
 
+    @property
+    def reach(self) -> float:
+        """How far east or north of its centre it is above zero, at ν₀."""
+        places = np.argwhere(self.image > 0) - np.array(self.image.shape) // 2
+        return float(np.abs(places).max() + 1) * self.pixel
+
     def at(self, east: Array, north: Array, t: float) -> Array:
         """B at these offsets, for t = ln(ν/ν₀). It is zero wherever it is unknown at ν₀."""
         shape, inside = self.image.shape, np.ones(np.broadcast(east, north).shape, bool)
-        places = []
+        places, east, north = [], east - self.centre[0], north - self.centre[1]
         for side, offset in zip(shape, (north / self.pixel, -east / self.pixel), strict=True):
             inside &= np.abs(side // 2 + offset - (side - 1) / 2) <= side / 2
             places.append(side // 2 + offset * np.exp(t))
