@@ -212,7 +212,10 @@ class MosaicTerm(DataTerm):
         whole = np.zeros(self.sensitivity.shape)
         for one, image in zip(pointings, images, strict=True):
             whole[one.window] += one.plan.apparent(image)
-        return whole / np.where(self.sensitivity > 0, self.sensitivity, np.inf)
+        return self._flat(whole)
+
+    def _flat(self, image: Array) -> Array:
+        return image / np.where(self.sensitivity > 0, self.sensitivity, np.inf)
 
     @property
     def sparse(self) -> bool:
@@ -235,7 +238,13 @@ class MosaicTerm(DataTerm):
             whole[one.window] += share * part.normal(image[one.window])
         return whole
 
-    def is_exact(self, sky: RadioSky) -> bool:
+    def moved(self, found: Residuals, change: Array) -> Residuals:
+        """The image and the misfit of these residuals, after a small change of the pixels."""
+        pushed = self.total_weight * self.normal(change)
+        misfit = found.misfit + np.vdot(change, pushed - 2 * self.plan.apparent(found.image))
+        return found._replace(image=found.image - self._flat(pushed), misfit=misfit)
+
+    def is_exact(self, *sources: Array) -> bool:
         """Never, as there is no one PSF."""
         return False
 
