@@ -170,7 +170,7 @@ def test_each_mending_can_be_turned_off():
 
 
 def test_the_primary_beam_narrows_with_frequency():
-    plan, ratio = tracks(20, 16, BAND), BAND[:, None] / BAND.mean()
+    plan = tracks(20, 16, BAND)
     rows = [(0.5, 20.4, -15.7, 0), (0.3, -3.3, 2.1, 0)]
     clean = sum(
         gaussians(plan, [row])

@@ -101,28 +101,16 @@ def test_a_notebook_shows_the_image_and_no_markup(result):
     assert "data:image/png" in shown and "<img src=x" not in shown and "&lt;img src=x" in shown
 
 
-def test_the_error_of_a_region_is_the_scatter_over_independent_data():
-    sky, count = blobs((16, 16)), 60  # so the ratio is good to 13%
-    region, options = sky > 0.3, {"size": 16, "pixel": "1arcsec", "threads": 1}
-    first, *others = (
-        unfringe.image(radio_data(sky, 400, 25, seed), uncertainty=count * (seed == 0), **options)
-        for seed in range(count + 1)
-    )
-    flux, error = first.flux(region)
-    assert flux == pytest.approx(sky[region].sum(), rel=0.03) and others[0].flux(region)[1] is None
-    assert 0.75 < error / np.std([one.flux(region)[0] for one in others], ddof=1) < 1.3
-
-
-def test_the_deviation_map_is_the_scatter_over_independent_data():
+def test_the_errors_are_as_large_as_the_distance_from_the_truth():
     sky = unfringe.Sky(skies.galaxy(64, np.random.default_rng(0), stars=0), ARCSEC)
-    nights = [
-        replace(unfringe.simulate(sky, "vla", steps=20, isnr=20, seed=seed), w=None)
-        for seed in range(8)
-    ]
-    grid, bright = {"size": 64, "pixel": "1arcsec"}, sky.image > np.quantile(sky.image, 0.8)
-    scatter = np.std([unfringe.image(one, **grid).image for one in nights], axis=0, ddof=1)
-    stated = unfringe.image(nights[0], uncertainty=8, **grid).maps["deviation"]
-    assert 0.85 < np.median(stated[bright] / scatter[bright]) < 1.2
+    night = replace(unfringe.simulate(sky, "vla", steps=20, isnr=20), w=None)
+    result = unfringe.image(night, uncertainty=10, size=64, pixel="1arcsec")
+    bright, wrong = sky.image > np.quantile(sky.image, 0.8), result.image - sky.image
+    assert 0.5 < np.mean((np.abs(wrong) < result.maps["deviation"])[bright]) < 0.85
+    squares = np.kron(np.arange(64).reshape(8, 8), np.ones((8, 8)))
+    pulls = [wrong[squares == k].sum() / result.flux(squares == k)[1] for k in set(squares[bright])]
+    assert 0.4 < np.mean(np.abs(pulls) < 1) < 0.9
+    assert replace(result, samples=None).flux(bright) == (result.image[bright].sum(), None)
 
 
 @pytest.fixture(scope="module")

@@ -35,7 +35,7 @@ def conclude(
 
 
 def warn_of_misfit(chi2: dict[str, float], job: Job, remedy: str, scalable: bool = False) -> None:
-    """Say so if χ² per datum is above 2; or, for data that --error-scale applies to, far below 1."""
+    """Say so if χ² per datum is above 2; or far below 1, if --error-scale applies."""
     if poor := ", ".join(f"{value:.3g} for {kind}" for kind, value in chi2.items() if value > 2):
         job.warn(
             f"No image was found that fits within the error bars: χ² per datum is {poor}. {remedy}"

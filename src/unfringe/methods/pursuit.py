@@ -84,7 +84,7 @@ def image_visibilities(data: Visibilities | OpticalData, job: Job) -> Result:
     )
     sigma, positive = 1.0, job.settings.positivity is not False
     if data.sigma is None:
-        sigma = float(np.sqrt(NoiseGauge(summary, grid, wide, job.threads).variance()))
+        sigma = float(np.sqrt(NoiseGauge(summary, grid).variance()))
     system = Linear(operator, stack=True), stacked(root * data.values)
     pursuit = Pursuit(*system, sigma, positive, job, iterations=2000)
     x, converged, history = pursuit.solve()

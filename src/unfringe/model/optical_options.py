@@ -40,5 +40,5 @@ class OpticalOptions(Options):
         "closure",
     )
     error_scale: float | None = option(
-        "Multiply all error bars by this", "closure", within=(1e-3, 1e3)
+        "Multiply all error bars by this", "closure sources", within=(1e-3, 1e3)
     )

@@ -1,12 +1,13 @@
 """Error bars that include the prior's bias: the equivariant bootstrap (Tachella & Pereyra 2023).
 
-The result is turned or mirrored, shifted, and observed again with fresh noise. How far the new
+The result is turned or mirrored, shifted, roughened, and observed again with fresh noise. How far the new
 image lies from it, once the move is undone, is one draw of the error.
 """
 
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.ndimage import gaussian_filter
 
 from unfringe.methods.radio.cycle import MajorCycle
 from unfringe.methods.radio.passes import Residuals
@@ -16,6 +17,9 @@ from unfringe.operators.points import COLUMN, COLUMN_COLUMN, PLACE, ROW, ROW_COL
 
 #: The greatest shift, in pixels.
 _SHIFT = 4
+#: The added texture: its grain in pixels, and its strength over that of the image's finest. They
+#: were set on the skies that benchmarks/radio_intervals.py calls tuned_on.
+_GRAIN, _ROUGHNESS = 0.7, 0.7
 
 
 @dataclass(frozen=True)
@@ -52,6 +56,19 @@ class _Move:
         return image.T if self.swap else image
 
 
+def _roughened(image: Array, band: float, generator: np.random.Generator) -> Array:
+    """The image with the fine texture that the prior has smoothed away, drawn afresh.
+
+    That is taken to be as strong, relative to the brightness, as the finest that the image shows.
+    """
+    smooth = gaussian_filter(np.abs(image), max(0.4 / band, 1))
+    weight = np.minimum(smooth, np.quantile(smooth, 0.99))
+    contrast = np.clip((np.abs(image) - smooth) / (smooth + 1e-300), -1, 1)
+    strength = np.sqrt(np.sum(weight * contrast**2) / (weight.sum() or 1))
+    texture = gaussian_filter(generator.standard_normal(image.shape), _GRAIN)
+    return image * np.maximum(1 + _ROUGHNESS * strength * texture / texture.std(), 0)
+
+
 def resample(cycle: MajorCycle, found: Residuals, generator: np.random.Generator) -> Array:
     """The image plus one draw of its error. The sign of that is random, so the draws scatter about
     the image by the whole of the error, and not only by the part that varies.
@@ -59,6 +76,7 @@ def resample(cycle: MajorCycle, found: Residuals, generator: np.random.Generator
     term, sky = cycle.mender.term, cycle.sky
     move = _Move.draw(sky.extended.shape, generator)
     truth, level = move.apply(sky), max(found.misfit / term.sums.expected, term.variance)
+    truth = replace(truth, extended=_roughened(truth.extended, term.plan.band, generator))
     noise = term.noise_image(generator) * np.sqrt(level)
     twin = cycle.minor.solve_again(truth.extended, truth.sources, noise, level * term.sums.expected)
     error = move.undo(

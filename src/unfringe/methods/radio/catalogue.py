@@ -91,9 +91,8 @@ def source_errors(sky: RadioSky, term: DataTerm, noise: float, spectra: bool) ->
         + spill(sky.sources, sky.extended, noise, plan.band)[0]
     )
     inside = errors[: len(sky.sources)]
-    inside *= np.hypot(1, traded / np.maximum(inside[:, FLUX] * apparent[: len(inside)], 1e-300))[
-        :, None
-    ]
+    formal = inside[:, FLUX] * apparent[: len(inside)]
+    inside *= np.hypot(1, traded / np.maximum(formal, noise))[:, None]
     errors[:, FLUX] *= sources[:, FLUX]
     # Those outside were fitted to the sample alone.
     errors[len(sky.sources) :] *= (plan.survey.count / len(plan.survey.sample)) ** 0.5

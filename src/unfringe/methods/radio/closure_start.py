@@ -20,9 +20,11 @@ from unfringe.operators.resample import align, regrid
 
 #: The raw phases fix the position if this part of the image's signal adds up in them.
 _COHERENT = 0.5
-#: An image that misses this part of the signal is no start for self-calibration: with few
-#: stations, whose image takes up much of any error, and with more.
-_MISSED, _FEW_STATIONS = (0.15, 0.5), 12
+#: An image that misses this part of the signal is no start for self-calibration; nor one that
+#: misses the lesser part, unless gains would cut the left-out misfit to the third figure.
+_LOST, _DOUBTFUL, _CURED = 0.5, 0.15, 0.3
+#: So few stations' gains seem to cure any image.
+_FEW_STATIONS = 7
 #: The closure image is the result if its misfit is within this many times the bound.
 _FITS = 2.0
 #: Beyond this many visibilities the closure method is too slow for a start.
@@ -51,7 +53,11 @@ def phases_are_lost(term: DataTerm, found: Residuals) -> bool:
     )
     if schedule is None or term.plan.survey.count > _MOST_DATA or found.misfit < 1.1 * term.bound:
         return False
-    return missed_signal(term, model) > _MISSED[len(schedule.stations) > _FEW_STATIONS]
+    missed = missed_signal(term, model)
+    if missed >= _LOST or missed <= _DOUBTFUL or len(schedule.stations) <= _FEW_STATIONS:
+        return missed > _DOUBTFUL
+    assert found.cells
+    return solve_gains(schedule, found.cells, amplitudes=False, forced=False).ratio > _CURED
 
 
 def _closure_image(term: DataTerm) -> State:

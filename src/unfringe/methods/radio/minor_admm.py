@@ -38,6 +38,8 @@ _STRENGTH, _LEAST_STRENGTH, _ANY_STRENGTH = 1.5, 0.8, (1e-2, 1e3)
 _REACH = 1.15
 #: The cost of flux outside the support, in deviations of the noise.
 _FLUX_COST = 3.0
+#: A field counts as empty if this part of it lies outside the support.
+_EMPTY = 0.9
 #: The cost of a lit pixel's flux beside SARA's norm, which charges a lone pixel about 8.
 _POINT_COST = 3.2
 #: A source pays half of that if its flux is this many times the texture about it; alone, nothing.
@@ -209,7 +211,12 @@ class AdmmCycle:
 
     def price_flux(self, costs: Array) -> None:
         """Set the cost of flux in each pixel, in deviations of the noise."""
-        self.cost.arrays["weights"][...] = costs / (_STRENGTH * self.recipe.scale)
+        weights = costs / (_STRENGTH * self.recipe.scale)
+        if self.recipe.bases == (DIRAC,):
+            # That prior is a cost of flux already. More would only make a full field grainier.
+            empty = np.mean(costs > 0) > _EMPTY
+            weights = np.maximum(costs / self.numbers.strength - 1, 0) * empty
+        self.cost.arrays["weights"][...] = weights
 
     def renew(self, round_: int) -> None:
         """Take this round's weights, and the support, from the current image."""
@@ -247,7 +254,9 @@ class AdmmCycle:
         self.history.append(max(self.misfit, 0) / term.sums.expected)
         if steer and numbers.iterations > 2 * BLOCK:
             ratio = self.misfit / term.bound
-            if not self._bounded and (ratio > _REACH or numbers.excess > 1):
+            # A cost on every pixel raises χ² so much that it says nothing about what is in reach.
+            beyond = ratio > _REACH and self.recipe.bases != (DIRAC,)
+            if not self._bounded and (beyond or numbers.excess > 1):
                 ratio = numbers.strength / _STRENGTH
             numbers.strength = float(
                 np.clip(numbers.strength / np.clip(ratio, 0.8, 1.25), *self._limits)

@@ -27,8 +27,12 @@ from unfringe.solvers.active_set import solve_nonnegative
 USUAL_STRENGTH = 5.0
 #: The cost falls by at most this factor between passes over the data, as CLEAN's threshold does.
 _DESCENT = 6.0
-#: An atom that the data hardly see still costs this part of what a point does.
-_LEAST_COST = 0.3
+#: An atom that the data hardly see still costs this part of what a point does. From 0.3 to 0.8,
+#: this predicted left-out VLBA data best.
+_LEAST_COST = 0.6
+#: During self-calibration, from χ² per datum of this up, the noise counts as more than χ² implies,
+#: by up to this factor.
+_COMMON = 3.0
 #: A source costs this part of what a lit pixel does, so that it keeps its flux.
 _SOURCE_COST = 0.7
 #: Reweighting halves the cost of an atom whose flux is this many times that cost.
@@ -130,7 +134,12 @@ class AtomsCycle:
         # With very few data the empty image's misfit would hide every source.
         peak = float(np.abs(self.term.sums.dirty).max()) / self.term.total_weight
         floor, usual = (USUAL_STRENGTH * self.term.pixel_noise(q) for q in (0, self.misfit))
-        return max(floor, min(usual, peak / 3))
+        if self.term.calibration.gains is not None:
+            # What the gains still lack is common to many visibilities, and shows more than χ²
+            # implies. If the image took it up, the next amplitudes would keep it there.
+            level = self.misfit / self.term.sums.expected / min(self.term.variance, 1)
+            usual *= float(np.clip(level / _COMMON, 1, _COMMON**2)) ** 0.5
+        return max(floor, min(float(usual), peak / 3))
 
     def renew(self, round_: int) -> None:
         """Lower the cost towards the one that the misfit calls for."""

@@ -23,7 +23,7 @@ class NoiseGauge:
     of the sky is removed by subtracting the model, so the estimate improves with the image.
     """
 
-    def __init__(self, survey: Survey, grid: Grid, *_: object) -> None:
+    def __init__(self, survey: Survey, grid: Grid) -> None:
         first, second = survey.twins
         self._stated = first.sigma is not None
         apart = np.hypot(first.u - second.u, first.v - second.v) * grid.field

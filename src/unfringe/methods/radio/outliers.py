@@ -19,6 +19,8 @@ _OUTLIER = 12.5
 _RINGS = 10
 #: The level of a baseline or a ring leans on the common one as if by this many data.
 _LEANING = 3
+#: A datum dominates at this many times the median signal power.
+_DOMINANT = 30.0
 #: A baseline gets its own scale if its variance is off by this factor, and by this many deviations.
 _OFF, _SURE = 2.0, 4.0
 #: The deviation of the mean of n values of ln z, times √n; successive differences share a datum.
@@ -63,6 +65,10 @@ def outlier_weights(
         )
         np.maximum(level, means[group], out=level)
     limit = 2 * _OUTLIER * np.exp(level + np.euler_gamma)
+    # A few very short baselines may hold all that is known of the flux, and the prior pulls hardest
+    # against them. They are no outliers while the model has most of their signal.
+    signal = data.weight * np.abs(data.values) ** 2
+    limit = np.maximum(limit, (signal > _DOMINANT * np.median(signal[::7])) * signal / 4)
     return (limit / np.maximum(squares, limit)) ** 2
 
 

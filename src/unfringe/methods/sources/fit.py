@@ -3,8 +3,8 @@
 from functools import cached_property
 
 import numpy as np
-from astropy.wcs import WCS
 
+from unfringe.methods.positions import sky_positions
 from unfringe.methods.sources.spectra import Spectra
 from unfringe.model.component import Component
 from unfringe.model.result import Table
@@ -95,9 +95,7 @@ class SourceFit:
         names = "east", "north", "east_error", "north_error"
         table = dict(zip(names, np.vstack([self.places, place]) / MAS, strict=True))
         if centre is not None:
-            wcs = WCS({"CTYPE1": "RA---SIN", "CTYPE2": "DEC--SIN"})
-            wcs.wcs.crval, wcs.wcs.lonpole = np.degrees(centre), 180
-            table["ra"], table["dec"] = wcs.wcs_pix2world(*np.degrees(self.places), 1)
+            table["ra"], table["dec"] = sky_positions(self.places[0], self.places[1], centre)
         table |= {"flux": self.flux.mean(axis=0), "flux_error": flux}
         table["significance"] = self.significance
         return table | {"spectrum": self.flux.T, "spectrum_error": spectrum.T}

@@ -50,11 +50,13 @@ def _prepare(data: Visibilities, job: Job) -> tuple[Spectra, Grid]:
     why = "as wide as this many visibilities can search"
     grid = choose_grid(job, summary.longest, field, why, 2.5, (48, 320))
     if data.sigma is None:
-        variance = NoiseGauge(summary, grid, False, job.threads).variance()
+        variance = NoiseGauge(summary, grid).variance()
         data = replace(data, sigma=np.sqrt(variance))
         job.warn(
             "The data have no error bars; the noise was measured on neighbouring visibilities."
         )
+    if scale := job.settings.error_scale:
+        data = replace(data, sigma=scale * data.sigma)
     if grid.w_phase(data.w) > 0.1:
         job.warn("This method ignores the w-term, which matters in this field; use --method bp.")
     spectra = Spectra.of(data)
@@ -74,7 +76,7 @@ def _judge(fit: SourceFit, cube: Array, grid: Grid, job: Job) -> tuple[float, Ta
     if not len(fit):
         job.warn("No source stands above the noise.")
     remedy = "If the sky is not made of points, use --method closure or sara."
-    warn_of_misfit({"the catalogue": exact}, job, remedy)
+    warn_of_misfit({"the catalogue": exact}, job, remedy, scalable=True)
     if chi2 > 2 > exact:
         job.warn(
             "The stars lie between pixels, so the image fits worse than the catalogue; "
