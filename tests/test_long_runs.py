@@ -15,10 +15,11 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from distributed import Client, LocalCluster
-from reference import blobs, choice, radio_data
+from distributed import Client, Future, LocalCluster
+from reference import blobs, choice, gaussians, observe, radio_data, tracks
 
 import unfringe
+from unfringe.cluster import DaskExecutor
 from unfringe.model.visibilities import VisibilityStream
 from unfringe.simulation.scenes import optical_scene
 
@@ -76,6 +77,40 @@ def test_workers_give_the_same_image_when_one_is_killed(client, tmp_path, monkey
     spread = unfringe.image(data, scheduler=client.scheduler.address, progress=kill_once, **options)
     assert not victims
     np.testing.assert_allclose(spread.image, unfringe.image(data, **options).image, atol=1e-9)
+
+
+def test_a_worker_killed_during_self_calibration_changes_nothing(client, tmp_path, monkeypatch):
+    monkeypatch.setattr("unfringe.io.uvfits.CHUNK_SIZE", 1000)
+    monkeypatch.setattr("unfringe.methods.radio.passes._LEAST_PARTITION", 1000)
+    plan = tracks(20, 16)
+    slot = np.unique(plan.time, return_inverse=True)[1]
+    first, second = np.random.default_rng(0).normal(0, 0.2, (16, 20))[slot, plan.stations.T]
+    clean = gaussians(plan, [(1, 3.3, 2.1, 0), (1, -3, -2, 6)]) * np.exp(1j * (first - second))
+    unfringe.write(observe(plan, clean, 0.01), tmp_path / "a.uvfits")
+    data, options = (
+        unfringe.read(tmp_path / "a.uvfits", stream=True),
+        {**GRID, "size": 24, "threads": 1},
+    )
+    client.wait_for_workers(2)
+    victim, steps = min(client.run(os.getpid).values()), []
+
+    def kill_once(progress):
+        steps.append(progress.stage)
+        if steps.count("imaging") == 6 and progress.stage == "imaging":
+            os.kill(victim, signal.SIGKILL)
+
+    spread = unfringe.image(data, scheduler=client, progress=kill_once, **options)
+    assert "gains" in spread.tables and steps.count("imaging") > 6
+    assert_same(spread.image, unfringe.image(data, **options).image)
+
+
+def test_only_the_sum_reaches_the_client(client, monkeypatch):
+    fetched, result = [], Future.result
+    monkeypatch.setattr(Future, "result", lambda self: fetched.append(self) or result(self))
+    for count in (3, 30):
+        total = DaskExecutor(client).total(np.square, np.arange(count), np.add, lambda done: None)
+        assert total == np.square(np.arange(count)).sum()
+    assert len(fetched) == 2
 
 
 def test_memory_does_not_grow_with_the_number_of_chunks(monkeypatch):

@@ -5,8 +5,8 @@ import os
 import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
-from functools import partial
+from contextlib import ExitStack, closing, contextmanager, suppress
+from functools import partial, reduce
 from typing import Any
 
 from unfringe.model.errors import UnfringeError
@@ -50,10 +50,8 @@ class DaskExecutor:
     def __init__(self, client: Any) -> None:
         self.client = client
 
-    def map(self, function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
-        """The results in order. Only a few are in flight, so finished images do not pile up."""
-        from distributed import KilledWorker
-
+    def _finished(self, function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
+        """The futures in order, once done. Only a few are in flight, so images do not pile up."""
         window = 2 * max(sum(self.client.nthreads().values()), 1)
         flying: deque[Any] = deque()
         try:
@@ -62,25 +60,57 @@ class DaskExecutor:
             for item in items:
                 flying.append(self._submit(_call, shared, item))
                 if len(flying) >= window:
-                    yield self._result(flying.popleft())
+                    yield self._done(flying.popleft())
             while flying:
-                yield self._result(flying.popleft())
+                yield self._done(flying.popleft())
+        finally:
+            for future in flying:
+                future.cancel()
+
+    def map(self, function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
+        """The results in order."""
+        with closing(self._finished(function, items)) as futures:  # type: ignore[type-var]
+            yield from map(self._result, futures)
+
+    def total(
+        self,
+        function: Callable[[Any], Any],
+        items: Iterable[Any],
+        add: Callable[[Any, Any], Any],
+        count: Callable[[int], None],
+    ) -> Any:
+        """The sum of the results, made on the workers in a binary tree. Only it travels here."""
+        sums: list[Any] = []
+        with closing(self._finished(function, items)) as futures:  # type: ignore[type-var]
+            for done, future in enumerate(futures, 1):
+                if future.status == "error":
+                    self._result(future)
+                for _ in range((done & -done).bit_length() - 1):  # as a binary counter carries
+                    future = self._submit(add, sums.pop(), future)
+                sums.append(future)
+                count(done)
+        return self._result(reduce(partial(self._submit, add), sums))
+
+    def _done(self, future: Any) -> Any:
+        """Wait as long as it takes, but not for a cluster that has lost all its workers."""
+        from distributed import wait
+
+        while not future.done():
+            _require_workers(self.client)
+            with suppress(TimeoutError), self.client.as_current():
+                wait([future], timeout=_CONNECT_SECONDS)
+        return future
+
+    def _result(self, future: Any) -> Any:
+        from distributed import KilledWorker
+
+        try:
+            return self._done(future).result()
         except KilledWorker:
             raise UnfringeError(
                 "one task killed several workers in turn, probably for lack of memory; use fewer "
                 "--workers or a smaller --size"
             ) from None
-        finally:
-            for future in flying:
-                future.cancel()
-
-    def _result(self, future: Any) -> Any:
-        """Wait as long as it takes, but not for a cluster that has lost all its workers."""
-        while not future.done():
-            _require_workers(self.client)
-            with suppress(TimeoutError):
-                return future.result(timeout=_CONNECT_SECONDS)
-        return future.result()
 
     def _submit(self, *call: Any) -> Any:
         with warnings.catch_warnings():

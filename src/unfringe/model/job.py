@@ -26,6 +26,15 @@ class Executor(Protocol):
     def map(self, function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
         """The results, in the order of the items."""
 
+    def total(
+        self,
+        function: Callable[[Any], Any],
+        items: Iterable[Any],
+        add: Callable[[Any, Any], Any],
+        count: Callable[[int], None],
+    ) -> Any:
+        """The sum of the results. `count` is told how many are done."""
+
 
 @dataclass
 class Job:

@@ -1,7 +1,7 @@
 """Error bars that include the prior's bias: the equivariant bootstrap (Tachella & Pereyra 2023).
 
-The result is turned or mirrored, shifted, roughened, and observed again with fresh noise. How far the new
-image lies from it, once the move is undone, is one draw of the error.
+The result is turned or mirrored, shifted, roughened, and observed again with fresh noise. How far
+the new image lies from it, once the move is undone, is one draw of the error.
 """
 
 from dataclasses import dataclass, replace
@@ -19,7 +19,7 @@ from unfringe.operators.points import COLUMN, COLUMN_COLUMN, PLACE, ROW, ROW_COL
 _SHIFT = 4
 #: The added texture: its grain in pixels, and its strength over that of the image's finest. They
 #: were set on the skies that benchmarks/radio_intervals.py calls tuned_on.
-_GRAIN, _ROUGHNESS = 0.7, 0.7
+_GRAIN, _ROUGHNESS = 0.7, 0.95
 
 
 @dataclass(frozen=True)

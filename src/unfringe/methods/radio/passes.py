@@ -260,11 +260,17 @@ def total(job: Job, function: Callable[[Any], Any], items: Sequence[Any], stage:
 
     A pass with a `stage` comes before there is any image, so a request to stop abandons it.
     """
-    sums = None
-    for done, part in enumerate(job.map(function, items), 1):
-        sums = part if sums is None else add(sums, part)
+
+    def count(done: int) -> None:
         if stage:
             job.report(stage, done / len(items))
             if job.stopped and done < len(items):
                 raise KeyboardInterrupt
+
+    if job.cluster:
+        return job.cluster.total(function, items, add, count)
+    sums = None
+    for done, part in enumerate(map(function, items), 1):
+        sums = part if sums is None else add(sums, part)
+        count(done)
     return sums

@@ -55,7 +55,7 @@ def _prepare(data: Visibilities, job: Job) -> tuple[Spectra, Grid]:
         job.warn(
             "The data have no error bars; the noise was measured on neighbouring visibilities."
         )
-    if scale := job.settings.error_scale:
+    if (scale := job.settings.error_scale) and data.sigma is not None:
         data = replace(data, sigma=scale * data.sigma)
     if grid.w_phase(data.w) > 0.1:
         job.warn("This method ignores the w-term, which matters in this field; use --method bp.")

@@ -1,0 +1,41 @@
+site_name: unfringe
+theme: readthedocs
+validation:
+  anchors: warn
+  omitted_files: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [src]
+          options:
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            docstring_options:
+              warnings: false
+nav:
+  - index.md
+  - Tutorials:
+      - radio.md
+      - optical.md
+      - coming-from-clean.md
+  - More kinds of data:
+      - polarisation.md
+      - mosaics.md
+      - lines.md
+      - stars.md
+      - arrays.md
+  - Reference:
+      - methods.md
+      - api.md
+      - reference.md
+      - formats.md
+      - notation.md
+      - architecture.md
+  - Figures:
+      - benchmarks.md
+      - benchmarks-optical.md
+      - benchmarks-sources.md
+      - papers.md
