@@ -95,6 +95,9 @@ def mosaic() -> None:
         sources, data = np.column_stack([spots, rng.uniform(0.2, 1, len(spots))]), OUT / "mosaic.ms"
         write_fields([pointing(one, sources, 1.4e9, 0.05, rng, 12, 250) for one in places], data)
         seconds, memory, result = ours(data, "--mosaic")
+        if not result.components:
+            print(f"{count} pointings: {seconds:.1f} s, χ² {result.chi2}, and no compact sources")
+            continue
         found = np.array([(c.east_mas * MAS, c.north_mas * MAS, c.flux) for c in result.components])
         row, column = (
             np.rint(spots[:, ::-1] * [1, -1] / result.grid.pixel).astype(int)

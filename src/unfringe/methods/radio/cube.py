@@ -30,7 +30,8 @@ Plane = Callable[
 _HELD = 2_000_000
 #: The most channels in a run, which is one task on a cluster; and the least runs in a cube.
 _RUN, _RUNS = 16, 4
-_NO_DETECTION = "there is no detection"
+#: Words of the warnings about one empty image, which is no fault in a channel.
+_NO_DETECTION, _EMPTY = "there is no detection", "The image is empty"
 
 
 class _Channel(NamedTuple):
@@ -158,7 +159,7 @@ def image_cube(
         counts.append(count)
         for choice in notes.choices:
             job.choose(*choice)
-        warnings = [text for text in notes.warnings if _NO_DETECTION not in text]
+        warnings = [w for w in notes.warnings if _NO_DETECTION not in w and _EMPTY not in w]
         if warnings and not any(text.startswith("Channel") for text in job.warnings):
             job.warn(f"Channel {place}, and perhaps later ones: {' '.join(warnings)}")
         job.report("channels", len(results) / len(frequencies), result.chi2["vis"])

@@ -237,9 +237,12 @@ def linear_maps(result: Result) -> dict[str, Array]:
     """
     if not result.stokes.startswith("IQU"):
         return {}
-    (total, q, u), numbers = result.maps["restored"][:3], result.parameters
-    noise, size = np.hypot(numbers["noise_q"], numbers["noise_u"]) / 2**0.5, np.hypot(q, u)
-    plain = (size > _POLARISED * noise) & (total > _TOTAL * numbers["noise"])
+    total, q, u = result.maps["restored"][:3]
+    # Calibration errors show in the residual images, beyond the noise that the weights state.
+    stated = [result.parameters[name] for name in ("noise", "noise_q", "noise_u")]
+    levels = np.maximum(stated, result.maps["residual"][:3].std(axis=(1, 2)))
+    noise, size = np.hypot(*levels[1:]) / 2**0.5, np.hypot(q, u)
+    plain = (size > _POLARISED * noise) & (total > _TOTAL * levels[0])
     debiased = np.minimum(np.sqrt(np.where(plain, size**2 - noise**2, np.nan)), total)
     return {
         "polarised": debiased,
