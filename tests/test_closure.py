@@ -207,7 +207,9 @@ def test_closure_images_radio_data_with_random_station_phases(rng):
     result = unfringe.image(data, method="closure", **GRID)
     assert unfringe.compare(result, SKY, align=True)["correlation"] > 0.95
     assert result.image.sum() == pytest.approx(2, rel=0.15)
-    assert any("--method closure" in text for text in unfringe.image(data, **GRID).warnings)
+    raw, mended = (unfringe.image(data, self_cal=mode, **GRID) for mode in ("off", "auto"))
+    assert any("--method closure" in text for text in raw.warnings)
+    assert unfringe.compare(mended, SKY, align=True)["correlation"] > 0.95
 
 
 @pytest.mark.parametrize("reports", [2, 12, 30])

@@ -76,7 +76,7 @@ def test_workers_give_the_same_image_when_one_is_killed(client, tmp_path, monkey
 
     spread = unfringe.image(data, scheduler=client.scheduler.address, progress=kill_once, **options)
     assert not victims
-    np.testing.assert_allclose(spread.image, unfringe.image(data, **options).image, atol=1e-9)
+    assert_same(spread.image, unfringe.image(data, **options).image)
 
 
 def test_a_worker_killed_during_self_calibration_changes_nothing(client, tmp_path, monkeypatch):
@@ -118,7 +118,7 @@ def test_memory_does_not_grow_with_the_number_of_chunks(monkeypatch):
     monkeypatch.setattr("unfringe.methods.radio.passes._LEAST_PARTITION", 20_000)
     data, peaks = radio_data(blobs(), 20_000), []
     for count in (1, 6, 36):  # the first run loads the kernels
-        chunks = (lambda: data.take(np.arange(len(data))),) * count
+        chunks = (lambda frequency=None: data.take(np.arange(len(data))),) * count
         stream = VisibilityStream(chunks, count * len(data), data.observation)
         tracemalloc.start()
         unfringe.image(stream, method="bp", iterations=5, **GRID)
@@ -186,7 +186,7 @@ def test_a_stopped_run_resumes_to_the_same_image(tmp_path, blocks, options):
     data = (
         radio_data(blobs(), pixel=0.01, depth=0.3) if "method" in options else radio_data(blobs())
     )
-    options = options | {"checkpoint": tmp_path / "state.npz"}
+    options = options | {"checkpoint": tmp_path / "state.npz", "threads": 1}
     blocks = min(blocks, 7) if "method" in options else blocks
     part = stopped_after(blocks, data, **options)
     assert not part.converged and part.image.any() and "stopped early" in part.warnings[-1]

@@ -31,7 +31,7 @@ def write_set(path, linear, rng):
 def test_signs_are_the_iaus_and_wscleans(cli, rng, linear):
     write_set("a.ms", linear, rng)
     unfringe.write(unfringe.read("a.ms", stokes="IQUV"), "a.uvfits")
-    options = "--stokes", "IQUV", "--no-outliers", "--no-report" if linear else "--report"
+    options = "--stokes", "IQUV", "--no-report" if linear else "--report"
     facts = cli("image", "a.uvfits" if linear else "a.ms", *options, *GRID, "--json")
     point = facts["components"][0]
     found = [point[name] for name in ("flux", "flux_q", "flux_u", "flux_v")]
@@ -54,7 +54,7 @@ def test_signs_are_the_iaus_and_wscleans(cli, rng, linear):
 
 def test_a_stokes_axis_is_never_taken_for_channels(cli, rng):
     stokes = write_set("a.ms", False, rng)
-    cli("image", "a.ms", "--stokes", "iv", "--no-outliers", *GRID, "--no-report", "--source-list")
+    cli("image", "a.ms", "--stokes", "iv", *GRID, "--no-report", "--source-list")
     assert fits.getheader("a.image.fits")["CDELT3"] == 3
     model = unfringe.predict("a.image.fits", unfringe.read("a.ms"))
     assert np.std(model.values - stokes[0]) < 0.3 * SIGMA

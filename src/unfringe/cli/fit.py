@@ -7,7 +7,7 @@ from typing import Annotated
 
 from cyclopts import Parameter
 
-from unfringe.cli.image import _command
+from unfringe.cli.image import repeat_command
 from unfringe.cli.options import EVERYTHING, Output, Selecting, protect_inputs
 from unfringe.cli.terminal import graceful_stop, print_result, progress_bar, say
 from unfringe.model.component import Component
@@ -83,7 +83,7 @@ def fit(
                 progress=progress,
                 stop=stop,
             )
-        words = shlex.split(_command(files, output, result.settings | given(selection)))
+        words = shlex.split(repeat_command(files, output, result.settings | given(selection)))
         result = replace(result, command=shlex.join(["unfringe", "fit", *words[2:]]))
         written = write_products(result, output, overwrite, report)
     for component in result.components:

@@ -15,6 +15,8 @@ from unfringe.model.option import flag, given
 from unfringe.model.settings import Settings
 
 _AUTOMATIC = Settings()
+# The help lists groups by name, so these come after Imaging.
+_MORE, _LONG = Parameter(group="More outputs"), Parameter(group="Long runs")
 
 
 def _word(path: Path) -> str:
@@ -22,7 +24,7 @@ def _word(path: Path) -> str:
     return f"./{path}" if str(path).startswith("-") else str(path)
 
 
-def _command(files: list[Path], output: Path, options: dict[str, Any]) -> str:
+def repeat_command(files: list[Path], output: Path, options: dict[str, Any]) -> str:
     words = ["unfringe", "image", *map(_word, files), "-o", _word(output)]
     for name, value in options.items():
         if isinstance(value, bool):
@@ -87,17 +89,19 @@ def image(
     json: bool = False,
     overwrite: bool = False,
     report: Annotated[bool, Parameter(negative="--no-report")] = True,
-    source_list: bool = False,
-    regions: bool = False,
-    calibrated: Path | None = None,
-    workers: int | None = None,
-    scheduler: str | None = None,
-    resume: bool = False,
-    checkpoint_interval: float = 60.0,
+    source_list: Annotated[bool, _MORE] = False,
+    regions: Annotated[bool, _MORE] = False,
+    calibrated: Annotated[Path | None, _MORE] = None,
+    workers: Annotated[int | None, _LONG] = None,
+    scheduler: Annotated[str | None, _LONG] = None,
+    resume: Annotated[bool, _LONG] = False,
+    checkpoint_interval: Annotated[float, _LONG] = 60.0,
     settings: Annotated[Settings, Parameter(name="*", group="Imaging", negative=None)] = _AUTOMATIC,
     selection: Selecting = EVERYTHING,
 ) -> int:
     """Make an image from one data set. Only the files are needed.
+
+    If a choice does not suit you, start with --size, --pixel, --target, --cube and --uncertainty.
 
     Args:
         files: Visibility tables, UVFITS, Measurement Sets, OIFITS, or an array file.
@@ -127,7 +131,7 @@ def image(
     if settings.cube is None and (selection.rest_frequency or selection.continuum):
         settings = replace(settings, cube=True)
     more = {"calibrated": _word(calibrated)} if calibrated else {}
-    command = _command(files, output, given(settings) | given(selection) | extras | more)
+    command = repeat_command(files, output, given(settings) | given(selection) | extras | more)
     checkpoint = CheckpointFile(output.with_suffix(".checkpoint.npz"))
     if (saved := checkpoint.files()) and not (resume or overwrite):
         raise UnfringeError(

@@ -17,7 +17,9 @@ class Selection(Options):
     instrument: str | None = option("Keep the OIFITS tables whose INSNAME contains this text")
     wavelengths: str | None = option("A range of wavelength or frequency, as in 1.5um:1.7um")
     dates: str | None = option("A range of MJD or of dates, as in 2016-06-01:2016-06-30 (OIFITS)")
-    observables: str | None = option("Which of vis2,t3phi,t3amp,visamp,visphi to keep (OIFITS)")
+    observables: str | None = option(
+        "Which of vis2,t3phi,t3amp,visamp,visphi,visdphi to keep (OIFITS)"
+    )
     amplitude_floor: float | None = option(
         "Least error of V² and amplitudes, as a fraction of the value (OIFITS)", within=(0, 1)
     )

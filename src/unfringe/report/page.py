@@ -14,7 +14,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from unfringe.io.files import PathLike, atomically
-from unfringe.methods.table import METHODS, PAPERS
+from unfringe.methods.table import METHODS, PAPERS, RECIPES
 from unfringe.model.grid import Grid
 from unfringe.model.result import Result
 from unfringe.model.types import Array
@@ -105,13 +105,13 @@ def _trust(result: Result) -> str:
             "<code>--uncertainty 20</code>.</p>"
         )
     flux, error = (float(np.mean(np.abs(one))) for one in result.flux())  # type: ignore[arg-type]
+    bias = "include" if result.method in (*RECIPES, "closure") else "leave out"
     total = f"The total flux is {flux:.5g} ± {error:.2g}. " if error > 1e-6 * flux else ""
     return (
         f"<p>{beam or ''}The deviation map is the scatter of {len(result.samples)} solves "
-        "with fresh noise added, "
-        f"and the significance map is the image divided by it. {total}These errors leave out "
-        "the bias of the prior, calibration errors, and anything that no measurement sees, so they "
-        "are lower limits.</p>"
+        f"with fresh noise, and the significance map is the image divided by it. {total}These "
+        f"errors {bias} the bias of the prior. They leave out calibration errors, and flux that no "
+        "measurement sees.</p>"
     )
 
 

@@ -105,6 +105,7 @@ def view_of(result: Result) -> View:
         image = flat(result.maps["extended"])
         kinds = ("point", "gaussian") if "restored" in result.maps else ("point",)
         marks = tuple(c for c in result.components if c.kind in kinds and not c.more.get("outside"))
+    marks += tuple(c for c in result.components if "significance" in c.more and c not in marks)
     if "restored" in result.maps and ("left_out_chi2" in result.parameters or not image.any()):
         return _restored_view(result, grid)
     places = np.array([[c.north_mas, -c.east_mas] for c in marks]).reshape(-1, 2) * MAS / grid.pixel

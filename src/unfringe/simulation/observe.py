@@ -141,7 +141,13 @@ def observe_optical(
         observables[kind] = replace(
             one, value=np.angle(np.exp(1j * value)) if kind in PHASES else value, sigma=sigma
         )
-    return replace(coverage, observables=observables, phase_referenced="visphi" in observables)
+    return replace(
+        coverage,
+        observables=observables,
+        phase_referenced="visphi" in observables,
+        spectrum=None,
+        correlations=np.zeros((0, 3)),
+    )
 
 
 def observe_array(

@@ -205,7 +205,7 @@ class MajorCycle:
         stalled = misfit > max(_FLAWED * self.mender.term.bound, _STALLED * course.best[1])
         return ending or stalled or self.mender.examinations > 0
 
-    def _next_round(self, mended: bool) -> None:
+    def _next_round(self, mended: bool, spent: bool) -> None:
         course, minor = self.course, self.minor
         if minor.misfit < _PROGRESS * course.best[1]:
             course.best = (course.round, minor.misfit)
@@ -215,7 +215,7 @@ class MajorCycle:
             self._look(examine=False)
         # Sources may go on merging and splitting to no purpose.
         revised &= course.round < max(course.best[0] + _PATIENCE, self.rounds - 1)
-        calm = minor.ready and course.examined > 0 and not (mended or revised)
+        calm = minor.ready and (spent or course.examined > 0) and not (mended or revised)
         course.round, course.round_began = course.round + 1, len(course.history)
         course.last = course.round >= self.rounds - 1 + (0 if calm else _EXTRA_ROUNDS)
         minor.renew(course.round)
@@ -228,7 +228,7 @@ class MajorCycle:
         course.history += minor.history
         spent = len(course.history) - course.round_began >= (job.settings.iterations or _ITERATIONS)
         over = solved or spent
-        examine = over and minor.ready and not course.last and self._worth_examining()
+        examine = solved and minor.ready and not course.last and self._worth_examining()
         changed = (examine or self._drifted(over)) and self._look(examine)
         if self.mender.lost:
             course.finished = True
@@ -236,7 +236,7 @@ class MajorCycle:
             course.settled = solved and not changed
             course.finished = course.settled or spent
         elif over:
-            self._next_round(mended=changed and examine)
+            self._next_round(mended=changed and examine, spent=not solved)
         within = 1 - np.exp((course.round_began - len(course.history)) / 20)
         done = (course.round + within) / max(self.rounds, course.round + 2 - course.last)
         return Status(course.finished, 1.0 if course.finished else done, course.history[-1])

@@ -29,7 +29,7 @@ from unfringe.methods.radio.recipe import Recipe
 from unfringe.methods.radio.schedule import Schedule
 from unfringe.methods.radio.sky import RadioSky
 from unfringe.methods.radio.survey import Survey, survey
-from unfringe.methods.radio.tuned import Fit, _solve_dense, solve_tuned
+from unfringe.methods.radio.tuned import Fit, solve_dense, solve_tuned
 from unfringe.model.errors import UnfringeError
 from unfringe.model.grid import Grid
 from unfringe.model.job import Job
@@ -108,7 +108,11 @@ def _solve(term: DataTerm, recipe: Recipe, neighbour: RadioSky | None, job: Job)
     mender = MosaicMender(term) if mosaic else Mender(_without_sites(term))
     if job.settings.cube and (fit := shortcut(mender, recipe, neighbour)):
         return fit
-    return _solve_dense(mender, recipe) if mosaic else solve_tuned(mender.term, recipe)
+    return (
+        solve_dense(mender, recipe, expect_points=True)
+        if mosaic
+        else solve_tuned(mender.term, recipe)
+    )
 
 
 def _with_dish(summary: Survey, job: Job) -> None:

@@ -40,6 +40,7 @@ class Mender:
         outside, nodes: The sources beyond the field, and the map of spectral index at its nodes.
         errors: The deviation of the index at the nodes; None if no spectra were fitted.
         rejecting: Whether outliers have been seen, so that every pass must weight them down.
+        raw: The dirty image and the PSF of the data as they were read.
         examined: The misfit at the last examination.
         lost, restarted: Whether the phases are too wrong to go on, and whether that has been met.
     """
@@ -51,6 +52,7 @@ class Mender:
         self.errors: Array | None = None
         self.rejecting, self.lost, self.restarted, self.examinations = False, False, False, 0
         self.examined = 0.0
+        self.raw = term.sums.dirty / term.total_weight, term.sums.psf / term.total_weight
         band = survey.span[1] - survey.span[0]
         self.spectra = (
             band > (0 if settings.spectra else _WIDE_BAND) and settings.spectra is not False
@@ -152,8 +154,7 @@ class Mender:
         steady = found.misfit < 1.2 * term.bound or found.misfit > _STEADY * self.examined > 0
         changed, self.examined = changed or not steady, found.misfit
         if found.tally and steady:
-            # Gains take up some of the noise, most of all on the strongest baselines.
-            scales = noise_scales(found.tally, calibration.scales, lower=calibration.gains is None)
+            scales = noise_scales(found.tally, calibration.scales)
             stale |= scales is not None or calibration.scales is not None
             calibration = replace(calibration, scales=scales)
         if len(self.outside) or excess:

@@ -33,7 +33,7 @@ BLOCK = 5
 #: γ in units of the noise of a coefficient: at the end, and the most before (with points, without).
 _SHORT, _LONG, _LONGER = 4.0, 30.0, 100.0
 #: κ: its usual value, its least, and its range when the user sets the bound.
-_STRENGTH, _LEAST_STRENGTH, _ANY_STRENGTH = 1.5, 0.8, (1e-2, 1e3)
+_STRENGTH, _LEAST_STRENGTH, _ANY_STRENGTH = 1.5, 0.8, (0.03, 1e3)
 #: The bound is within reach while the misfit is under this many times it.
 _REACH = 1.15
 #: The cost of flux outside the support, in deviations of the noise.
@@ -58,6 +58,7 @@ class _Numbers:
         strength, step: κ, and γ over the noise of a coefficient.
         excess: A factor on the noise, for errors beyond it.
         least: The least misfit so far, which counts as noise. The present one would feed on itself.
+        given_up: Whether the user's bound has proved out of reach.
         iterations, began: Those done in all, and before this round.
     """
 
@@ -67,6 +68,7 @@ class _Numbers:
     least: float = np.inf
     iterations: int = 0
     began: int = 0
+    given_up: bool = False
 
 
 class AdmmCycle:
@@ -86,16 +88,24 @@ class AdmmCycle:
         self.term, self.recipe, self.threads = term, recipe, threads
         settings, shape = term.job.settings, term.plan.grid.shape
         self.positive, self.tolerance = settings.positivity is not False, settings.tolerance or 1e-3
-        self._bounded, self._final = bool(settings.noise_bound), False
+        self._final = False
         self.flux = float(np.abs(term.sums.dirty).max()) / term.total_weight or 1.0
         exacting = self.flux / term.pixel_noise() * max(term.variance, 1) ** 0.5 > 3e5
         self.dtype = np.float64 if exacting or self.tolerance < 1e-5 else np.float32
         self.sources, self.numbers = no_sources(), _Numbers()
+        if settings.noise_bound and term.plan.survey.sample.sigma is not None:
+            self.numbers.given_up = _REACH * settings.noise_bound < min(
+                term.plan.gauge.variance(), 1
+            )
         self.history: list[float] = []
         self.travelled, self._source_costs = 0.0, np.zeros(0)
         self._build(points, np.zeros(shape) if start is None else start / self.flux)
         if term.sparse and start is not None and not self._bounded:
             self.price_flux(sparse_flux_cost(start / term.pixel_noise(), term.plan.band))
+
+    @property
+    def _bounded(self) -> bool:
+        return bool(self.term.job.settings.noise_bound) and not self.numbers.given_up
 
     def _build(self, points: bool, start: Array) -> None:
         zeros, threads = np.zeros(start.shape, self.dtype), self.threads
@@ -298,6 +308,18 @@ class AdmmCycle:
         history = self.history
         return self.misfit > self.term.bound and history[-1] < (1 - rate) * history[-BLOCK]
 
+    def _give_up(self) -> None:
+        """Begin again as if there were no bound."""
+        old, plan, change = self.admm, self.term.plan, -self.admm.x
+        Stamps(self.sources, plan.grid.shape, plan.band).add(
+            change, -self.sources[:, [FLUX]] / self.flux
+        )
+        pushed, self.sources = self._normal(change), no_sources()
+        self.numbers = _Numbers(given_up=True)
+        self._build(self.layer is not None, np.zeros(change.shape))
+        self.admm.anchor(old.descent - pushed, old.misfit + dot(change, pushed - 2 * old.descent))
+        self.renew(0)
+
     def step(self, rough: bool) -> bool:
         """One block of iterations; True once the round is solved, roughly or to the tolerance."""
         admm, numbers = self.admm, self.numbers
@@ -305,6 +327,10 @@ class AdmmCycle:
         self._block(long=rough or numbers.iterations < 4 * BLOCK, steer=rough or self._bounded)
         descent -= admm.descent
         self.travelled += max(dot(descent, descent), 0) ** 0.5
+        spent = self._bounded and numbers.strength == _ANY_STRENGTH[0] and not self._falling(0.02)
+        if spent and self.misfit > _REACH * self.term.bound:  # to go on would only invent flux
+            self._give_up()
+            return False
         if rough:
             return numbers.iterations - numbers.began >= 2 * BLOCK and not self._falling(0.1)
         if numbers.step > _SHORT:
@@ -353,6 +379,8 @@ class AdmmCycle:
             array[...] = state.get(name, array)
         self._final = "descent" not in state
         self.admm.misfit, self.admm.threshold = float(state["misfit"]), float(state["threshold"])
-        self.numbers = _Numbers(**{name: state[name].item() for name in vars(self.numbers)})
+        self.numbers = _Numbers(
+            **{name: state[name].item() for name in vars(self.numbers) if name in state}
+        )
         self.sources, self.travelled = state.get("sources", self.sources), float(state["travelled"])
         self._source_costs = state.get("source_costs", np.zeros(0))

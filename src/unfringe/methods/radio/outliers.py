@@ -68,8 +68,8 @@ def outlier_weights(
     # A few very short baselines may hold all that is known of the flux, and the prior pulls hardest
     # against them. They are no outliers while the model has most of their signal.
     signal = data.weight * np.abs(data.values) ** 2
-    limit = np.maximum(limit, (signal > _DOMINANT * np.median(signal[::7])) * signal / 4)
-    return (limit / np.maximum(squares, limit)) ** 2
+    spared = signal > np.maximum(_DOMINANT * np.median(signal[::7]), 4 * squares)
+    return np.where(spared, 1, (limit / np.maximum(squares, limit)) ** 2)
 
 
 @kernel
@@ -121,9 +121,10 @@ def tally(
     )
 
 
-def noise_scales(found: Tally, present: Array | None, lower: bool) -> Array | None:
-    """The variance of each baseline over that of the typical one; 1 unless it is clearly more,
-    or with `lower` less.
+def noise_scales(found: Tally, present: Array | None) -> Array | None:
+    """The variance of each baseline over that of the typical one; 1 unless it is clearly more.
+
+    None is lowered: the fit takes up the noise of a heavy baseline, which would feed on itself.
     """
     measured = found.differences > 0
     if measured.sum() < 3:
@@ -133,5 +134,5 @@ def noise_scales(found: Tally, present: Array | None, lower: bool) -> Array | No
     )
     logs -= np.median(logs[measured])
     doubt = _SURE * _LOG_SCATTER / np.sqrt(np.maximum(found.differences, 1))
-    off = measured & ((np.abs(logs) if lower else logs) > np.maximum(np.log(_OFF), doubt))
+    off = measured & (logs > np.maximum(np.log(_OFF), doubt))
     return np.exp(logs * off) if off.any() else None

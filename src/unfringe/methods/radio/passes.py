@@ -37,8 +37,8 @@ def partitions(
 ) -> list[Partition]:
     """Chunks joined until gridding one partition outweighs its FFTs.
 
-    They depend on the data and the grid alone, so a cluster does the same arithmetic as one
-    process.
+    They depend on the data and the grid alone, so a cluster gives the image of one process, to
+    rounding.
     """
     enough = min(max(_LEAST_PARTITION, 2.5 * grid.shape[0] * grid.shape[1]), 1.1e7)
     groups: list[list[Chunk]] = []
@@ -256,7 +256,7 @@ def add(first: Any, second: Any) -> Any:
 
 
 def total(job: Job, function: Callable[[Any], Any], items: Sequence[Any], stage: str = "") -> Any:
-    """The sum of `function` over the partitions, in a fixed order.
+    """The sum of `function` over the partitions, in an order that does not depend on timing.
 
     A pass with a `stage` comes before there is any image, so a request to stop abandons it.
     """

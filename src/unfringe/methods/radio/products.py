@@ -48,12 +48,12 @@ def fitted_beam(term: DataTerm) -> Beam:
 
 def _maps(fit: Fit, found: Residuals, beam: Beam, noise: float) -> dict[str, Array]:
     mender, term, sky = fit.mender, fit.mender.term, fit.sky
-    plan, grid, dirty = term.plan, term.plan.grid, term.sums.dirty
-    if mender.rejecting or term.calibration.gains is not None:  # the dirty image as mended
-        whole = sky.extended.copy()
+    plan, grid, (dirty, psf) = term.plan, term.plan.grid, mender.raw
+    residual, calibration = found.image / term.total_weight, term.calibration
+    if mender.rejecting or calibration.gains is not None or calibration.scales is not None:
+        whole, psf = sky.extended.copy(), term.sums.psf / term.total_weight  # both as mended
         Stamps(sky.sources, grid.shape, plan.band).add(whole, sky.sources[:, [FLUX]])
-        dirty = found.image + term.total_weight * term.toeplitz.forward(plan.apparent(whole))
-    dirty, psf, residual = (one / term.total_weight for one in (dirty, term.sums.psf, found.image))
+        dirty = term.moved(found, -whole).image / term.total_weight
     maps = radio_maps(grid, dirty, psf, residual, sky.extended, beam)
     maps["restored"] += restore_sources(sky.sources, grid, beam)
     if len(sky.sources):

@@ -29,6 +29,8 @@ _PROMOTED, _DROPPED = 7.0, 4.0
 _TEXTURE = 0.05
 #: A peak under a source is its own at this many median deviations of the image about it.
 _SPILLED = 5.0
+#: If w moves the baselines that a corner sees by this part, the transform mixes their lengths.
+_SHEAR = 0.7
 #: Clusters below this part of the brightest wait a cycle, as they may be its errors.
 _RANGE = 0.05
 #: In fringes: sources this near are one; and the greatest deviation of a Gaussian, which in
@@ -50,6 +52,11 @@ def has_point_sources(term: DataTerm) -> bool:
     It is measured on the transform of the dirty image, where all the data are averaged.
     """
     grid, sample, density = term.plan.grid, term.plan.survey.sample, term.toeplitz.sharp
+    if (
+        sample.w is not None
+        and sample.w.std() * grid.corner > _SHEAR * np.hypot(sample.u, sample.v).std()
+    ):
+        return False
     taper = edge_taper(grid.shape)
     power = np.abs(ducc0.fft.r2c(term.sums.dirty / term.total_weight * taper)) ** 2
     noise = term.pixel_noise() ** 2 * np.sum(taper**2) * density

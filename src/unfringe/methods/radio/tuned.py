@@ -65,13 +65,16 @@ def _run_admm(minor: AdmmCycle, mender: Mender, start: Residuals | None = None) 
     return cycle
 
 
-def _solve_dense(mender: Mender, recipe: Recipe) -> Fit:
-    """ADMM from the empty image."""
+def solve_dense(mender: Mender, recipe: Recipe, expect_points: bool = False) -> Fit:
+    """ADMM from the empty image. `expect_points` spares the test of whether there are any."""
     term, job, asked = mender.term, mender.term.job, mender.term.job.settings.points
-    points = recipe.allows_points and (has_point_sources(term) if asked is None else asked)
+    points = recipe.allows_points and (
+        expect_points or has_point_sources(term) if asked is None else asked
+    )
     if recipe.allows_points:
         why = f"the signal {'holds up' if points else 'falls away'} on the longest baselines"
         value = "fitted beside the wavelets" if points else "left to the wavelets"
+        why = "a wide field seldom lacks them" if expect_points else why
         job.choose("point sources", value, why if asked is None else "as asked")
     start = mender.residuals_of_nothing()
     return _fit(_run_admm(AdmmCycle(term, recipe, points, job.threads), mender, start))
@@ -140,7 +143,7 @@ def _solve_sparse(mender: Mender, recipe: Recipe) -> Fit:
 
 def solve_tuned(term: DataTerm, recipe: Recipe) -> Fit:
     """Iterate to the end, or until asked to stop, saving and resuming as the job says."""
-    job, mender, solve = term.job, Mender(term), _solve_sparse if term.sparse else _solve_dense
+    job, mender, solve = term.job, Mender(term), _solve_sparse if term.sparse else solve_dense
     if term.sparse and job.journal and next(iter(job.journal.stages), "") == "imaging 1":
         job.journal.stages.clear()
         job.choose("resumed", "afresh", "the checkpoint's solver invents flux on sparse coverage")
