@@ -162,6 +162,13 @@ def test_a_mending_run_resumes_to_the_same_image(tmp_path, steps):
     np.testing.assert_allclose(resumed.image, wanted.image, atol=1e-5 * wanted.image.max())
 
 
+def test_a_source_outside_the_field_is_not_taken_for_lost_phases():
+    plan = tracks(20, 20)
+    result = unfringe.image(observe(plan, gaussians(plan, flat([*LOBES, OUTSIDE])), SIGMA), **GRID)
+    assert [one.more.get("outside") for one in result.components] == [1] and not result.warnings
+    assert choice(result, "self-cal") == "none" and result.chi2["vis"] < 1.05
+
+
 def test_each_mending_can_be_turned_off():
     options = {"self_cal": "off", "outliers": False, "spectra": False, "points": False}
     result = unfringe.image(everything()[0], iterations=15, **GRID | options)

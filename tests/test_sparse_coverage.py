@@ -93,11 +93,11 @@ def test_a_bound_within_reach_is_met(bound):
     assert result.chi2["vis"] == pytest.approx(bound, rel=0.03) and not result.warnings
 
 
-@pytest.mark.parametrize(("bound", "error"), [(0.2, 0), (1.0, 0.03)])
+@pytest.mark.parametrize(("bound", "error"), [(0.2, 0), (1.0, 2)])
 def test_the_advice_for_a_bound_out_of_reach_works(rng, bound, error):
     data = jet(14)
-    factors = 1 + error * rng.normal(size=196)[data.stations @ [14, 1]]
-    result = unfringe.image(replace(data, values=data.values * factors), noise_bound=bound, **GRID)
+    values = data.values + error * data.sigma * (rng.normal(size=(len(data), 2)) @ [1, 1j])
+    result = unfringe.image(replace(data, values=values), noise_bound=bound, **GRID)
     assert result.converged and result.image.sum() == pytest.approx(3, rel=0.1)
     warning = result.warnings[-1]
     assert "Leave out --noise-bound" in warning and not unfringe.image(jet(14), **GRID).warnings

@@ -18,15 +18,19 @@ from unfringe.operators.points import (
     FLUX,
     INDEX,
     PLACE,
+    TERMS,
     no_sources,
     offsets,
     share_out,
+    source_visibilities,
 )
 from unfringe.operators.w_planes import depth
 
 FLAWS = ("off-grid", "spectra", "outside", "interference", "gains")
 #: A pixel is a point if it is this many times as bright as all its neighbours.
 _LONE = 2.0
+#: Beyond this many terms, the sum over points is the compiled one that imaging uses too.
+_MANY = 1e9
 #: The range of spectral indices.
 _INDICES = (-1.2, 0.2)
 #: The source outside the field: its flux over the brightest point's, and its place in fields.
@@ -129,6 +133,10 @@ class TrueSky:
                 self.grid, where.u[rows], where.v[rows], w[rows] if w.any() else None, 1e-8, threads
             )
             values[rows] = gridder.forward(self.extended * (one or 1) ** self.indices)
+        if len(self.points) * len(where) > _MANY and not self.points[:, INDEX].any():
+            spectra = np.pad(self.points[:, [FLUX]], ((0, 0), (0, TERMS - 1)))
+            uvwt = where.u, where.v, w, 0 * w
+            return values + source_visibilities(self.points, self.grid, spectra, uvwt, threads)
         for point, east, north in zip(self.points, *offsets(self.points, self.grid), strict=True):
             turns = where.u * east + where.v * north + w * depth(np.hypot(east, north))
             values += (

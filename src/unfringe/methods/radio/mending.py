@@ -141,15 +141,19 @@ class Mender:
         cells = self.self_cal != "off"
         found = self.residuals(sky, outliers=self.outliers, slope=self.spectra, cells=cells)
         self.examinations += 1
-        self.lost = (
-            cells and self.examinations == 1 and not self.restarted and phases_are_lost(term, found)
-        )
-        if self.lost:
-            return sky, found, False
         excess, changed, stale = found.misfit > _EXCESS * term.bound, False, False
+        if len(self.outside) or excess:
+            changed = self._outside(sky, found, search=excess)
+            stale = len(self.outside) + len(sky.outside) > 0
+            sky = replace(sky, outside=self.outside)
+        # A source outside the field, until it is subtracted, looks just like lost phases.
+        first = self.examinations == 1 and cells and not (changed or self.restarted)
+        if first and phases_are_lost(term, found):
+            self.lost = True
+            return sky, found, False
         if found.tally:
             seen = found.tally.removed > (100 + _CHANCE * found.size) * found.chi2 / found.size
-            changed, self.rejecting = seen and not self.rejecting, seen
+            changed, self.rejecting = changed or (seen and not self.rejecting), seen
         # While the model is still improving, its errors would pass for noise.
         steady = found.misfit < 1.2 * term.bound or found.misfit > _STEADY * self.examined > 0
         changed, self.examined = changed or not steady, found.misfit
@@ -157,10 +161,6 @@ class Mender:
             scales = noise_scales(found.tally, calibration.scales)
             stale |= scales is not None or calibration.scales is not None
             calibration = replace(calibration, scales=scales)
-        if len(self.outside) or excess:
-            changed |= self._outside(sky, found, search=excess)
-            stale |= len(self.outside) + len(sky.outside) > 0
-            sky = replace(sky, outside=self.outside)
         if cells and (excess or self.self_cal != "auto" or calibration.gains is not None):
             stale |= (gains := self._gains(found)) is not None or calibration.gains is not None
             calibration = replace(calibration, gains=gains)
