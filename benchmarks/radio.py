@@ -66,7 +66,7 @@ def speed() -> None:
         paper = PaperSolver(problem_of(data, 256, job), RECIPES["sara"], job, PyWaveletsFrame())
         paper.sdmm.reduction = reduction
         fit, theirs = timed(paper.solve)
-        goal = snr_db(fit.image, sky.image) - 0.1
+        goal = snr_db(fit.sky.extended, sky.image) - 0.1
 
         def until_equal(goal: float = goal) -> bool:
             term = problem_of(data, 256, Job(threads=2))

@@ -11,7 +11,7 @@ import pytest
 from astropy.io import fits
 from astropy.table import Table
 from astropy.wcs import WCS
-from reference import blobs, needs, radio_data
+from reference import blobs, needs, radio_data, snr
 
 import unfringe
 from unfringe.model.units import ARCSEC
@@ -83,6 +83,19 @@ def test_files_of_format_1_still_open():
         data, size=8, pixel="1arcsec", checkpoint=stored / "checkpoint-1.npz", resume=True
     )
     assert ("start", "iteration 10", "the checkpoint") in resumed.choices and resumed.converged
+
+
+def test_stored_files_of_the_second_formats_open():
+    stored = Path(__file__).parent / "stored"
+    result = unfringe.read_result(stored / "result-2.fits.gz")
+    assert [one.flux for one in result.components] == pytest.approx([1], rel=0.02)
+    assert len(result.tables["gains"]["gain"]) == 24 and result.parameters["noise"] > 0
+    data, options = unfringe.read(stored / "checkpoint-1.csv"), {"size": 8, "pixel": "1arcsec"}
+    for version in (1, 2):
+        path = stored / f"checkpoint-{version}.npz"
+        resumed = unfringe.image(data, checkpoint=path, resume=True, **options)
+        assert ("start", "iteration 10", "the checkpoint") in resumed.choices and resumed.converged
+        assert snr(resumed.image, unfringe.image(data, **options).image) > 25
 
 
 def test_a_cube_has_a_spectral_axis_and_its_catalogue_sky_positions(tmp_path):

@@ -29,6 +29,8 @@ _PROMOTED, _DROPPED = 7.0, 4.0
 _TEXTURE = 0.05
 #: A peak under a source is its own at this many median deviations of the image about it.
 _SPILLED = 5.0
+#: The signal holds up if its power on the longest baselines is this part of that further in.
+_HOLDS_UP = 0.6
 #: If w moves the baselines that a corner sees by this part, the transform mixes their lengths.
 _SHEAR = 0.7
 #: Clusters below this part of the brightest wait a cycle, as they may be its errors.
@@ -68,7 +70,14 @@ def has_point_sources(term: DataTerm) -> bool:
     )
     # The taper ties neighbouring cells together, which doubles the scatter.
     scatter = 2 * np.linalg.norm(noise[rings[1]]) / ((density[rings[1]] ** 2).sum() or 1)
-    return bool(outer > 0.6 * middle and outer > 5 * scatter)
+    if outer > _HOLDS_UP * middle and outer > 5 * scatter:
+        return True
+    # A small image has too few cells for that, but then single visibilities may show it.
+    lengths, noise = np.hypot(sample.u, sample.v), 2 * term.variance / sample.weight
+    lengths, power = lengths / np.quantile(lengths, 0.99), np.abs(sample.values) ** 2
+    rings = (lengths > 0.5) & (lengths < 0.7), lengths > 0.75
+    middle, outer = (np.median(power[ring]) if ring.any() else np.inf for ring in rings)
+    return bool(outer > _HOLDS_UP * middle and outer > 10 * np.median(noise))
 
 
 def _merged(parts: Array, sized: bool) -> Array:
