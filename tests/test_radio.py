@@ -9,6 +9,7 @@ from reference import ARCSEC, blobs, choice, direct_sum, fourier_matrix, radio_d
 
 import unfringe
 from unfringe.methods.table import RECIPES
+from unfringe.simulation.skies import galaxy
 
 GRID = {"size": 32, "pixel": "1arcsec"}
 
@@ -161,6 +162,21 @@ def test_a_dynamic_range_of_1e5_has_no_rounding_floor():
     assert result.maps["residual"].std() < 2 * 3e-5 / 3000**0.5
     assert result.image[31:36, 8:13].sum() == pytest.approx(1e-5, rel=0.35)
     assert result.chi2["vis"] < 1.1
+
+
+def test_a_dynamic_range_of_1e6_on_tracks_reaches_the_noise():
+    """The bright point's ripples make a false source on the edge, which must not run away."""
+    generator = np.random.default_rng(0)
+    sky = 1e-4 * galaxy(256, generator, stars=0)
+    sky[60, 200], sky[220, 30] = 1, 1e-5
+    data = unfringe.simulate(sky, "vla", isnr=np.inf, steps=100, channels=4)
+    sigma = 1e-6 * len(data) ** 0.5
+    noise = sigma * generator.standard_normal(2 * len(data)).view(complex)
+    result = unfringe.image(
+        replace(data, values=data.values + noise, sigma=sigma), size=256, pixel="1arcsec"
+    )
+    assert result.converged and result.chi2["vis"] < 1.02
+    assert result.maps["restored"][220, 30] == pytest.approx(1e-5, abs=3e-6)
 
 
 def test_uniform_weights_sharpen_the_beam():

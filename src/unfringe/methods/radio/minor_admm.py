@@ -44,6 +44,8 @@ _EMPTY = 0.9
 _POINT_COST = 3.2
 #: A source pays half of that if its flux is this many times the texture about it; alone, nothing.
 _SOURCE_SOFTENING = 30.0
+#: With a peak of this many deviations the first round is cut short.
+_DAZZLING = 3e4
 #: The primal and dual residuals at which a solve has converged, over `--tolerance`.
 _PRIMAL, _DUAL = 5, 100
 #: The rounds of reweighting in a re-noised solve, and the blocks of each.
@@ -308,6 +310,16 @@ class AdmmCycle:
         history = self.history
         return self.misfit > self.term.bound and history[-1] < (1 - rate) * history[-BLOCK]
 
+    @property
+    def _dazzled(self) -> bool:
+        """Whether a very bright point should leave the grid now.
+
+        The long steps that it calls for fill what the data do not see with ripples, which would
+        later pass for sources.
+        """
+        early = self.numbers.began == 0 and self.numbers.iterations >= 4 * BLOCK
+        return early and bool(self.mixture) and self.flux > _DAZZLING * self.term.pixel_noise()
+
     def _give_up(self) -> None:
         """Begin again as if there were no bound."""
         old, plan, change = self.admm, self.term.plan, -self.admm.x
@@ -331,6 +343,8 @@ class AdmmCycle:
         if spent and self.misfit > _REACH * self.term.bound:  # to go on would only invent flux
             self._give_up()
             return False
+        if rough and self._dazzled:
+            return True
         if rough:
             return numbers.iterations - numbers.began >= 2 * BLOCK and not self._falling(0.1)
         if numbers.step > _SHORT:
