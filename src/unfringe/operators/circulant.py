@@ -6,6 +6,7 @@ from numpy.typing import DTypeLike
 
 from unfringe.model.types import Array
 from unfringe.operators.compiled import in_threads
+from unfringe.operators.smooth_modes import SmoothModes
 
 
 def windowed_spectrum(psf: Array, sharp: bool, threads: int = 1) -> Array:
@@ -21,6 +22,20 @@ def windowed_spectrum(psf: Array, sharp: bool, threads: int = 1) -> Array:
     quarters = psf.reshape(2, shape[0], 2, shape[1])
     folded = np.einsum("aibj,ai,bj->ij", quarters, down.reshape(2, -1), across.reshape(2, -1))
     return ducc0.fft.r2c(folded, nthreads=threads).real.copy()
+
+
+def filtered(image: Array, gains: Array, threads: int = 1) -> Array:
+    """The product with the circulant that has these eigenvalues (of a real FFT)."""
+    spectrum = ducc0.fft.r2c(image, nthreads=threads)
+    spectrum *= gains
+    return ducc0.fft.c2r(
+        spectrum,
+        lastsize=image.shape[1],
+        forward=False,
+        inorm=2,
+        nthreads=threads,
+        allow_overwriting_input=True,
+    )
 
 
 def edge_taper(shape: tuple[int, int]) -> Array:
@@ -40,47 +55,43 @@ class Preconditioner:
 
     C is right for modes that reach the edge of the image. But it smears the dense centre of the
     uv plane over the gaps in the coverage, and so damps the very modes that the prior must move.
-    Away from the edge the second term lifts that damping.
+    Away from the edge the second term lifts that damping. The `smooth` modes add a third.
     """
 
     def __init__(
-        self, chan: Array, sharp: Array, shape: tuple[int, int], dtype: DTypeLike, threads: int = 1
+        self,
+        chan: Array,
+        sharp: Array,
+        shape: tuple[int, int],
+        dtype: DTypeLike,
+        threads: int = 1,
+        smooth: SmoothModes | None = None,
     ) -> None:
-        self._chan, self._sharp = chan.astype(dtype), sharp.astype(dtype)
+        self._chan, self._sharp = chan.astype(dtype, copy=False), sharp.astype(dtype, copy=False)
         self._taper, self._threads = edge_taper(shape).astype(dtype), threads
-        self._weight = 0.0
+        self._smooth, self._weight = smooth, 0.0
 
     def prepare(self, weight: float, offset: Array | float) -> None:
         """Aim at weight·A + a circulant with the eigenvalues `offset`."""
         weight = float(2 ** (np.round(4 * np.log2(weight)) / 4))  # near enough, and seldom changes
         if weight != self._weight:
-            self._weight = weight
+            self._weight, self._offset = weight, float(np.ravel(offset)[0])
             self._whole = 1 / (weight * self._chan + offset)
             self._inner = np.maximum(1 / (weight * self._sharp + offset) - self._whole, 0)
-
-    def _filter(self, image: Array, gains: Array, threads: int) -> Array:
-        spectrum = ducc0.fft.r2c(image, nthreads=threads)
-        spectrum *= gains
-        return ducc0.fft.c2r(
-            spectrum,
-            lastsize=image.shape[1],
-            forward=False,
-            inorm=2,
-            nthreads=threads,
-            allow_overwriting_input=True,
-        )
 
     def __call__(self, image: Array) -> Array:
         def term(inner: bool) -> Array:
             share = max(self._threads // 2, 1)
             if not inner:
-                return self._filter(image, self._whole, share)
-            filtered = self._filter(image * self._taper, self._inner, share)
-            filtered *= self._taper
-            return filtered
+                return filtered(image, self._whole, share)
+            tapered = filtered(image * self._taper, self._inner, share)
+            tapered *= self._taper
+            return tapered
 
         first, second = (
             in_threads(term, (True, False)) if self._threads > 1 else map(term, (True, False))
         )
         first += second
+        if self._smooth:
+            first += self._smooth.solve(image, self._weight, self._offset)
         return first

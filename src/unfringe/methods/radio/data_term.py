@@ -13,6 +13,7 @@ from unfringe.methods.radio.sky import RadioSky
 from unfringe.model.job import Job
 from unfringe.model.types import Array
 from unfringe.model.visibilities import concatenate
+from unfringe.operators.smooth_modes import SmoothModes
 from unfringe.operators.toeplitz import Toeplitz
 
 #: The PSF is made again once the weights have changed by this part, rms.
@@ -21,6 +22,9 @@ _STALE = 0.05
 _SPARSE = 0.5
 #: The sparse solver's table of PSFs takes 600 bytes a pixel, so it stops at this many.
 _MOST_SPARSE_PIXELS = 2048**2
+#: The hole in the uv plane reaches this quantile of the baselines. It counts from this radius, in
+#: cells, and then gets this many cosines on a side, this many more for each cell, and at most this.
+_HOLE, _LEAST_HOLE, _COSINES = 0.005, 0.5, (12, 3, 48)
 
 
 class DataTerm:
@@ -31,6 +35,7 @@ class DataTerm:
         built_for: The calibration of `sums` and of the PSF, which may lag behind `calibration`.
         direct: Whether the model of the w-term has failed, so that A goes through the data.
         filled: The part of the Fourier plane that holds data, within nine tenths of the baselines.
+        smooth: What preconditions the hole in the middle of that plane, if there is one.
         psf: The doubled PSF at unit peak. It is kept only where the coverage is sparse.
     """
 
@@ -43,9 +48,19 @@ class DataTerm:
         self.total_weight = float(psfs[0, rows, columns])
         psfs /= self.total_weight
         self.toeplitz = Toeplitz(psfs, planes.shares(grid) if planes else None, job.threads)
+        self.smooth = self._smooth(psfs[0])
         self.filled = self._filled(sums.filled)
         self.psf = psfs[0].copy() if self.sparse else None
         self.sums = sums._replace(psfs=np.empty(0), filled=np.empty(0))
+
+    def _smooth(self, psf: Array) -> SmoothModes | None:
+        sample, grid = self.plan.survey.sample, self.plan.grid
+        hole = np.quantile(np.hypot(sample.u, sample.v), _HOLE) * grid.pixel
+        least, more, most = _COSINES
+        down, across = (int(min(least + more * hole * n, most, n // 8)) for n in grid.shape)
+        if hole * max(grid.shape) < _LEAST_HOLE or not min(down, across):
+            return None
+        return SmoothModes(psf, (down, across), self.plan.beam)
 
     def _filled(self, cells: Array) -> float:
         sample, grid = self.plan.survey.sample, self.plan.grid
@@ -90,6 +105,11 @@ class DataTerm:
             image.dtype
         )
 
+    @property
+    def unfitted(self) -> Residuals:
+        """The residuals of the empty sky, for the calibration that the sums were built for."""
+        return Residuals(self.sums.dirty, self.sums.power, 0.0, self.sums.expected)
+
     def moved(self, found: Residuals, change: Array) -> Residuals:
         """The image and the misfit of these residuals, after a small change of the pixels."""
         change = self.plan.apparent(change)
@@ -117,8 +137,7 @@ class DataTerm:
             not (outliers or any(wanted.values()) or plan.imager.weights) and sky.indices is None
         )
         if plain and self.is_exact(sky.sources, sky.outside):
-            empty = Residuals(sums.dirty, sums.power, 0.0, sums.expected)
-            found = self.moved(empty, sky.extended)
+            found = self.moved(self.unfitted, sky.extended)
             if found.misfit > 10 * plan.imager.accuracy * sums.power:  # or too little is left of it
                 model = plan.imager.predict(sky, self.calibration, probe)
                 return found._replace(chi2=found.misfit, probe=model)

@@ -141,7 +141,7 @@ class AdmmCycle:
         beam, toeplitz = self.term.plan.beam, self.term.toeplitz
         gain = 1.0 if beam is None else float(np.mean(beam**2))
         spectra = toeplitz.circulant * gain, toeplitz.sharp * gain
-        return Preconditioner(*spectra, toeplitz.shape, self.dtype, self.threads)
+        return Preconditioner(*spectra, toeplitz.shape, self.dtype, self.threads, self.term.smooth)
 
     def anchor(self, term: DataTerm, residual: Array, misfit: float) -> float:
         """Take the exact residuals of `current`; returns the error of the tracked ones."""

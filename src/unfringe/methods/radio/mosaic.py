@@ -171,6 +171,7 @@ class MosaicTerm(DataTerm):
         self, plan: Plan, pointings: list[Pointing], calibration: Calibration, job: Job
     ) -> None:
         super().__init__(plan, calibration, job)
+        self.smooth = None
         self.pointings, self.parts, shape = pointings, list[DataTerm](), plan.grid.shape
         depth, psf, self._all_weight = np.zeros(shape), np.zeros(shape), self.total_weight
         for one in pointings:

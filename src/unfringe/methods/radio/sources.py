@@ -43,7 +43,7 @@ _THIN = 0.05
 #: A source's surroundings, in fringes; and the part of its flux that makes a rival there.
 _SURROUNDINGS, _RIVAL = 2.5, 0.1
 #: The most sources, and the most where they must stand alone.
-_MOST, _MOST_ALONE = 5000, 100
+MOST_SOURCES, _MOST_ALONE = 5000, 100
 #: The rms over the baselines of 2π²u², about its mean, in units of the longest u².
 _BLUR = 3.0
 
@@ -211,7 +211,7 @@ def revise_sources(
     if term.sparse:
         alive &= _stand_alone(table, diffuse, fringe)
     alive[: len(kept)] = True
-    alive &= np.cumsum(alive) <= max(_MOST_ALONE if term.sparse else _MOST, len(kept))
+    alive &= np.cumsum(alive) <= max(_MOST_ALONE if term.sparse else MOST_SOURCES, len(kept))
     promoted = np.flatnonzero(alive[len(kept) :])
     changed |= bool((new[promoted, FLUX] > 2 * _PROMOTED * noise).any())
     table = table[alive][np.argsort(-table[alive, FLUX], kind="stable")]

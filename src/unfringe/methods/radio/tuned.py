@@ -12,6 +12,7 @@ from unfringe.methods.radio.minor_admm import AdmmCycle
 from unfringe.methods.radio.minor_atoms import USUAL_STRENGTH, AtomsCycle
 from unfringe.methods.radio.passes import Residuals
 from unfringe.methods.radio.recipe import Recipe
+from unfringe.methods.radio.seeding import plain_points
 from unfringe.methods.radio.sky import RadioSky
 from unfringe.methods.radio.sources import has_point_sources
 from unfringe.methods.radio.validation import cost_for_bound, cross_validate, folds
@@ -76,8 +77,12 @@ def solve_dense(mender: Mender, recipe: Recipe, expect_points: bool = False) -> 
         value = "fitted beside the wavelets" if points else "left to the wavelets"
         why = "a wide field seldom lacks them" if expect_points else why
         job.choose("point sources", value, why if asked is None else "as asked")
-    start = mender.residuals_of_nothing()
-    return _fit(_run_admm(AdmmCycle(term, recipe, points, job.threads), mender, start))
+    start, minor = mender.residuals_of_nothing(), AdmmCycle(term, recipe, points, job.threads)
+    if points:
+        minor.sources = plain_points(term, start or term.unfitted)
+    if len(minor.sources):
+        start = mender.residuals(mender.sky(minor.current, minor.sources))
+    return _fit(_run_admm(minor, mender, start))
 
 
 def _trial(mender: Mender, recipe: Recipe, atoms: AtomsCycle, whole: Residuals) -> State:
