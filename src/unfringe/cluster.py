@@ -8,20 +8,31 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 from functools import partial, reduce
 from typing import Any
+from weakref import WeakKeyDictionary
 
 from unfringe.model.errors import UnfringeError
+from unfringe.model.job import Kept
+from unfringe.model.resources import available_bytes
 from unfringe.model.version import __version__
 
 _CONNECT_SECONDS = 5
 _WORKER_SECONDS = 120
 
 
-def _hold(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    return function
+def _hold(value: Any) -> Any:
+    return value
 
 
 def _call(function: Callable[[Any], Any], item: Any) -> Any:
     return function(item)
+
+
+def _loaded(load: Callable[[], Any]) -> Callable[[], Any]:
+    return partial(_hold, load())
+
+
+def _call_with(function: Callable[[Any], Any], *parts: Any) -> Any:
+    return function(parts)
 
 
 def _version() -> str:
@@ -49,6 +60,29 @@ class DaskExecutor:
 
     def __init__(self, client: Any) -> None:
         self.client = client
+        self._kept: WeakKeyDictionary[Kept, Any] = WeakKeyDictionary()
+
+    def memory(self) -> float:
+        """The bytes that the workers may still take. Those on one host share its memory."""
+        workers = self.client.scheduler_info(n_workers=-1)["workers"]
+        hosts: dict[str, list[tuple[float, float]]] = {}
+        for address, free in self.client.run(available_bytes, on_error="ignore").items():
+            if worker := workers.get(address):
+                hosts.setdefault(worker["host"], []).append((free, worker["memory_limit"] or free))
+        return sum(min(own[0][0], sum(limit for _, limit in own)) for own in hosts.values())
+
+    def _placed(self, part: Any) -> Any:
+        """What is kept becomes the result of a task, which later ones follow to its worker."""
+        if not isinstance(part, Kept):
+            return part
+        if part not in self._kept:
+            self._kept[part] = self._submit(_loaded, part.load)
+        return self._kept[part]
+
+    def _task(self, function: Any, item: Any) -> Any:
+        if type(item) is tuple:
+            return self._submit(_call_with, function, *map(self._placed, item))
+        return self._submit(_call, function, self._placed(item))
 
     def _finished(self, function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
         """The futures in order, once done. Only a few are in flight, so images do not pile up."""
@@ -58,7 +92,7 @@ class DaskExecutor:
             # A task, not scattered data: the scheduler can remake it if its holder dies.
             shared = self._submit(_hold, function)
             for item in items:
-                flying.append(self._submit(_call, shared, item))
+                flying.append(self._task(shared, item))
                 if len(flying) >= window:
                     yield self._done(flying.popleft())
             while flying:

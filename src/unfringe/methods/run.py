@@ -43,15 +43,20 @@ def run(solver: Solver, job: Job, stage: str) -> bool:
         solver.restore(journal.stages[key])
         if journal.stages[key]["finished"]:
             return True
+        del journal.stages[key]
     while True:
         status = solver.step()
         job.report(stage, status.done, status.chi2)
         stopped = job.stopped
         if journal and ((due := stopped or journal.checkpoint.due()) or status.finished):
-            state = {name: np.array(array) for name, array in solver.state().items()}
-            journal.stages[key] = state | {"finished": np.array(status.finished)}
+            # The arrays of unfinished work are large, and so are neither copied nor kept.
+            hold = np.array if status.finished else np.asarray
+            journal.stages[key] = {name: hold(array) for name, array in solver.state().items()}
+            journal.stages[key]["finished"] = np.array(status.finished)
             if due:
                 journal.save()
+            if not (status.finished or stopped):
+                del journal.stages[key]
         if status.finished or stopped:
             return status.finished
 

@@ -7,9 +7,14 @@ from typing import Any, NamedTuple, Protocol
 
 from unfringe.model.errors import UnfringeError
 from unfringe.model.journal import Checkpoint, Journal
+from unfringe.model.resources import available_bytes
 from unfringe.model.result import Choice
 from unfringe.model.settings import Settings
 from unfringe.model.sky import Sky
+
+#: Data may stay in these parts of the free memory; here in no more than this, as reading them
+#: again from a local disk adds only a third to a pass.
+_ON_WORKERS, _HERE, _MOST_HERE = 0.25, 0.1, 5e8
 
 
 class Progress(NamedTuple):
@@ -20,8 +25,23 @@ class Progress(NamedTuple):
     chi2: float | None = None
 
 
+class Kept:
+    """Loads something once, and keeps it. An executor keeps it where its tasks run."""
+
+    def __init__(self, load: Callable[[], Any]) -> None:
+        self.load, self._value = load, None
+
+    def __call__(self) -> Any:
+        if self._value is None:
+            self._value = self.load()
+        return self._value
+
+
 class Executor(Protocol):
-    """Runs independent tasks, here or elsewhere."""
+    """Runs independent tasks, here or elsewhere. An item may be a `Kept`, or a tuple with some."""
+
+    def memory(self) -> float:
+        """The bytes that are free where the tasks run."""
 
     def map(self, function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
         """The results, in the order of the items."""
@@ -94,6 +114,12 @@ class Job:
     def map(self, function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
         """Run independent tasks on the cluster, or one after another here."""
         return self.cluster.map(function, items) if self.cluster else map(function, items)
+
+    def room(self) -> float:
+        """The bytes of data that may stay in memory between passes."""
+        if self.cluster:
+            return _ON_WORKERS * self.cluster.memory()
+        return min(_HERE * available_bytes(), _MOST_HERE)
 
     def open_journal(self, fingerprint: str) -> None:
         """Begin to keep the stages of this problem, or take them up, if there is a checkpoint."""

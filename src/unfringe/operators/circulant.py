@@ -21,7 +21,7 @@ def windowed_spectrum(psf: Array, sharp: bool, threads: int = 1) -> Array:
     )
     quarters = psf.reshape(2, shape[0], 2, shape[1])
     folded = np.einsum("aibj,ai,bj->ij", quarters, down.reshape(2, -1), across.reshape(2, -1))
-    return ducc0.fft.r2c(folded, nthreads=threads).real.copy()
+    return ducc0.fft.r2c(folded, nthreads=threads).real.astype(psf.dtype)
 
 
 def filtered(image: Array, gains: Array, threads: int = 1) -> Array:

@@ -4,6 +4,8 @@ Each class maps real images to complex values. `adjoint` is the adjoint for the 
 product, so it returns the real part.
 """
 
+import copy
+import math
 from collections.abc import Callable
 from typing import Any, Protocol
 
@@ -13,6 +15,10 @@ import numpy as np
 from unfringe.model.grid import Grid
 from unfringe.model.types import Array
 from unfringe.model.units import LIGHT_SPEED
+
+#: Beyond this many pixels the gridder oversamples by no more than this, to save memory. It has no
+#: kernel for the tightest accuracies below 1.8.
+_LARGE, _OVERSAMPLING = 1500**2, 1.9
 
 
 class Transform(Protocol):
@@ -104,6 +110,8 @@ class Gridder:
     Args:
         w: None to leave the w-term out.
         accuracy: Relative error. Above 1e-5 the work is done in single precision.
+        table: Rising factors, and a mask. The baselines are then every (u, v, w) times every
+            factor, flattened; those that the mask leaves out are zero.
     """
 
     def __init__(
@@ -114,8 +122,8 @@ class Gridder:
         w: Array | None = None,
         accuracy: float = 1e-8,
         threads: int = 1,
+        table: tuple[Array, Array] | None = None,
     ) -> None:
-        self._dtype = np.dtype(np.float32 if accuracy > 1e-5 else np.float64)
         # The gridder wants even sides of at least 32, and its w has the other sign.
         self._padded = tuple(max(32, side + side % 2) for side in grid.shape)
         self._inside = tuple(
@@ -124,7 +132,8 @@ class Gridder:
         )
         self._options: dict[str, Any] = {
             "uvw": np.stack([v, -u, np.zeros_like(u) if w is None else -w], axis=1),
-            "freq": np.array([LIGHT_SPEED]),
+            "freq": LIGHT_SPEED * (table[0] if table else np.ones(1)),
+            "mask": table[1].reshape(len(u), -1) if table else None,
             "pixsize_x": grid.pixel,
             "pixsize_y": grid.pixel,
             "epsilon": accuracy,
@@ -132,25 +141,38 @@ class Gridder:
             "divide_by_n": False,
             "nthreads": threads,
         }
+        if math.prod(grid.shape) > _LARGE:
+            self._options["sigma_max"] = _OVERSAMPLING
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The complex type in which it works."""
+        return np.dtype(np.complex64 if self._options["epsilon"] > 1e-5 else np.complex128)
+
+    def loosened(self, slack: float) -> "Gridder":
+        """With `slack` times the error, but no more than 1e-3."""
+        other, accuracy = copy.copy(self), self._options["epsilon"]
+        other._options = self._options | {"epsilon": max(min(accuracy * slack, 1e-3), accuracy)}
+        return other
 
     def forward(self, image: Array) -> Array:
         """Visibilities of the image."""
         if not len(self._options["uvw"]):  # which older versions of ducc0 refuse
-            return np.zeros(0, _complex(self._dtype))
-        padded = np.zeros(self._padded, self._dtype)
+            return np.zeros(0, self.dtype)
+        padded = np.zeros(self._padded, np.finfo(self.dtype).dtype)
         padded[self._inside] = image
-        return ducc0.wgridder.dirty2vis(dirty=padded, **self._options)[:, 0]
+        return ducc0.wgridder.dirty2vis(dirty=padded, **self._options).ravel()
 
-    def adjoint(self, values: Array) -> Array:
+    def adjoint(self, values: Array, dtype: type = float) -> Array:
         """Re Φ†y."""
         image = ducc0.wgridder.vis2dirty(
-            vis=values.astype(_complex(self._dtype), copy=False)[:, None],
+            vis=values.astype(self.dtype, copy=False).reshape(-1, len(self._options["freq"])),
             npix_x=self._padded[0],
             npix_y=self._padded[1],
-            double_precision_accumulation=True,
+            double_precision_accumulation=self._options["epsilon"] < 1e-4,
             **self._options,
         )
-        return image[self._inside].astype(float)
+        return np.ascontiguousarray(image[self._inside], dtype)
 
 
 def point_phasors(u: Array, v: Array, east: Array, north: Array) -> Array:

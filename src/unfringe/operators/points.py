@@ -18,6 +18,8 @@ PLACE, COVARIANCE = slice(ROW, COLUMN + 1), slice(ROW_ROW, COLUMN_COLUMN + 1)
 #: A source's spectrum is a polynomial with this many terms in t = ln(ν/ν₀).
 TERMS = 6
 _BLOCK = 512
+#: β of Kaiser's window, whose ripple is about exp(−β).
+_KAISER = 13.5
 
 
 def no_sources(count: int = 0) -> Array:
@@ -45,7 +47,9 @@ def covariance_of(variances: Array, axes: Array) -> Array:
 
 @kernel
 def _add_sources(places: Array, shapes: Array, spectra: Array, where: Array, out: Array) -> None:
-    """The sine and cosine are Taylor series of the half angle, good to 1e-9, which vectorise."""
+    """Sine, cosine and exponential are Taylor series of a part of their argument, good to 1e-9,
+    which vectorise.
+    """
     real, imaginary, envelope = np.empty(_BLOCK), np.empty(_BLOCK), np.empty(_BLOCK)
     for start in range(0, len(out), _BLOCK):
         end = min(start + _BLOCK, len(out))
@@ -62,7 +66,11 @@ def _add_sources(places: Array, shapes: Array, spectra: Array, where: Array, out
             c0, c1, c2, c3, c4, c5 = spectra[k]
             if uu or vv:
                 for i in range(u.size):
-                    envelope[i] = np.exp(uu * u[i] ** 2 + uv * u[i] * v[i] + vv * v[i] ** 2)
+                    x = max(uu * u[i] ** 2 + uv * u[i] * v[i] + vv * v[i] ** 2, -64.0) / 128
+                    y = 1 + x * (1 + x / 2 * (1 + x / 3 * (1 + x / 4 * (1 + x / 5 * (1 + x / 6)))))
+                    for _ in range(7):
+                        y *= y
+                    envelope[i] = y
             for i in range(u.size):
                 turns = u[i] * east + v[i] * north + w[i] * depth
                 x = np.pi * (turns - np.floor(turns + 0.5))
@@ -103,6 +111,25 @@ def source_visibilities(
     step = max(-(-len(out) // threads), 20_000)
     in_threads(add, [slice(i, i + step) for i in range(0, len(out) or 1, step)])
     return out
+
+
+def spreading_reach(band: float) -> float:
+    """The half-width in pixels that `spread_points` needs for baselines within this band."""
+    return 1.04 * _KAISER / (2 * np.pi * (0.5 - band)) if band < 0.5 else np.inf
+
+
+def spread_points(image: Array, places: Array, flux: Array, reach: float) -> None:
+    """Add signed patches that have the points' visibilities to 3e-6: a sinc in Kaiser's window.
+
+    That holds with a w-term too, which over a patch only adds to the fringe's frequency.
+    """
+    pixels = np.ceil(places - reach).astype(int)[..., None] + np.arange(int(2 * reach) + 1)
+    away = pixels - places[..., None]
+    window = np.i0(_KAISER * np.sqrt(np.maximum(1 - (away / reach) ** 2, 0))) / np.i0(_KAISER)
+    taps = np.sinc(away) * window
+    for (rows, columns), (down, across), amount in zip(pixels, taps, flux, strict=True):
+        box = slice(rows[0], rows[-1] + 1), slice(columns[0], columns[-1] + 1)
+        image[box] += np.outer(amount * down, across)
 
 
 def share_out(sources: Array, shape: tuple[int, int]) -> Array:

@@ -1,5 +1,7 @@
 """A = Re Φ†WΦ as a convolution with the point-spread function."""
 
+from itertools import product
+
 import ducc0
 import numpy as np
 
@@ -66,16 +68,21 @@ class Toeplitz:
         self._size = ducc0.fft.good_size(2 * rows), ducc0.fft.good_size(2 * columns, True)
         self._strip = _STRIP if shares is None else _STRIP // 4
         starts = range(0, self._size[1] // 2 + 1, self._strip)
-        kind = np.result_type(psfs.dtype, np.complex64) if shares is not None else np.float64
+        kind = np.result_type(psfs.dtype, np.complex64) if shares is not None else psfs.dtype
         gains = np.zeros((len(starts), len(psfs), self._size[0], self._strip), kind)
         wrapped = np.zeros(self._size, psfs.dtype)
-        lags = np.ix_(np.arange(1 - rows, rows), np.arange(1 - columns, columns))
+        down, across = (
+            [(slice(side), slice(side, None)), (slice(size - side + 1, size), slice(1, side))]
+            for side, size in zip(self.shape, self._size, strict=True)
+        )
         for plane, psf in enumerate(psfs):
-            wrapped[lags] = psf[1:, 1:] / wrapped.size
+            for (row, from_row), (column, from_column) in product(down, across):
+                np.divide(psf[from_row, from_column], wrapped.size, out=wrapped[row, column])
             spectrum = ducc0.fft.r2c(wrapped, nthreads=threads)
             for index, start in enumerate(starts):
                 strip = spectrum[:, start : start + self._strip]
                 gains[index, plane, :, : strip.shape[1]] = strip.real if not plane else strip
+        del wrapped, spectrum, strip
         self._gains = {gains.real.dtype: gains}
         self.circulant, self.sharp = (
             np.maximum(windowed_spectrum(psfs[0], sharp, threads), 0) for sharp in (False, True)

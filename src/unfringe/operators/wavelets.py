@@ -59,14 +59,20 @@ class WaveletFrame:
     def forward(self, image: Array) -> Array:
         """Analysis: the coefficients of an image, one plane for each basis."""
         out = np.empty(self.coefficient_shape, image.dtype)
+        self.each(image, out.__setitem__)
+        return out
+
+    def each(self, image: Array, use: Callable[[int, Array], object]) -> None:
+        """The same, where `use(index, plane)` gets one basis at a time."""
         padded = self._pad(image)
 
         def analyse(share: list[int]) -> None:
+            plane = np.empty_like(padded)
             for index in share:
-                self._analyse(padded, self.orders[index], out[index])
+                self._analyse(padded, self.orders[index], plane)
+                use(index, plane)
 
         in_threads(analyse, self._shares)
-        return out
 
     def adjoint(self, coefficients: Array) -> Array:
         """Synthesis: the image of a set of coefficients."""

@@ -15,6 +15,7 @@ from unfringe.model.types import Array, Map
 from unfringe.operators.compiled import kernel, on_parts
 from unfringe.operators.wavelets import WaveletFrame
 from unfringe.priors.norms import Prior
+from unfringe.priors.shrinkage import reweighting
 
 
 class Split(ABC):
@@ -48,6 +49,20 @@ class Split(ABC):
     @abstractmethod
     def parts(self, threshold: float) -> tuple[Array, Array]:
         """Lᵀz and Lᵀu, for the threshold of the last call."""
+
+
+#: In single precision, weights from 0 to 1 are held as 16-bit multiples of this.
+_QUANTUM = 1 / 65535
+
+
+def from_fixed(array: Array) -> Array:
+    """The values that an array of a split's state stands for."""
+    return array * np.float32(_QUANTUM) if array.dtype == np.uint16 else array
+
+
+def store(array: Array, values: Array) -> None:
+    """The inverse of that, in place."""
+    array[...] = np.rint(values / _QUANTUM) if array.dtype == np.uint16 else values
 
 
 @kernel
@@ -113,13 +128,26 @@ class SparseAnalysis(Split):
     def __init__(self, frame: WaveletFrame, dtype: type) -> None:
         self.frame = frame
         shape = frame.coefficient_shape
-        self.arrays = {"sum": np.zeros(shape, dtype), "weights": np.ones(shape, dtype)}
+        fixed = dtype is np.float32
+        weights = np.full(shape, 65535, np.uint16) if fixed else np.ones(shape, dtype)
+        self.arrays = {"sum": np.zeros(shape, dtype), "weights": weights}
+        self._unit = _QUANTUM if fixed else 1.0
 
     def shift(self, image: Array) -> None:
-        self.arrays["sum"] += self.frame.forward(image)
+        state = self.arrays["sum"]
+        self.frame.each(image, lambda index, plane: np.add(state[index], plane, out=state[index]))
+
+    def reweight(self, image: Array, softening: float) -> None:
+        """Take the weights δ / (δ + |α|) from this image's coefficients."""
+        weights = self.arrays["weights"]
+        self.frame.each(
+            image, lambda index, plane: store(weights[index], reweighting(np.abs(plane), softening))
+        )
 
     def reflect(self, image: Array, relax: float, old: float, new: float) -> Array:
-        numbers = [image.dtype.type(value) for value in (relax, old, new, 0)]
+        numbers = [
+            image.dtype.type(value) for value in (relax, old * self._unit, new * self._unit, 0)
+        ]
         state, weights = self.arrays["sum"], self.arrays["weights"]
 
         def change(index: int, plane: Array) -> None:
@@ -131,7 +159,8 @@ class SparseAnalysis(Split):
         state, weights = self.arrays["sum"], self.arrays["weights"]
         whole = self.frame.adjoint(state)
         multiplier = self.frame.synthesis(
-            lambda index: _clipped(state[index], threshold * weights[index]), state.dtype
+            lambda index: _clipped(state[index], threshold * from_fixed(weights[index])),
+            state.dtype,
         )
         return whole - multiplier, multiplier
 
@@ -236,7 +265,7 @@ class WithPoints(Split):
 
     def parts(self, threshold: float) -> tuple[Array, Array]:
         """At the optimum e and p have one multiplier; the mean of theirs stands for it."""
-        kept, multiplier = np.sum([split.parts(threshold) for split in self._inner], axis=0)
+        kept, multiplier = map(sum, zip(*(s.parts(threshold) for s in self._inner), strict=True))
         lit, own = self.layer.parts(threshold)
         share = self.diagonal / len(self._inner)
         return self.diagonal * lit + share * kept, self.diagonal * own + share * multiplier

@@ -83,6 +83,11 @@ class Admm:
         """Take the exact b − Ax and q(x) at the current x."""
         self.descent, self.misfit = descent.astype(self.x.dtype, order="C"), misfit
 
+    def account(self, change: Array) -> None:
+        """Update those for a change of the image that no step has made."""
+        pushed = self.normal(change)
+        self.anchor(self.descent - pushed, self.misfit + dot(change, pushed - 2 * self.descent))
+
     def _each(self, function: Map, arrays: Sequence[Array], *numbers: float) -> list[Array]:
         return on_parts(function, arrays, [self.x.dtype.type(n) for n in numbers], self.threads)
 
@@ -95,6 +100,7 @@ class Admm:
         terms = [(1.0, one) for one in others] + [(-1.0, gram(self.x)) for gram in self._grams]
         for factor, term in [*terms, (-self._diagonal, self.x), (data_weight, self.descent)]:
             self._each(_combine, (residual, term), 1, factor)
+        del others, terms, term
         self.threshold = threshold
         self.preconditioner.prepare(data_weight, self._spectrum)
         self._conjugate_gradients(residual, data_weight)

@@ -10,7 +10,7 @@ from unfringe.methods.radio.recipe import Recipe
 from unfringe.methods.radio.sky import RadioSky
 from unfringe.methods.radio.sources import has_point_sources
 from unfringe.methods.radio.support import find_support
-from unfringe.methods.radio.tuned import Fit
+from unfringe.methods.radio.tuned import Fit, fit_of
 from unfringe.methods.run import run
 from unfringe.model.types import Array
 from unfringe.operators.points import FLUX, Stamps
@@ -69,4 +69,4 @@ def shortcut(mender: Mender, recipe: Recipe, neighbour: RadioSky | None) -> Fit 
     minor.sources = start.sources
     cycle = MajorCycle(minor, mender, _ROUNDS, mender.residuals(start))
     run(cycle, job, "imaging")
-    return Fit(cycle.sky, mender, cycle.course.settled, np.array(cycle.course.history), None, cycle)
+    return fit_of(cycle)

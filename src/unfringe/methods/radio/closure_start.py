@@ -70,7 +70,8 @@ def _closure_image(term: DataTerm) -> State:
     job.report("closure image", 0)
     try:
         result = image_closure(
-            concatenate([one() for one in term.plan.partitions]), replace(quiet, pixel=grid.pixel)
+            concatenate([one().whole() for one in term.plan.partitions]),
+            replace(quiet, pixel=grid.pixel),
         )
     except UnfringeError:  # too few stations close a triangle
         return {}

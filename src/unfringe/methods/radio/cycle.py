@@ -128,7 +128,7 @@ class MajorCycle:
 
     Args:
         rounds: The least number of rounds, the last one included.
-        start: The exact residuals of the minor cycle's first sky, if that is not empty.
+        start: The exact residuals of the minor cycle's first sky, if that has pixels.
         exact_rounds: Whether each of those rounds is solved to the tolerance, as the last is.
 
     Attributes:
@@ -150,8 +150,7 @@ class MajorCycle:
             exact_rounds,
         )
         self.found: Residuals | None = None
-        sums = mender.term.sums
-        image, misfit = (sums.dirty, sums.power) if start is None else start[:2]
+        image, misfit = (start or mender.residuals_of(minor.sources))[:2]
         minor.anchor(mender.term, image, misfit)
         minor.renew(0)
         self.course = Course((0, misfit, minor.travelled), last=rounds == 1)

@@ -141,7 +141,8 @@ class DataTerm:
             if found.misfit > 10 * plan.imager.accuracy * sums.power:  # or too little is left of it
                 model = plan.imager.predict(sky, self.calibration, probe)
                 return found._replace(chi2=found.misfit, probe=model)
-        request = Request(sky, self.calibration, self.variance if outliers else None, **wanted)
+        seen = plan.imager.predictor(sky, self.calibration.index)
+        request = Request(seen, self.calibration, self.variance if outliers else None, **wanted)
         tasks = [(one, None if index else probe) for index, one in enumerate(plan.partitions)]
         return total(self.job, partial(plan.imager.residuals, request), tasks)
 

@@ -40,7 +40,7 @@ class Mender:
         outside, nodes: The sources beyond the field, and the map of spectral index at its nodes.
         errors: The deviation of the index at the nodes; None if no spectra were fitted.
         rejecting: Whether outliers have been seen, so that every pass must weight them down.
-        raw: The dirty image and the PSF of the data as they were read.
+        raw: The dirty image, the PSF and the total weight of the data as they were read.
         examined: The misfit at the last examination.
         lost, restarted: Whether the phases are too wrong to go on, and whether that has been met.
     """
@@ -52,7 +52,7 @@ class Mender:
         self.errors: Array | None = None
         self.rejecting, self.lost, self.restarted, self.examinations = False, False, False, 0
         self.examined = 0.0
-        self.raw = term.sums.dirty / term.total_weight, term.sums.psf / term.total_weight
+        self.raw = term.sums.dirty, term.sums.psf, term.total_weight
         band = survey.span[1] - survey.span[0]
         self.spectra = (
             band > (0 if settings.spectra else _WIDE_BAND) and settings.spectra is not False
@@ -86,11 +86,12 @@ class Mender:
                 term.variance = variance
         return found
 
-    def residuals_of_nothing(self) -> Residuals | None:
-        """Those of the empty field; None if the dirty image is just that."""
-        if self.term.calibration is self.term.built_for and not len(self.outside):
-            return None
-        return self.residuals(self.sky(np.zeros(self.term.plan.grid.shape), no_sources()))
+    def residuals_of(self, sources: Array) -> Residuals:
+        """Those of a field with no extended emission. It takes no pass if they are the data."""
+        term = self.term
+        if term.calibration is term.built_for and not len(self.outside) + len(sources):
+            return term.unfitted
+        return self.residuals(self.sky(np.zeros(term.plan.grid.shape), sources))
 
     def _gains(self, found: Residuals) -> Array | None:
         schedule, forced = self.term.calibration.schedule, self.self_cal in ("phase", "full")

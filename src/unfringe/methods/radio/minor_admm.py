@@ -25,7 +25,7 @@ from unfringe.operators.compiled import dot
 from unfringe.operators.points import FLUX, Stamps, no_sources
 from unfringe.operators.wavelets import DIRAC
 from unfringe.priors.sources import LitPixels
-from unfringe.priors.splits import FluxCost, Split, WithPoints
+from unfringe.priors.splits import FluxCost, Split, WithPoints, from_fixed, store
 from unfringe.solvers.admm import Admm
 
 #: Iterations between decisions.
@@ -123,7 +123,7 @@ class AdmmCycle:
             self.mixture.arrays["weights"] += _POINT_COST
             splits = [self.mixture]
         self.admm = Admm(
-            self._normal,
+            self.term.normal,
             self._preconditioner(),
             splits,
             np.array(start, self.dtype, order="C"),
@@ -134,18 +134,18 @@ class AdmmCycle:
                 split.shift(self.admm.x)
             self.admm.threshold = 1e-6 * self._unit
 
-    def _normal(self, image: Array) -> Array:
-        return self.term.normal(image)
-
     def _preconditioner(self) -> Preconditioner:
         beam, toeplitz = self.term.plan.beam, self.term.toeplitz
-        gain = 1.0 if beam is None else float(np.mean(beam**2))
-        spectra = toeplitz.circulant * gain, toeplitz.sharp * gain
-        return Preconditioner(*spectra, toeplitz.shape, self.dtype, self.threads, self.term.smooth)
+        chan, sharp = toeplitz.circulant, toeplitz.sharp
+        if beam is not None:
+            chan, sharp = (one * float(np.mean(beam**2)) for one in (chan, sharp))
+        shape, smooth = toeplitz.shape, self.term.smooth
+        return Preconditioner(chan, sharp, shape, self.dtype, self.threads, smooth)
 
     def anchor(self, term: DataTerm, residual: Array, misfit: float) -> float:
         """Take the exact residuals of `current`; returns the error of the tracked ones."""
         old, self.term, tracked = self.term, term, self.admm.descent
+        self.admm.normal = term.normal
         if term.toeplitz is not old.toeplitz:
             self.admm.preconditioner = self._preconditioner()
         unit, unforeseen = term.total_weight * self.flux, max(misfit - self.misfit, 0)
@@ -217,8 +217,8 @@ class AdmmCycle:
             Stamps(table, plan.grid.shape, plan.band).add(
                 change, sign * table[:, [FLUX]] / self.flux
             )
-        self.sources, pushed = sources, self._normal(change)
-        admm.anchor(admm.descent - pushed, admm.misfit + dot(change, pushed - 2 * admm.descent))
+        self.sources = sources
+        admm.account(change)
         return changed
 
     def price_flux(self, costs: Array) -> None:
@@ -235,7 +235,7 @@ class AdmmCycle:
         admm, noise, self.numbers.began = self.admm, self.noise / self.flux, self.numbers.iterations
         points = self.mixture.points(admm.x) if self.mixture else 0
         if round_ and self.recipe.reweightings:
-            self.recipe.reweight(self.prior, admm.x - points, round_, noise, self.threads)
+            self.recipe.reweight(self.prior, admm.x - points, round_, noise)
         if not (self._bounded or self.term.sparse):
             model, spectrum = self.term.plan.apparent(admm.x) / noise, self.term.toeplitz.circulant
             self.price_flux(
@@ -326,10 +326,10 @@ class AdmmCycle:
         Stamps(self.sources, plan.grid.shape, plan.band).add(
             change, -self.sources[:, [FLUX]] / self.flux
         )
-        pushed, self.sources = self._normal(change), no_sources()
-        self.numbers = _Numbers(given_up=True)
+        old.account(change)
+        self.sources, self.numbers = no_sources(), _Numbers(given_up=True)
         self._build(self.layer is not None, np.zeros(change.shape))
-        self.admm.anchor(old.descent - pushed, old.misfit + dot(change, pushed - 2 * old.descent))
+        self.admm.anchor(old.descent, old.misfit)
         self.renew(0)
 
     def step(self, rough: bool) -> bool:
@@ -380,9 +380,10 @@ class AdmmCycle:
         numbers = vars(self.numbers) | {"misfit": admm.misfit, "threshold": admm.threshold}
         numbers |= {"flux": self.flux, "travelled": self.travelled, "sources": self.sources}
         numbers["source_costs"] = self._source_costs
-        arrays = (
-            {"x": (self.extended / self.flux).astype(self.dtype)} if finished else admm.arrays()
-        )
+        if finished:
+            arrays = {"x": (self.extended / self.flux).astype(self.dtype)}
+        else:
+            arrays = {name: from_fixed(array) for name, array in admm.arrays().items()}
         return arrays | {name: np.array(value) for name, value in numbers.items()}
 
     def restore(self, state: State) -> None:
@@ -390,7 +391,8 @@ class AdmmCycle:
         self.dtype, self.flux = state["x"].dtype.type, float(state.get("flux", self.flux))
         self._build("split0_points" in state, state["x"])
         for name, array in self.admm.arrays().items():
-            array[...] = state.get(name, array)
+            if name in state:
+                store(array, state[name])
         self._final = "descent" not in state
         self.admm.misfit, self.admm.threshold = float(state["misfit"]), float(state["threshold"])
         self.numbers = _Numbers(

@@ -19,7 +19,8 @@ from unfringe.methods.radio.calibration import Calibration
 from unfringe.methods.radio.data_term import DataTerm
 from unfringe.methods.radio.dishes import BUILT_IN, required_pattern
 from unfringe.methods.radio.mending import Mender
-from unfringe.methods.radio.passes import Imager, Partition, Request, Residuals, add, partitions
+from unfringe.methods.radio.partition import Partition
+from unfringe.methods.radio.passes import Imager, Request, Residuals, add
 from unfringe.methods.radio.plan import BYTES_PER_PIXEL, Plan, make_plan
 from unfringe.methods.radio.primary_beam import PrimaryBeam
 from unfringe.methods.radio.sky import RadioSky
@@ -41,8 +42,6 @@ _MARGIN = 0.7
 _SAMPLING, _SIDES = 3, (128, 4096)
 #: The sides of a window are multiples of this, which suits the FFTs.
 _STEP = 16
-#: Up to this many visibilities stay in memory between passes, as for one field.
-_KEPT = 12_000_000
 #: Pointings further apart than this many radii of a main lobe are not neighbours.
 _APART = 4.0
 
@@ -135,7 +134,7 @@ def _window(middle: float, reach: float, side: int) -> slice:
 
 def _pointings(stream: VisibilityStream, summary: Survey, grid: Grid, job: Job) -> list[Pointing]:
     ends = pairwise(accumulate((len(one.chunks) for one in stream.pointings), initial=0))
-    made, keep = [], job.cluster is None and summary.count <= _KEPT
+    made, room = [], job.room() / summary.bytes_each
     plain = replace(job, images={}, progress=None)
     for number, (span, (image, reach, turn)) in enumerate(
         zip(ends, _beams(stream, summary, job), strict=True)
@@ -151,8 +150,7 @@ def _pointings(stream: VisibilityStream, summary: Survey, grid: Grid, job: Job) 
         survey = replace(
             summary, counts=counts, power=share * summary.power, weight=share * summary.weight
         )
-        plan = make_plan(part, survey, own, plain)
-        plan = replace(plan, partitions=partitions(part.chunks, counts, own, keep))
+        plan, room = make_plan(part, survey, own, plain, room), room - sum(counts)
         beam = PrimaryBeam.of(image, own, summary.frequency)
         beam = replace(beam, centre=(turn[0, 2] - east, turn[1, 2] - north))
         made.append(Pointing(number, (rows, columns), recentre, _with_beam(plan, beam)))
@@ -202,11 +200,10 @@ class MosaicTerm(DataTerm):
         """For a stream that has been `numbered`."""
         pointings = _pointings(stream, summary, grid, job)
         flat = replace(job.for_task(), images={}, settings=replace(job.settings, w_term=False))
-        plan = make_plan(stream, summary, grid, replace(flat, cluster=job.cluster))
-        pieces = partitions(stream.chunks, summary.counts, grid, keep=False)
+        plan = make_plan(stream, summary, grid, replace(flat, cluster=job.cluster), 0)
         gauge = max((one.plan for one in pointings), key=lambda one: one.grid.field).gauge
         job.choose("mosaic", f"{len(pointings)} pointings", "as asked")
-        return cls(replace(plan, partitions=pieces, gauge=gauge), pointings, calibration, job)
+        return cls(replace(plan, gauge=gauge), pointings, calibration, job)
 
     def _gathered(self, pointings: list[Pointing], images: Iterable[Any]) -> Array:
         """ΣBₖxₖ / s."""
@@ -257,10 +254,8 @@ class MosaicTerm(DataTerm):
         for one in self.pointings:
             own = probe.take(np.asarray(probe.pointing == one.number))
             own = one.recentre(replace(own, values=np.ones(len(own), complex)))
-            request, phases[one] = (
-                Request(one.sky(sky), self.calibration, least, **wanted),
-                own.values,
-            )
+            seen = one.plan.imager.predictor(one.sky(sky), self.calibration.index)
+            request, phases[one] = Request(seen, self.calibration, least, **wanted), own.values
             for index, piece in enumerate(one.plan.partitions):
                 tasks.append((one.plan.imager, request, piece, None if index else own))
                 owners.append(one)

@@ -13,7 +13,7 @@ from unfringe.methods.run import Status, run
 from unfringe.model.job import Job
 from unfringe.model.types import Array, State
 from unfringe.model.visibilities import concatenate
-from unfringe.operators.fourier import Nufft
+from unfringe.operators.fourier import Gridder, Nufft
 from unfringe.priors.shrinkage import magnitude, project_ball, shrink
 from unfringe.solvers.sdmm import Sdmm, Term
 
@@ -35,11 +35,11 @@ class PaperSolver:
     def __init__(self, term: DataTerm, recipe: Recipe, job: Job, analysis: Any = None) -> None:
         self.term, self.recipe, self.job = term, recipe, job
         plan, grid, sums = term.plan, term.plan.grid, term.sums
-        data = concatenate([partition() for partition in plan.partitions])
+        data = concatenate([partition().whole() for partition in plan.partitions])
         fourier = (
             Nufft(grid, data.u, data.v, threads=job.threads)
             if not plan.imager.w_term
-            else plan.imager.gridder(data)
+            else Gridder(grid, data.u, data.v, data.w, plan.imager.accuracy / 100, job.threads)
         )
         # Whitened, and scaled so that Φ†Φ has a unit diagonal.
         root = np.sqrt(data.weight * plan.imager.weights.of(data) / term.total_weight)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,48 +10,16 @@ import numpy as np
 from unfringe.methods.radio.calibration import Calibration
 from unfringe.methods.radio.gains import CellSums, cell_sums
 from unfringe.methods.radio.outliers import Tally, outlier_weights, tally
-from unfringe.methods.radio.sky import Predictor, RadioSky
+from unfringe.methods.radio.partition import Batch, Block, Partition
+from unfringe.methods.radio.sky import ApparentSky, Predictor, RadioSky
 from unfringe.methods.radio.weighting import DensityWeights, filled_cells, weight_density
 from unfringe.model.grid import Grid
 from unfringe.model.job import Job
 from unfringe.model.types import Array
-from unfringe.model.visibilities import Chunk, Visibilities, concatenate
+from unfringe.model.visibilities import Visibilities
 from unfringe.operators.circulant import windowed_spectrum
 from unfringe.operators.fourier import Gridder
 from unfringe.operators.w_planes import WPlanes
-
-#: Up to this many visibilities stay in memory between passes.
-_KEPT = 12_000_000
-_LEAST_PARTITION = 1_000_000
-
-#: Reads a piece of the data, with its frequencies, times and stations: the unit that Dask spreads.
-Partition = Callable[[], Visibilities]
-
-
-def _load(chunks: Sequence[Chunk]) -> Visibilities:
-    return concatenate([chunk() for chunk in chunks])
-
-
-def partitions(
-    chunks: Sequence[Chunk], counts: Sequence[int], grid: Grid, keep: bool
-) -> list[Partition]:
-    """Chunks joined until gridding one partition outweighs its FFTs.
-
-    They depend on the data and the grid alone, so a cluster gives the image of one process, to
-    rounding.
-    """
-    enough = min(max(_LEAST_PARTITION, 2.5 * grid.shape[0] * grid.shape[1]), 1.1e7)
-    groups: list[list[Chunk]] = []
-    held = enough
-    for chunk, count in zip(chunks, counts, strict=True):
-        if count and held + count > enough:
-            groups.append([])
-            held = 0
-        if count:
-            groups[-1].append(chunk)
-            held += count
-    loaders = [partial(_load, group) for group in groups]
-    return [cache(one) if keep and sum(counts) <= _KEPT else one for one in loaders]
 
 
 class Sums(NamedTuple):
@@ -108,7 +76,7 @@ class Request(NamedTuple):
         slope, cells: Whether those parts of `Residuals` are wanted.
     """
 
-    sky: RadioSky
+    sky: ApparentSky
     calibration: Calibration
     least: float | None = None
     slope: bool = False
@@ -117,95 +85,119 @@ class Request(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Imager:
-    """The work on one partition. It is small, and is sent to wherever that can be read."""
+    """The work on one partition. It is small, and is sent to wherever that can be read.
+
+    Attributes:
+        w_term, flat: Whether pixels get the w-term, and whether the user denies it to sources too.
+    """
 
     weights: DensityWeights
     predictor: Predictor
     frequencies: Array
     w_term: bool
-    accuracy: float
+    flat: bool
     threads: int
 
-    def gridder(self, data: Visibilities, slack: float = 1.0) -> Gridder:
-        """Φ for these visibilities, with `slack` times the usual error."""
-        w = data.w if self.w_term else None
-        return Gridder(
-            self.weights.grid, data.u, data.v, w, min(self.accuracy * slack, 1e-3), self.threads
-        )
+    @property
+    def accuracy(self) -> float:
+        """That of the gridder."""
+        return self.predictor.accuracy
 
-    def uvwt(self, data: Visibilities, calibration: Calibration) -> tuple[Array, ...]:
-        """u, v, w and t = ln(ν/ν₀)."""
-        w = np.zeros(len(data)) if data.w is None else data.w
-        return data.u, data.v, w, calibration.log_frequency(data)
+    def gridder(self, batch: Batch) -> Gridder:
+        """Φ for these visibilities."""
+        return batch.gridder(self.weights.grid, self.w_term, self.accuracy, self.threads)
 
-    def predict(self, sky: RadioSky, calibration: Calibration, *sets: Visibilities) -> Array:
-        """The model of the mended visibilities, one set after another."""
-        uvwt = self.uvwt(sets[0], calibration)
-        if len(sets) > 1:
-            each = [uvwt, *(self.uvwt(data, calibration) for data in sets[1:])]
-            uvwt = tuple(map(np.concatenate, zip(*each, strict=True)))
-        gridder = self.gridder(Visibilities(uvwt[0], uvwt[1], uvwt[0], w=uvwt[2]))
-        return self.predictor(sky, calibration.index, uvwt, gridder.forward, self.threads)
+    def _degrid(
+        self, sky: ApparentSky, calibration: Calibration, batch: Batch, gridder: Gridder
+    ) -> Array:
+        """The visibilities of the planes. The later ones are faint, so they may be rough."""
+        if not sky.planes:
+            return np.zeros(batch.size, gridder.dtype)
+        model, size = gridder.forward(sky.planes[0]), np.linalg.norm(sky.planes[0])
+        for order, plane in enumerate(sky.planes[1:], 1):
+            values = gridder.loosened(float(size / (np.linalg.norm(plane) or 1))).forward(plane)
+            for where, data in batch:
+                model[where] += sky.share(order, calibration.log_frequency(data)) * values[where]
+        return model
 
-    def density(self, partition: Partition) -> tuple[Array]:
+    def _summed(self, sky: ApparentSky, calibration: Calibration, data: Visibilities) -> Any:
+        w = np.zeros(len(data)) if data.w is None or self.flat else data.w
+        return sky.summed((data.u, data.v, w, calibration.log_frequency(data)), self.threads)
+
+    def predict(self, sky: RadioSky, calibration: Calibration, data: Visibilities) -> Array:
+        """The model of these visibilities, as mended."""
+        seen, batch = self.predictor(sky, calibration.index), Batch([Block(data)])
+        model = self._degrid(seen, calibration, batch, self.gridder(batch))
+        return model[next(iter(batch))[0]].astype(complex) + self._summed(seen, calibration, data)
+
+    def density(self, partition: Partition) -> tuple[Array | int]:
         """Natural weight in each Fourier cell."""
-        return (weight_density(partition(), self.weights.grid),)
+        return (sum(weight_density(data, self.weights.grid) for _, data in partition()),)
 
-    def _doubled(self, data: Visibilities, accuracy: float) -> Gridder:
+    def _weight(self, calibration: Calibration, data: Visibilities) -> Array:
+        return calibration.apply(data)[1] * self.weights.of(data)
+
+    def _doubled(self, batch: Batch, accuracy: float) -> Gridder:
         grid = self.weights.grid
         doubled = Grid((2 * grid.shape[0], 2 * grid.shape[1]), grid.pixel)
-        return Gridder(doubled, data.u, data.v, None, accuracy, self.threads)
+        return batch.gridder(doubled, False, accuracy, self.threads)
 
-    def _psfs(self, data: Visibilities, weight: Array, planes: WPlanes | None) -> Array:
-        if planes is None or data.w is None:
-            psf = self._doubled(data, self.accuracy).adjoint(weight)[None]
-            return np.repeat(psf, len(planes), axis=0) if planes else psf
+    def _psfs(self, batch: Batch, weight: Array, planes: WPlanes | None) -> Array:
+        if planes is None:
+            flat = self._doubled(batch, self.accuracy)
+            return flat.adjoint(weight, np.finfo(flat.dtype).dtype.type)[None]
         # The w-planes are only a model of A, so single precision will do.
-        flat, (rows, columns) = self._doubled(data, 1e-4), self.weights.grid.shape
-        turn = np.exp((2 * np.pi * planes.spacing * data.w).astype(np.float32) * 1j)
+        flat, (rows, columns) = self._doubled(batch, 1e-4), self.weights.grid.shape
+
+        def turn(data: Visibilities) -> Array:
+            w = np.zeros(1) if data.w is None else data.w
+            return np.exp((2 * np.pi * planes.spacing * w).astype(np.float32) * 1j)
+
         psfs, values = np.empty((len(planes), 2 * rows, 2 * columns), "f4"), weight.astype("c8")
+        turns = batch.gather(turn, np.complex64)
         for psf in psfs:
-            psf[...] = flat.adjoint(values)
-            values *= turn
+            psf[...] = flat.adjoint(values, np.float32)
+            values *= turns
         return psfs
 
     def sums(self, planes: WPlanes | None, calibration: Calibration, partition: Partition) -> Sums:
         """All that a solver needs to know about this partition."""
-        data = partition()
-        values, natural = calibration.apply(data)
-        factors = self.weights.of(data) * (natural > 0)
-        weight = natural * factors
-        psfs, (rows, columns) = self._psfs(data, weight, planes), self.weights.grid.shape
+        batch, grid = partition(), self.weights.grid
+        gridder, (rows, columns) = self.gridder(batch), grid.shape
+        weighted, numbers = np.zeros(batch.size, gridder.dtype), np.zeros(4)
+        weights, filled = np.zeros_like(weighted.real), np.zeros((rows // 2, columns), bool)
+        for where, data in batch:
+            values, natural = calibration.apply(data)
+            factors = self.weights.of(data) * (natural > 0)
+            weights[where] = weight = natural * factors
+            weighted[where] = weight * values
+            filled |= filled_cells(data, grid)
+            power = weight @ np.abs(values.astype(complex)) ** 2
+            numbers += power, 2 * factors.sum(), 4 * (factors @ factors), weight @ factors
+        dirty = gridder.adjoint(weighted)
+        del weighted
+        psfs = self._psfs(batch, weights, planes)
         if self.w_term:  # it is only for show and for the beam, so single precision will do
-            psf = self.gridder(data, max(2e-5 / self.accuracy, 1)).adjoint(weight)
+            psf = gridder.loosened(2e-5 / self.accuracy).adjoint(weights, np.float32)
         else:
             psf = psfs[0, rows - rows // 2 :, columns - columns // 2 :][:rows, :columns].copy()
-        return Sums(
-            dirty=self.gridder(data).adjoint(weight * values),
-            psf=psf,
-            psfs=psfs,
-            filled=filled_cells(data, self.weights.grid),
-            power=float(weight @ np.abs(values.astype(complex)) ** 2),
-            expected=2 * float(factors.sum()),
-            scatter=4 * float(factors @ factors),
-            image_variance=float(weight @ factors),
-        )
+        return Sums(dirty, psf, psfs, filled, *numbers.tolist())
 
     def spectral_moments(self, calibration: Calibration, partition: Partition) -> list[Array]:
         """Eigenvalues of the circulants nearest to Re Φ†WtᵏΦ, for k = 1 and 2."""
-        data = partition()
-        weight, t = (
-            calibration.apply(data)[1] * self.weights.of(data),
-            calibration.log_frequency(data),
-        )
-        flat = self._doubled(data, 1e-4)
-        return [windowed_spectrum(flat.adjoint(weight * t**k), False, self.threads) for k in (1, 2)]
+        batch, moments = partition(), []
+        values = batch.gather(partial(self._weight, calibration), np.complex64)
+        flat, t = self._doubled(batch, 1e-4), batch.gather(calibration.log_frequency, np.float32)
+        for _ in range(2):
+            values *= t
+            moments.append(windowed_spectrum(flat.adjoint(values, np.float32), False, self.threads))
+        return moments
 
-    def residuals(self, request: Request, task: tuple[Partition, Visibilities | None]) -> Residuals:
-        """The residuals of a partition, and the model of the probe that may come with it."""
-        data, calibration = task[0](), request.calibration
-        model = self.predict(request.sky, calibration, data, *task[1:] if task[1] else ())
-        model, probe = model[: len(data)], model[len(data) :].copy() if task[1] else 0.0
+    def _compare(
+        self, request: Request, data: Visibilities, model: Array
+    ) -> tuple[Array, float, Residuals]:
+        """Wr and y†Wy of one block, and its part of all but the images."""
+        calibration = request.calibration
         values, natural = calibration.apply(data)
         residual = values - model
         squares = natural * (residual.real**2 + residual.imag**2)
@@ -216,42 +208,61 @@ class Imager:
         cells = cell_sums(data, calibration, model, natural, trust) if request.cells else None
         squares *= trust
         factors = self.weights.of(data)
-        weight, misfit = natural * trust * factors, float(factors @ squares)
+        weight, size = natural * trust * factors, 2.0 * np.count_nonzero(natural)
+        part = Residuals(np.zeros(0), float(factors @ squares), float(squares.sum()), size)
+        power = float(weight @ np.abs(values) ** 2)
+        return weight * residual, power, part._replace(tally=found, cells=cells)
+
+    def residuals(self, request: Request, task: tuple[Partition, Visibilities | None]) -> Residuals:
+        """The residuals of a partition, and the model of the probe that may come with it."""
+        own, sky, calibration = task[0](), request.sky, request.calibration
+        batch = Batch([*own.blocks, Block(task[1])]) if task[1] else own
+        gridder = self.gridder(batch)
+        values, power = self._degrid(sky, calibration, batch, gridder), 0.0
+        found: Any = None
+        for index, (where, data) in enumerate(batch):
+            model = values[where].astype(complex) + self._summed(sky, calibration, data)
+            if index == len(own.blocks):
+                values[where], found = 0, found._replace(probe=model)
+            else:
+                values[where], more, part = self._compare(request, data, model)
+                found, power = add(found, part, True) if found else part, power + more
+        del data, model, part
         # The gridder's error is relative, and the residuals are far smaller than the data.
-        slack = max(float(weight @ np.abs(values) ** 2) / (misfit or 1), 1) ** 0.5
-        gridder, residual = self.gridder(data, slack), weight * residual
-        return Residuals(
-            gridder.adjoint(residual),
-            misfit,
-            float(squares.sum()),
-            2.0 * np.count_nonzero(natural),
-            probe,
-            found,
-            gridder.adjoint(residual * calibration.log_frequency(data)) if request.slope else None,
-            cells,
-        )
+        gridder = gridder.loosened((power / (found.misfit or 1)) ** 0.5)
+        found = found._replace(image=gridder.adjoint(values))
+        if request.slope:
+            for where, data in batch:
+                values[where] *= calibration.log_frequency(data)
+            found = found._replace(slope=gridder.adjoint(values))
+        return found
 
     def normal(self, image: Array, calibration: Calibration, partition: Partition) -> tuple[Array]:
         """Re Φ†WΦx."""
-        data = partition()
-        gridder, weight = self.gridder(data), calibration.apply(data)[1] * self.weights.of(data)
+        gridder = self.gridder(batch := partition())
+        weight = batch.gather(partial(self._weight, calibration), float)
         return (gridder.adjoint(weight * gridder.forward(image)),)
 
     def noise(
         self, calibration: Calibration, task: tuple[Partition, np.random.Generator]
     ) -> tuple[Array]:
         """The dirty image of one draw of noise at the stated level."""
-        data = task[0]()
-        draw = task[1].standard_normal(2 * len(data)).view(complex)
-        draw *= np.sqrt(calibration.apply(data)[1]) * self.weights.of(data)
-        return (self.gridder(data, max(1e-4 / self.accuracy, 1)).adjoint(draw),)
+
+        def draw(data: Visibilities) -> Array:
+            size = np.sqrt(calibration.apply(data)[1]) * self.weights.of(data)
+            return size * task[1].standard_normal(2 * len(data)).view(complex)
+
+        gridder = self.gridder(batch := task[0]()).loosened(np.inf)
+        return (gridder.adjoint(batch.gather(draw, gridder.dtype)),)
 
 
-def add(first: Any, second: Any) -> Any:
-    """The sum of two results of a pass, field by field."""
+def add(first: Any, second: Any, spend: bool = False) -> Any:
+    """The sum of two results of a pass, field by field; with `spend`, in the first's arrays."""
+    if spend and isinstance(first, np.ndarray) and first.dtype == np.result_type(first, second):
+        return np.add(first, second, out=first)
     if not isinstance(first, tuple | list):
         return None if first is None else first + second
-    sums = [add(one, other) for one, other in zip(first, second, strict=True)]
+    sums = [add(one, other, spend) for one, other in zip(first, second, strict=True)]
     return getattr(first, "_make", list)(sums)
 
 
@@ -270,7 +281,7 @@ def total(job: Job, function: Callable[[Any], Any], items: Sequence[Any], stage:
     if job.cluster:
         return job.cluster.total(function, items, add, count)
     sums = None
-    for done, part in enumerate(map(function, items), 1):
-        sums = part if sums is None else add(sums, part)
+    for done, item in enumerate(items, 1):
+        sums = function(item) if sums is None else add(sums, function(item), True)
         count(done)
     return sums

@@ -6,7 +6,8 @@ import numpy as np
 
 from unfringe.methods.grids import choose_grid, shortest_useful
 from unfringe.methods.radio.noise import NoiseGauge
-from unfringe.methods.radio.passes import Imager, Partition, partitions, total
+from unfringe.methods.radio.partition import Partition, partitions
+from unfringe.methods.radio.passes import Imager, total
 from unfringe.methods.radio.primary_beam import PrimaryBeam
 from unfringe.methods.radio.sky import Predictor
 from unfringe.methods.radio.survey import Survey
@@ -117,31 +118,42 @@ def _w_planes(survey: Survey, weights: DensityWeights) -> WPlanes | None:
     return fit_w_planes(grid, sample.w, weight, _PLANE_ERROR, most)
 
 
-def make_plan(stream: VisibilityStream, survey: Survey, grid: Grid, job: Job) -> Plan:
-    """Make the choices, and record them."""
+def _accuracy(power: float, count: int, w_term: bool) -> float:
+    """Keeps the gridder's error below the noise, in the image and in χ²."""
+    if w_term:  # χ² always comes from a pass, to which that error adds no more than 25
+        return float(np.clip(5 / np.sqrt(power), 1e-12, 1e-4))
+    accuracy = min(0.5 / np.sqrt(power), 1e-2 * count / power, 1e-4)
+    return accuracy if accuracy > 1e-5 else max(accuracy / 10, 1e-12)
+
+
+def _finest_fringe(survey: Survey, grid: Grid, w_term: bool) -> float:
+    """In cycles a pixel, with a margin for the w that the sample lacks."""
+    shear = 0.0
+    if w_term and survey.sample.w is not None:
+        shear = 1.2 * np.abs(survey.sample.w).max() * grid.corner / np.sqrt(1 - grid.corner**2)
+    return float(1.01 * survey.longest + shear) * grid.pixel
+
+
+def make_plan(
+    stream: VisibilityStream, survey: Survey, grid: Grid, job: Job, room: float | None = None
+) -> Plan:
+    """Make the choices, and record them. `room` visibilities may stay in memory, if it is given."""
     gauge, image = NoiseGauge(survey, grid), job.images.get("primary_beam")
     beam = None if image is None else PrimaryBeam.of(image, grid, survey.frequency)
-    # Rounding in the gridder must stay below the noise, in the image and in χ².
-    variance = gauge.variance()
-    power = survey.power / min(variance, 1)
-    w_term = _needs_w_term(survey, grid, power, job)
-    accuracy = min(0.5 / np.sqrt(power), 1 if w_term else 1e-2 * survey.count / power, 1e-4)
-    accuracy = accuracy if accuracy > 1e-5 else max(accuracy / 10, 1e-12)
-    imager = Imager(
-        DensityWeights(grid),
-        Predictor(
-            grid,
-            beam,
-            survey.span,
-            (min(variance, 1) / survey.weight) ** 0.5,
-            job.settings.w_term is False,
-        ),
-        survey.frequencies,
-        w_term,
-        accuracy,
-        job.for_task().threads,
+    variance = min(gauge.variance(), 1)
+    w_term = _needs_w_term(survey, grid, survey.power / variance, job)
+    predictor = Predictor(
+        grid,
+        beam,
+        survey.span,
+        (variance / survey.weight) ** 0.5,
+        _finest_fringe(survey, grid, w_term),
+        _accuracy(survey.power / variance, survey.count, w_term),
     )
-    pieces = partitions(stream.chunks, survey.counts, grid, keep=job.cluster is None)
+    flat, threads = job.settings.w_term is False, job.for_task().threads
+    imager = Imager(DensityWeights(grid), predictor, survey.frequencies, w_term, flat, threads)
+    room = job.room() / survey.bytes_each if room is None else room
+    pieces = partitions(stream.chunks, survey.counts, grid, room)
     imager = replace(imager, weights=_weights(imager, pieces, job))
     planes = _w_planes(survey, imager.weights) if w_term else None
     modelled = planes is None or planes.error < _MOST_ERROR

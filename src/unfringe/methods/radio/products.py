@@ -48,10 +48,14 @@ def fitted_beam(term: DataTerm) -> Beam:
 
 def _maps(fit: Fit, found: Residuals, beam: Beam, noise: float) -> dict[str, Array]:
     mender, term, sky = fit.mender, fit.mender.term, fit.sky
-    plan, grid, (dirty, psf) = term.plan, term.plan.grid, mender.raw
+    plan, grid = term.plan, term.plan.grid
+    dirty, psf = (one.astype(float) / mender.raw[2] for one in mender.raw[:2])
     residual, calibration = found.image / term.total_weight, term.calibration
     if mender.rejecting or calibration.gains is not None or calibration.scales is not None:
-        whole, psf = sky.extended.copy(), term.sums.psf / term.total_weight  # both as mended
+        whole, psf = (
+            sky.extended.copy(),
+            term.sums.psf / np.float64(term.total_weight),
+        )  # both as mended
         Stamps(sky.sources, grid.shape, plan.band).add(whole, sky.sources[:, [FLUX]])
         dirty = term.moved(found, -whole).image / term.total_weight
     maps = radio_maps(grid, dirty, psf, residual, sky.extended, beam)
@@ -104,7 +108,7 @@ def radio_result(fit: Fit, beam: Beam | None, job: Job) -> Result:
     mender, term, sky = fit.mender, fit.mender.term, fit.sky
     plan, calibration, sample = term.plan, term.calibration, term.plan.survey.sample
     tallied = mender.rejecting or calibration.scales is not None
-    found = fit.cycle.found if fit.cycle and tallied == mender.rejecting else None
+    found = fit.found if tallied == mender.rejecting else None
     found = found or term.residual(sky, tallied)
     beam, noise, spectra = (
         beam or fitted_beam(term),

@@ -65,21 +65,30 @@ class Recipe:
         prior = TotalVariation(weights=np.ones((1, *zeros.shape), zeros.dtype))
         return PriorSplit(prior, zeros, Gradient.spectrum(zeros.shape))
 
-    def reweight(self, split: Split, image: Array, round_: int, noise: float, threads: int) -> None:
+    def reweight(self, split: Split, image: Array, round_: int, noise: float) -> None:
         """Renew the weights of a split that `split` made."""
         round_ = min(round_, self.reweightings)
         if self.own:
             split.prior.reweight(split.prior.forward(image), noise * 2 ** (8 - round_))  # type: ignore[attr-defined]
+        elif isinstance(split, SparseAnalysis):  # the frame keeps the image's norm
+            power = dot(image := self._steadied(image), image) / split.arrays["sum"].size
+            split.reweight(image, self._softening(power, round_, noise))
         else:
-            analysis = self.analysis(image.shape, threads).forward
-            split.arrays["weights"][...] = self.weights(analysis, image, round_, noise)
+            split.arrays["weights"][...] = self.weights(Gradient().forward, image, round_, noise)
+
+    def _steadied(self, image: Array) -> Array:
+        """Single pixels are finer than the data resolve: weights taken from them would feed on
+        their own errors. The local mean is well determined.
+        """
+        return gaussian_filter(image, 2.5) if self.bases == (DIRAC,) else image
+
+    def _softening(self, power: float, round_: int, pixel_noise: float) -> float:
+        """δ starts at three times the coefficients' rms, and halves."""
+        spread = power**0.5 * 3 / 2 ** (round_ - 1)
+        return max(spread, self.least_softening * self.scale * pixel_noise)
 
     def weights(self, analysis: Map, image: Array, round_: int, pixel_noise: float) -> Array:
-        """W for a round from 1 on. δ starts at three times the coefficients' rms, and halves."""
-        if self.bases == (DIRAC,):
-            # Single pixels are finer than the data resolve: weights taken from them would feed
-            # on their own errors. The local mean is well determined.
-            image = gaussian_filter(image, 2.5)
-        sizes = magnitude(analysis(image), self.group_axis)
-        spread = (dot(sizes, sizes) / sizes.size) ** 0.5 * 3 / 2 ** (round_ - 1)
-        return reweighting(sizes, max(spread, self.least_softening * self.scale * pixel_noise))
+        """W for a round from 1 on."""
+        sizes = magnitude(analysis(self._steadied(image)), self.group_axis)
+        power = dot(sizes, sizes) / sizes.size
+        return reweighting(sizes, self._softening(power, round_, pixel_noise))

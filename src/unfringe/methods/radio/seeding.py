@@ -17,7 +17,8 @@ from unfringe.model.types import Array
 from unfringe.operators.circulant import filtered
 from unfringe.operators.points import FLUX, INDEX, PLACE, Stamps, no_sources
 
-#: A peak is tried at this many times the noise and the rms about it, and this part of the highest.
+#: A peak is tried at this many times the noise and the rms about it, and this part of the highest
+#: or of the last search's floor.
 _PLAIN, _RANGE = 8.0, 0.1
 #: In fringes: the side of the box for that rms, and the least distance between two points.
 _AROUND, _APART = 12.0, 2.5
@@ -55,6 +56,7 @@ class _Search:
         moments = [[np.sum(response * a * b) for b in (down, across)] for a in (down, across)]
         self.softness = np.linalg.pinv(4 * np.pi**2 * np.array(moments) / peak)
         self.fringe, self._model = 1 / min(term.plan.band, 0.5), np.zeros(shape, np.float32)
+        self.floor = np.inf
         self.update()
 
     def _stamps(self) -> Stamps:
@@ -79,7 +81,9 @@ class _Search:
         image, apart, beam = self.image, _APART * self.fringe, self.term.plan.beam
         edge, side = int(apart), int(_AROUND * self.fringe) | 1
         inner = image[edge:-edge, edge:-edge]  # the filter wraps round the edges
-        floor = max(_PLAIN * self.noise, _RANGE * inner.max(initial=0))
+        if not inner.size or self.floor <= _PLAIN * self.noise:
+            return False
+        floor = self.floor = max(_PLAIN * self.noise, _RANGE * min(inner.max(), self.floor))
         places = np.argwhere((inner > floor) & (inner >= ndimage.maximum_filter(inner, edge | 1)))
         places = places[np.argsort(-inner[*places.T], kind="stable")][: 2 * MOST_SOURCES] + edge
         boxes = (tuple(slice(max(i - side // 2, 0), i + side // 2) for i in one) for one in places)

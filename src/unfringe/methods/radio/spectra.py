@@ -9,7 +9,6 @@ measure the same (u, v), and errors in the image do not leak into them.
 from dataclasses import replace
 from typing import NamedTuple
 
-import ducc0
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, cg
@@ -18,6 +17,7 @@ from unfringe.methods.radio.data_term import DataTerm
 from unfringe.methods.radio.passes import Residuals
 from unfringe.methods.radio.sky import RadioSky
 from unfringe.model.types import Array
+from unfringe.operators.circulant import filtered
 from unfringe.operators.points import FLUX, INDEX, Stamps
 
 #: The part of S₁²/S₀ that is taken out. The rest keeps a source measurable on sparse tracks.
@@ -69,20 +69,15 @@ def _map_prior(shape: tuple[int, ...]) -> sparse.sparray:
 
 def fit_indices(term: DataTerm, sky: RadioSky, found: Residuals, nodes: Array | None) -> Indices:
     """One Gauss-Newton step on all the indices."""
-    plan, shape, fft = term.plan, term.plan.grid.shape, ducc0.fft
+    plan, shape, threads = term.plan, term.plan.grid.shape, term.job.threads
     s0, s1, s2 = term.spectral_moments
     mean_t = _FREEDOM * s1 / (s0 + 1e-6 * s0.max())
     noise = term.pixel_noise(found.misfit)
     gain = np.maximum(s2 - mean_t * s1, 0).astype(np.float32)
 
-    def filtered(image: Array, gains: Array) -> Array:
-        spectrum = fft.r2c(image, nthreads=term.job.threads) * gains
-        return fft.c2r(
-            spectrum, lastsize=shape[1], forward=False, inorm=2, nthreads=term.job.threads
-        )
-
     assert found.slope is not None
-    slope = plan.apparent(found.slope - filtered(found.image, mean_t)) / (term.total_weight * noise)
+    slope = found.slope - filtered(found.image, mean_t, threads)
+    slope = plan.apparent((slope / (term.total_weight * noise)).astype(np.float32))
     counts = tuple(
         int(np.clip(side * plan.band / _NODE_FRINGES, 2, _MOST_NODES)) + 2 for side in shape
     )
@@ -99,7 +94,7 @@ def fit_indices(term: DataTerm, sky: RadioSky, found: Residuals, nodes: Array | 
         local = (change[:size].reshape(counts) + change[size]).astype(np.float32)
         image = extended * (down @ local @ across.T)
         stamps.add(image, (flux * change[size + 1 :])[:, None])
-        return by_unknown(plan.apparent(filtered(plan.apparent(image), gain)))
+        return by_unknown(plan.apparent(filtered(plan.apparent(image), gain, threads)))
 
     prior = sparse.block_diag(
         [_map_prior(counts), sparse.eye_array(1 + len(flux)) / _SPREAD**2], "csr"

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.spatial import KDTree
 
+from unfringe.methods.radio.partition import Block
 from unfringe.model.errors import UnfringeError
 from unfringe.model.job import Job
 from unfringe.model.observation import Observation, merge_observations
@@ -21,6 +22,8 @@ from unfringe.model.visibilities import (
 _SAMPLE = 20_000
 _PAIRS = 10_000
 _BLOCK = 60_000
+#: The bytes of a visibility with every column.
+_UNPACKED = 80.0
 #: An index and not a slice, whose empty view would keep the whole chunk in memory.
 _NO_ROWS = np.arange(0)
 
@@ -36,6 +39,7 @@ class Survey:
         frequency: The weighted mean frequency ν₀; zero if there are no frequencies.
         stations, times: Their distinct values; empty unless all the data have both.
         longest: The longest baseline, in wavelengths.
+        bytes_each: The memory that a visibility takes between passes.
         sample: Some of the visibilities, drawn evenly.
         twins: Two sets, row by row so close in (u, v) that they differ by little but noise.
     """
@@ -48,6 +52,7 @@ class Survey:
     times: Array
     longest: float
     frequencies: Array
+    bytes_each: float
     sample: Visibilities
     twins: tuple[Visibilities, Visibilities]
     observation: Observation
@@ -112,6 +117,7 @@ def _survey_chunk(task: tuple[Chunk, float, bool]) -> Survey:
         times=_distinct(data.time if timed else None),
         longest=float(np.sqrt((data.u**2 + data.v**2).max(initial=0))),
         frequencies=_distinct(data.frequency),
+        bytes_each=Block(data).nbytes / len(data) if with_twins and len(data) else 0.0,
         sample=data.take(_thin(len(data), int(np.ceil(share * len(data))))),
         twins=_twins(data if with_twins else data.take(_NO_ROWS), _PAIRS // 2),
         observation=data.observation,
@@ -134,6 +140,7 @@ def _merge(parts: Sequence[Survey], observation: Observation) -> Survey:
         times=np.unique(np.concatenate([part.times for part in parts])) if timed else np.zeros(0),
         longest=max(part.longest for part in parts),
         frequencies=np.unique(np.concatenate([part.frequencies for part in parts])),
+        bytes_each=max(part.bytes_each for part in parts) or _UNPACKED,
         sample=replace(concatenate([part.sample for part in parts]), observation=merged),
         twins=(first.take(rows), second.take(rows)),
         observation=merged,

@@ -18,6 +18,7 @@ from unfringe.methods.radio.sources import has_point_sources
 from unfringe.methods.radio.validation import cost_for_bound, cross_validate, folds
 from unfringe.methods.run import once, run
 from unfringe.model.types import Array, State
+from unfringe.operators.points import no_sources
 from unfringe.operators.wavelets import DIRAC
 
 #: ADMM needs this many rounds to find the support, even if its prior is never reweighted.
@@ -32,7 +33,8 @@ class Fit:
 
     Attributes:
         left_out: The misfit per datum of data that were left out of a like fit, if any were.
-        cycle: The tuned solver, from which re-noised solves start.
+        cycle: The tuned solver, if re-noised solves are to start from it.
+        found: The exact residuals of the sky, if they are known.
     """
 
     sky: RadioSky
@@ -41,11 +43,15 @@ class Fit:
     history: Array
     left_out: float | None = None
     cycle: MajorCycle | None = None
+    found: Residuals | None = None
 
 
-def _fit(*cycles: MajorCycle, left_out: float | None = None) -> Fit:
+def fit_of(*cycles: MajorCycle, left_out: float | None = None) -> Fit:
+    """How the last of these ended. It lets go of the solver's arrays unless they are needed."""
     history, last = [chi2 for cycle in cycles for chi2 in cycle.course.history], cycles[-1]
-    return Fit(last.sky, last.mender, last.course.settled, np.array(history), left_out, last)
+    kept = last if last.mender.term.job.settings.uncertainty else None
+    ended = last.course.settled, np.array(history), left_out
+    return Fit(last.sky, last.mender, *ended, kept, last.found)
 
 
 def _admm_after(atoms: AtomsCycle, recipe: Recipe, found: Residuals) -> AdmmCycle:
@@ -77,12 +83,10 @@ def solve_dense(mender: Mender, recipe: Recipe, expect_points: bool = False) -> 
         value = "fitted beside the wavelets" if points else "left to the wavelets"
         why = "a wide field seldom lacks them" if expect_points else why
         job.choose("point sources", value, why if asked is None else "as asked")
-    start, minor = mender.residuals_of_nothing(), AdmmCycle(term, recipe, points, job.threads)
-    if points:
-        minor.sources = plain_points(term, start or term.unfitted)
-    if len(minor.sources):
-        start = mender.residuals(mender.sky(minor.current, minor.sources))
-    return _fit(_run_admm(minor, mender, start))
+    sources = plain_points(term, mender.residuals_of(no_sources())) if points else no_sources()
+    minor = AdmmCycle(term, recipe, points, job.threads)
+    minor.sources = sources
+    return fit_of(_run_admm(minor, mender))
 
 
 def _trial(mender: Mender, recipe: Recipe, atoms: AtomsCycle, whole: Residuals) -> State:
@@ -122,13 +126,13 @@ def _solve_sparse(mender: Mender, recipe: Recipe) -> Fit:
     """Atoms first. Data that are left out choose their cost, and whether wavelets do better."""
     job, pixels, sara = mender.term.job, recipe.bases == (DIRAC,), recipe.allows_points
     atoms = AtomsCycle(mender.term, not pixels, sara and job.settings.points is not False)
-    first = MajorCycle(atoms, mender, 2, mender.residuals_of_nothing())
+    first = MajorCycle(atoms, mender, 2)
     if not run(first, job, "finding the emission") or mender.lost:
-        return _fit(first)
+        return fit_of(first)
     reweighted = recipe.reweightings > 0 or not pixels
     cost, left_out = _weigh(atoms, mender, reweighted)
     if job.stopped:
-        return _fit(first)
+        return fit_of(first)
     atoms = atoms.solve_at(cost, reweighted, rough=True)
     found = mender.residuals(mender.sky(atoms.current, atoms.sources))
     rich = atoms.crowded or np.sum(atoms.chosen >= found.image.size) > _RICH
@@ -138,12 +142,12 @@ def _solve_sparse(mender: Mender, recipe: Recipe) -> Fit:
             if sara:
                 job.choose("prior", "wavelets", "a few atoms predict left-out data less well")
             last = _run_admm(_admm_after(atoms, recipe, found), mender, found)
-            return _fit(first, last, left_out=left_out and left_out * ratio)
+            return fit_of(first, last, left_out=left_out and left_out * ratio)
     why = f"only {mender.term.filled:.0%} of the uv plane is measured"
     job.choose("prior", "few pixels" if pixels else "few bell-shaped atoms", why)
     last = MajorCycle(atoms, mender, 1, found)
     run(last, job, "imaging")
-    return _fit(first, last, left_out=left_out)
+    return fit_of(first, last, left_out=left_out)
 
 
 def solve_tuned(term: DataTerm, recipe: Recipe) -> Fit:
