@@ -87,9 +87,7 @@ def speed() -> None:
 
 def per_iteration(data: Visibilities, size: int, threads: int) -> float:
     """Milliseconds for one iteration with two conjugate gradients."""
-    from unfringe.solvers import admm
-
-    term, admm._MOST_STEPS = problem_of(data, size, Job(threads=threads)), 2
+    term = problem_of(data, size, Job(threads=threads))
     minor = AdmmCycle(term, RECIPES["sara"], False, threads)
     minor.anchor(term, term.sums.dirty, term.sums.power)
     return 1e3 * timed(lambda: minor.step(rough=True), 5)[1] / BLOCK

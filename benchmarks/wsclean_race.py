@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 from astropy.io import fits
@@ -22,6 +24,7 @@ from unfringe.simulation.observe import add_noise
 SKIES = {"lobes": skies.lobes, "galaxy": partial(skies.galaxy, stars=0)}
 _BRIGGS = "-weight briggs 0 -mgain 0.8 -auto-threshold 0.3"
 FLAT, JOINED = _BRIGGS, f"{_BRIGGS} -join-channels -channels-out 4 -fit-spectral-pol 3"
+LARGE = "off-grid", "galaxy", 1000, 1, 2048, 1781, 16
 
 
 def aligned_snr(image: np.ndarray, truth: np.ndarray) -> float:
@@ -43,7 +46,8 @@ def band_mean(truth: TrueSky, frequencies: np.ndarray) -> TrueSky:
     return replace(truth, extended=extended, points=points)
 
 
-def race(
+def observe(
+    data: Path,
     flaws: str,
     sky: str = "lobes",
     points: int = 25,
@@ -51,23 +55,34 @@ def race(
     size: int = 256,
     steps: int = 60,
     channels: int = 8,
-    settings: tuple[str, ...] = (FLAT, JOINED),
-) -> None:
-    """2 Jy of extended emission, and points of 0.5 mJy to 0.5 Jy, over 1.1 to 1.9 GHz."""
-    zoom = 1 if size < 2048 else 4
+    flat: bool = False,
+) -> tuple[TrueSky, np.ndarray]:
+    """Write a Measurement Set, with w = 0 if `flat`; returns its sky and its frequencies.
+
+    For each 256² pixels there are 2 Jy of extended emission. Points have 0.5 mJy to 0.5 Jy.
+    """
+    zoom = 1 if size < 2048 else size // 512
     generator, pixel, names = np.random.default_rng(seed), 3 / zoom, parse_flaws(flaws)
     grid, extended = unfringe.Grid((size, size), pixel * ARCSEC), SKIES[sky](size, generator)
     lit = scattered_points(points, (5e-4, 0.5), grid.shape, generator)
     truth = TrueSky(grid, 2 * (size / 256) ** 2 * extended / extended.sum(), lit)
-    truth, data = truth.with_flaws(names, generator), OUT / "race.ms"
+    truth = truth.with_flaws(names, generator)
     frequencies, antennas = np.linspace(1.1e9, 1.9e9, channels), coverages.y_array(2000 * zoom)
     plan = coverages.tracks(antennas, frequencies, 8, steps, coverages.DEFAULT_CENTRE)
+    plan = replace(plan, w=0 * plan.w) if flat else plan
     sigma = 0.01 * (len(plan) / 168_480) ** 0.5
     values = corrupt(truth.visibilities(plan, 2), plan, names, generator)
     plan = replace(plan, values=add_noise(values, sigma, generator), sigma=sigma)
     unfringe.write(plan, data, overwrite=True)
     print(f"{sky}, {points} points, {flaws or 'no flaw'}; {size}², {len(plan):.2g} visibilities")
-    del plan, values
+    return truth, frequencies
+
+
+def race(flaws: str, *sky: Any, settings: tuple[str, ...] = (FLAT, JOINED), **more: Any) -> None:
+    """Both programs on what `observe` makes of these arguments."""
+    data, names = OUT / "race.ms", parse_flaws(flaws)
+    truth, frequencies = observe(data, flaws, *sky, **more)
+    grid, size, pixel = truth.grid, truth.grid.shape[0], round(truth.grid.pixel / ARCSEC, 6)
     beam = Beam(5 * grid.pixel, 5 * grid.pixel, 0)
     wanted, mean = truth.in_beam(beam), band_mean(truth, frequencies).in_beam(beam)
     score = aligned_snr if "gains" in names else snr_db
@@ -118,5 +133,7 @@ if __name__ == "__main__":
     main(
         each_flaw=each_flaw,
         other_skies=other_skies,
-        large=partial(race, "off-grid", "galaxy", 1000, 1, 2048, 1781, 16, (FLAT,)),
+        large=partial(race, *LARGE, settings=(FLAT,)),
+        no_w_term=partial(race, *LARGE, settings=(FLAT,), flat=True),
+        huge=partial(race, *LARGE[:4], 8192, *LARGE[5:], settings=(), flat=True),
     )

@@ -1,5 +1,6 @@
 """The cores and the memory at hand; work that cannot fit is refused before it is allocated."""
 
+import ctypes
 import os
 import sys
 from contextlib import suppress
@@ -29,6 +30,13 @@ def available_bytes() -> float:
         if cap != resource.RLIM_INFINITY:
             limits.append(cap - psutil.Process().memory_info().vms)
     return float(min(limits))
+
+
+def release_free_memory() -> None:
+    """Hand back what glibc holds on to after arrays of under 32 MB are freed."""
+    if sys.platform == "linux":
+        with suppress(AttributeError):  # another C library
+            ctypes.CDLL(None).malloc_trim(0)
 
 
 def require_memory(needed: float, what: str, way_out: str) -> None:

@@ -84,7 +84,9 @@ class SmoothModes:
             overlaps,
             driver="evd" if overlaps is None else None,
         )
-        return np.maximum(values, 0), vectors
+        return np.maximum(values, 0).astype(np.float32), vectors.astype(
+            np.float32 if overlaps is None else float
+        )
 
     def solve(self, image: Array, weight: float, offset: float) -> Array:
         """(weight·BAB + offset·I)⁻¹, within these modes."""

@@ -40,8 +40,8 @@ class WPlanes:
         return len(self.table)
 
     def shares(self, grid: Grid) -> Array:
-        """Lₖ of every pixel, with the planes on the first axis."""
-        z = depth(grid.radius)
+        """Lₖ by plane, by a row's distance from the middle, and by column."""
+        z = depth(np.hypot(np.arange(grid.shape[0] // 2 + 1)[:, None] * grid.pixel, grid.east))
         return np.stack([np.interp(z, self.knots, row).astype(np.float32) for row in self.table])
 
 

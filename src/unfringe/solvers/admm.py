@@ -10,8 +10,8 @@ from unfringe.operators.compiled import dot, kernel, on_parts
 from unfringe.priors.splits import Split
 
 OVER_RELAXATION = 1.7
-#: The x-step ends at this many conjugate gradients, or when one gains less than this part.
-_MOST_STEPS, _SMALL_GAIN = 4, 0.15
+#: The x-step ends when a conjugate gradient gains less than this part.
+_SMALL_GAIN = 0.15
 
 
 @kernel
@@ -91,8 +91,8 @@ class Admm:
     def _each(self, function: Map, arrays: Sequence[Array], *numbers: float) -> list[Array]:
         return on_parts(function, arrays, [self.x.dtype.type(n) for n in numbers], self.threads)
 
-    def step(self, prior_weight: float, threshold: float) -> None:
-        """One iteration for this μ and this γ (the inverse of ADMM's penalty ρ)."""
+    def step(self, prior_weight: float, threshold: float, most: int) -> None:
+        """One iteration for this μ and this γ (1 / ρ), with at most so many conjugate gradients."""
         data_weight, old = threshold / prior_weight, self.threshold or threshold
         residual, *others = (
             s.reflect(self.x, OVER_RELAXATION, old, threshold) for s in self.splits
@@ -103,12 +103,12 @@ class Admm:
         del others, terms, term
         self.threshold = threshold
         self.preconditioner.prepare(data_weight, self._spectrum)
-        self._conjugate_gradients(residual, data_weight)
+        self._conjugate_gradients(residual, data_weight, most)
 
-    def _conjugate_gradients(self, residual: Array, data_weight: float) -> None:
+    def _conjugate_gradients(self, residual: Array, data_weight: float, most: int) -> None:
         """A few steps on (Σ LᵀL + λA) x = Σ Lᵀ(z − u) + λb, from the current x."""
         direction, last, gained = residual, 0.0, 0.0
-        for step in range(_MOST_STEPS):
+        for step in range(most):
             scaled = self.preconditioner(residual)
             energy = float(sum(self._each(_products, (scaled, residual, scaled, scaled)))[0])  # type: ignore[index]
             if energy <= 0:

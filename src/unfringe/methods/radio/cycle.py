@@ -158,7 +158,8 @@ class MajorCycle:
     @property
     def sky(self) -> RadioSky:
         """The best sky so far."""
-        return self.mender.sky(self.minor.extended, self.minor.sources)
+        sources = self.minor.sources
+        return self.mender.sky(self.minor.extended, sources[sources[:, FLUX] > 0])
 
     def _drifted(self, over: bool) -> bool:
         """Whether the tracked residuals may be wrong by enough to matter."""

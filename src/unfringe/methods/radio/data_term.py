@@ -14,7 +14,7 @@ from unfringe.model.job import Job
 from unfringe.model.types import Array
 from unfringe.model.visibilities import concatenate
 from unfringe.operators.smooth_modes import SmoothModes
-from unfringe.operators.toeplitz import Toeplitz
+from unfringe.operators.toeplitz import Toeplitz, psf_margin
 
 #: The PSF is made again once the weights have changed by this part, rms.
 _STALE = 0.05
@@ -42,15 +42,18 @@ class DataTerm:
     def __init__(self, plan: Plan, calibration: Calibration, job: Job, stage: str = "") -> None:
         self.plan, self.job, self.calibration, self.built_for = plan, job, calibration, calibration
         self.variance, self.direct = 1.0, not plan.modelled
-        grid, planes = plan.grid, plan.w_planes
-        sums = total(job, partial(plan.imager.sums, planes, calibration), plan.partitions, stage)
-        (rows, columns), psfs = grid.shape, sums.psfs
-        self.total_weight = float(psfs[0, rows, columns])
+        grid, planes, (rows, columns) = plan.grid, plan.w_planes, plan.grid.shape
+        # With no w-term A must be exact, as χ² may come from it alone.
+        margin = psf_margin(grid.shape, plan.band) * plan.imager.w_term
+        gridding = partial(plan.imager.sums, planes, margin, calibration)
+        sums = total(job, gridding, plan.partitions, stage)
+        psfs, shares = sums.psfs, planes.shares(grid) if planes else None
+        psf = psfs[0, margin : margin + 2 * rows, margin : margin + 2 * columns]
+        self.total_weight = float(psf[rows, columns])
         psfs /= self.total_weight
-        self.toeplitz = Toeplitz(psfs, planes.shares(grid) if planes else None, job.threads)
-        self.smooth = self._smooth(psfs[0])
-        self.filled = self._filled(sums.filled)
-        self.psf = psfs[0].copy() if self.sparse else None
+        self.toeplitz = Toeplitz(psfs, shares, job.threads, margin, plan.band)
+        self.smooth, self.filled = self._smooth(psf), self._filled(sums.filled)
+        self.psf = psf.copy() if self.sparse else None
         self.sums = sums._replace(psfs=np.empty(0), filled=np.empty(0))
 
     def _smooth(self, psf: Array) -> SmoothModes | None:
@@ -93,7 +96,7 @@ class DataTerm:
         """The deviation of a point source's flux. What is not yet fitted counts as noise."""
         # Beyond the empty image's misfit, a higher threshold would only feed a divergence.
         level = max(min(misfit, self.sums.power), self.bound) / self.sums.expected
-        return (level * self.sums.image_variance) ** 0.5 / self.total_weight
+        return float(level * self.sums.image_variance) ** 0.5 / self.total_weight
 
     def normal(self, image: Array) -> Array:
         """Ax / ΣW. Unless it is `direct`, its cost does not depend on the data."""
@@ -108,12 +111,15 @@ class DataTerm:
     @property
     def unfitted(self) -> Residuals:
         """The residuals of the empty sky, for the calibration that the sums were built for."""
-        return Residuals(self.sums.dirty, self.sums.power, 0.0, self.sums.expected)
+        return Residuals(
+            np.asarray(self.sums.dirty, float), self.sums.power, 0.0, self.sums.expected
+        )
 
     def moved(self, found: Residuals, change: Array) -> Residuals:
         """The image and the misfit of these residuals, after a small change of the pixels."""
         change = self.plan.apparent(change)
-        image = found.image - self.total_weight * self.toeplitz.forward(change)
+        pushed = self.toeplitz.forward(change.astype(self.toeplitz.dtype))
+        image = found.image - np.float64(self.total_weight) * pushed
         return found._replace(
             image=image, misfit=found.misfit - np.vdot(change, found.image + image)
         )
@@ -144,7 +150,8 @@ class DataTerm:
         seen = plan.imager.predictor(sky, self.calibration.index)
         request = Request(seen, self.calibration, self.variance if outliers else None, **wanted)
         tasks = [(one, None if index else probe) for index, one in enumerate(plan.partitions)]
-        return total(self.job, partial(plan.imager.residuals, request), tasks)
+        found = total(self.job, partial(plan.imager.residuals, request), tasks)
+        return found._replace(image=found.image.astype(float, copy=False))
 
     @cached_property
     def spectral_moments(self) -> list[Array]:

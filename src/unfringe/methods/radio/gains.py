@@ -27,7 +27,8 @@ _LONGER = 4
 #: Amplitudes beyond this factor from the median do not count towards the flux scale; and the
 #: least amplitude, at which a dead station's data have all but lost their weight.
 _ORDINARY, _DEAD = 1.5, 0.01
-_SWEEPS, _SETTLED = 60, 1e-7
+#: The most sweeps; they end once no gain moves by a fiftieth of its error.
+_SWEEPS, _SETTLED = 60, (_SPREAD / 50) ** 2
 
 
 class CellSums(NamedTuple):
@@ -113,8 +114,9 @@ def _solve(cross: Array, power: Array, pairs: Array, prior: float, phase: bool) 
                     top += x[a, b] * g[b]
                     bottom += p[a, b] * (g[b].real ** 2 + g[b].imag ** 2)
                 new = top / (abs(top) + 1e-300) if phase else complex(max(top.real / bottom, _DEAD))
-                change, g[a] = max(change, abs(new - g[a])), new
-            if change < _SETTLED:
+                step, g[a] = new - g[a], new
+                change = max(change, bottom * (step.real**2 + step.imag**2))
+            if change < _SETTLED * prior:
                 break
     return gains
 

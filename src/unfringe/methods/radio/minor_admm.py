@@ -32,6 +32,9 @@ from unfringe.solvers.admm import Admm
 BLOCK = 5
 #: γ in units of the noise of a coefficient: at the end, and the most before (with points, without).
 _SHORT, _LONG, _LONGER = 4.0, 30.0, 100.0
+#: The most conjugate gradients in an iteration. The fewer serve SARA where w-planes make them
+#: costly, once it is near the bound; they cost 0.3 dB, and 2% of the flux of a very close pair.
+_GRADIENTS, _NEAR = (2, 4), 0.05
 #: κ: its usual value, its least, and its range when the user sets the bound.
 _STRENGTH, _LEAST_STRENGTH, _ANY_STRENGTH = 1.5, 0.8, (0.03, 1e3)
 #: The bound is within reach while the misfit is under this many times it.
@@ -261,7 +264,7 @@ class AdmmCycle:
             numbers.step = min(max(wanted, _SHORT), most)
         else:
             numbers.step = max(0.8 * numbers.step, _SHORT)
-        self.admm.step(numbers.strength * self._unit, numbers.step * self._unit)
+        self.admm.step(numbers.strength * self._unit, numbers.step * self._unit, self._gradients)
         numbers.iterations, numbers.least = numbers.iterations + 1, min(numbers.least, self.misfit)
         self.history.append(max(self.misfit, 0) / term.sums.expected)
         if steer and numbers.iterations > 2 * BLOCK:
@@ -273,6 +276,13 @@ class AdmmCycle:
             numbers.strength = float(
                 np.clip(numbers.strength / np.clip(ratio, 0.8, 1.25), *self._limits)
             )
+
+    @property
+    def _gradients(self) -> int:
+        term, settings = self.term, self.term.job.settings
+        plain = term.plan.beam is None and self.recipe.allows_points and not term.sparse
+        plain &= term.plan.w_planes is not None and abs(self.misfit / term.bound - 1) < _NEAR
+        return _GRADIENTS[not plain or bool(settings.tolerance or settings.noise_bound)]
 
     @property
     def _limits(self) -> tuple[float, float]:

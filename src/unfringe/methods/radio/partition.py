@@ -10,14 +10,14 @@ import numpy as np
 from unfringe.model.grid import Grid
 from unfringe.model.job import Kept
 from unfringe.model.types import Array
-from unfringe.model.visibilities import CHUNK_SIZE, Chunk, Visibilities, concatenate
+from unfringe.model.visibilities import Chunk, Visibilities, concatenate
 from unfringe.operators.fourier import Gridder
 
 #: A partition has this many visibilities for each pixel, so that gridding outweighs its FFTs,
 #: within these limits.
 _PER_PIXEL, _LEAST_PARTITION, _MOST_PARTITION = 1.25, 1_000_000, 30_000_000
-#: Fewer visibilities than this are not worth packing.
-_LEAST_PACKED = 50_000
+#: A block has at most this many, as the work on each takes 250 bytes; and is packed from this many.
+_BLOCK, _LEAST_PACKED = 250_000, 50_000
 #: Channels share a baseline if its length in metres differs by no more than rounding.
 _ROUNDING = 1e-14
 #: The columns that are the same along a row.
@@ -51,9 +51,9 @@ class Block:
         if len(starts) > len(data) / 2 or data.polarised is not None:
             return
         self._lengths, self._data = np.diff(starts, append=len(data)), data.take(starts)
-        self.count, self._values, self._sigma = len(starts), data.values, data.sigma
-        if data.sigma is not None and not (np.diff(data.sigma).astype(bool) & ~new).any():
-            self._sigma = None
+        self.count, self._values, self._sigma = len(starts), data.values.copy(), None
+        if data.sigma is not None and (np.diff(data.sigma).astype(bool) & ~new).any():
+            self._sigma = data.sigma.copy()
         self.frequencies = np.unique(data.frequency)
         self._channels = np.searchsorted(self.frequencies, data.frequency).astype(
             np.min_scalar_type(len(self.frequencies))
@@ -166,8 +166,12 @@ def _grouped(counts: Sequence[int], most: float) -> list[list[int]]:
 
 
 def _load(chunks: Sequence[Chunk], counts: Sequence[int]) -> Batch:
-    groups = _grouped(counts, CHUNK_SIZE)
-    return Batch([Block(concatenate([chunks[i]() for i in group])) for group in groups])
+    blocks = []
+    for group in _grouped(counts, _BLOCK):
+        data = concatenate([chunks[i]() for i in group])
+        step = -(-len(data) // -(-len(data) // _BLOCK))
+        blocks += [Block(data.take(slice(i, i + step))) for i in range(0, len(data), step)]
+    return Batch(blocks)
 
 
 def partitions(

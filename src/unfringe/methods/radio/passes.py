@@ -15,11 +15,15 @@ from unfringe.methods.radio.sky import ApparentSky, Predictor, RadioSky
 from unfringe.methods.radio.weighting import DensityWeights, filled_cells, weight_density
 from unfringe.model.grid import Grid
 from unfringe.model.job import Job
+from unfringe.model.resources import release_free_memory
 from unfringe.model.types import Array
 from unfringe.model.visibilities import Visibilities
 from unfringe.operators.circulant import windowed_spectrum
 from unfringe.operators.fourier import Gridder
 from unfringe.operators.w_planes import WPlanes
+
+#: With a w-term the PSFs are only a model of A, and this accuracy will do.
+_MODEL = 1e-4
 
 
 class Sums(NamedTuple):
@@ -28,7 +32,7 @@ class Sums(NamedTuple):
     Attributes:
         dirty: b = Re Φ†Wy.
         psf: Re Φ†W1, the response to a point at the centre, w-term included.
-        psfs: Re Φ†W1 on the doubled grid, as seen in each w-plane from the first.
+        psfs: Re Φ†W1 on the doubled grid and its margin, as seen in each w-plane from the first.
         filled: Which Fourier cells hold data.
         power: y†Wy.
         expected: Mean of the misfit of pure noise, 2Σf.
@@ -137,30 +141,31 @@ class Imager:
     def _weight(self, calibration: Calibration, data: Visibilities) -> Array:
         return calibration.apply(data)[1] * self.weights.of(data)
 
-    def _doubled(self, batch: Batch, accuracy: float) -> Gridder:
-        grid = self.weights.grid
-        doubled = Grid((2 * grid.shape[0], 2 * grid.shape[1]), grid.pixel)
-        return batch.gridder(doubled, False, accuracy, self.threads)
+    def _doubled(self, batch: Batch, accuracy: float, margin: int = 0) -> Gridder:
+        rows, columns = (2 * (side + margin) for side in self.weights.grid.shape)
+        grid = Grid((rows, columns), self.weights.grid.pixel)
+        return batch.gridder(grid, False, accuracy, self.threads)
 
-    def _psfs(self, batch: Batch, weight: Array, planes: WPlanes | None) -> Array:
+    def _psfs(self, batch: Batch, weight: Array, planes: WPlanes | None, margin: int) -> Array:
         if planes is None:
-            flat = self._doubled(batch, self.accuracy)
+            flat = self._doubled(batch, _MODEL if self.w_term else self.accuracy, margin)
             return flat.adjoint(weight, np.finfo(flat.dtype).dtype.type)[None]
-        # The w-planes are only a model of A, so single precision will do.
-        flat, (rows, columns) = self._doubled(batch, 1e-4), self.weights.grid.shape
 
         def turn(data: Visibilities) -> Array:
             w = np.zeros(1) if data.w is None else data.w
             return np.exp((2 * np.pi * planes.spacing * w).astype(np.float32) * 1j)
 
-        psfs, values = np.empty((len(planes), 2 * rows, 2 * columns), "f4"), weight.astype("c8")
-        turns = batch.gather(turn, np.complex64)
+        flat, turns = self._doubled(batch, _MODEL, margin), batch.gather(turn, np.complex64)
+        shape = (2 * (side + margin) for side in self.weights.grid.shape)
+        psfs, values = np.empty((len(planes), *shape), np.float32), weight.astype(np.complex64)
         for psf in psfs:
             psf[...] = flat.adjoint(values, np.float32)
             values *= turns
         return psfs
 
-    def sums(self, planes: WPlanes | None, calibration: Calibration, partition: Partition) -> Sums:
+    def sums(
+        self, planes: WPlanes | None, margin: int, calibration: Calibration, partition: Partition
+    ) -> Sums:
         """All that a solver needs to know about this partition."""
         batch, grid = partition(), self.weights.grid
         gridder, (rows, columns) = self.gridder(batch), grid.shape
@@ -174,9 +179,9 @@ class Imager:
             filled |= filled_cells(data, grid)
             power = weight @ np.abs(values.astype(complex)) ** 2
             numbers += power, 2 * factors.sum(), 4 * (factors @ factors), weight @ factors
-        dirty = gridder.adjoint(weighted)
+        dirty = gridder.adjoint(weighted, np.float32 if self.w_term else float)
         del weighted
-        psfs = self._psfs(batch, weights, planes)
+        psfs = self._psfs(batch, weights, planes, margin)
         if self.w_term:  # it is only for show and for the beam, so single precision will do
             psf = gridder.loosened(2e-5 / self.accuracy).adjoint(weights, np.float32)
         else:
@@ -230,11 +235,12 @@ class Imager:
         del data, model, part
         # The gridder's error is relative, and the residuals are far smaller than the data.
         gridder = gridder.loosened((power / (found.misfit or 1)) ** 0.5)
-        found = found._replace(image=gridder.adjoint(values))
+        real = np.finfo(gridder.dtype).dtype.type
+        found = found._replace(image=gridder.adjoint(values, real))
         if request.slope:
             for where, data in batch:
                 values[where] *= calibration.log_frequency(data)
-            found = found._replace(slope=gridder.adjoint(values))
+            found = found._replace(slope=gridder.adjoint(values, real))
         return found
 
     def normal(self, image: Array, calibration: Calibration, partition: Partition) -> tuple[Array]:
@@ -281,6 +287,7 @@ def total(job: Job, function: Callable[[Any], Any], items: Sequence[Any], stage:
     if job.cluster:
         return job.cluster.total(function, items, add, count)
     sums = None
+    release_free_memory()
     for done, item in enumerate(items, 1):
         sums = function(item) if sums is None else add(sums, function(item), True)
         count(done)

@@ -28,6 +28,8 @@ _NODE_FRINGES, _MOST_NODES = 3, 64
 _SPREAD, _MAP_SPREAD, _STEP = 1.5, 0.7, 0.15
 #: Chance gives up to this much χ² beyond twice the unknowns, and this part of the excess misfit.
 _CHANCE, _LEAK = 25.0, 0.03
+#: If the data fit without a map, it takes this rms, weighted by signal, to begin one.
+_SLIGHT = 0.02
 #: No index moves by more than this at once, as the fit is linear; or ends beyond this.
 _MOST_CHANGE, _MOST_INDEX = 1.0, 5.0
 
@@ -124,7 +126,8 @@ def fit_indices(term: DataTerm, sky: RadioSky, found: Residuals, nodes: Array | 
     freedom, on_map = known * scale**2, np.arange(len(now)) < size
     # What noise or a poor image could have made is left out, as it costs time in every pass.
     chance = _CHANCE + _LEAK * max(1 - term.bound / found.misfit, 0) * term.sums.expected
-    if (new * on_map) @ curvature(new * on_map) < chance + 2 * freedom[:size].sum():
+    slight = _SLIGHT**2 * known[size] * (nodes is None and found.misfit < term.bound)
+    if (new * on_map) @ curvature(new * on_map) < max(chance + 2 * freedom[:size].sum(), slight):
         new[:size] = 0
     if new[size] ** 2 * known[size] < chance:
         new[:size], new[size] = new[:size] + new[size] * new[:size].any(), 0
