@@ -27,6 +27,8 @@ _LONGER = 4
 #: Amplitudes beyond this factor from the median do not count towards the flux scale; and the
 #: least amplitude, at which a dead station's data have all but lost their weight.
 _ORDINARY, _DEAD = 1.5, 0.01
+#: With fewer stations than this, a trend among their amplitudes may well be chance.
+_MANY_STATIONS = 12
 #: The most sweeps; they end once no gain moves by a fiftieth of its error.
 _SWEEPS, _SETTLED = 60, (_SPREAD / 50) ** 2
 
@@ -199,6 +201,22 @@ def _without_shift(sums: CellSums) -> CellSums:
     normal = (flat.T * power * weight) @ flat
     shift = np.linalg.lstsq(scale * normal, (weight * sums.cross.imag.ravel()) @ flat)[0]
     return sums._replace(cross=sums.cross * np.exp(-1j * places @ shift))
+
+
+def without_taper(gains: Array, schedule: Schedule, sums: CellSums) -> Array:
+    """The gains less the trend of their amplitudes with the signal that each station sees.
+
+    That trend trades with the size of the source, so a poor model would hand its own error on.
+    """
+    seen = _seen(sums.power, schedule.pairs)
+    signal = np.bincount(schedule.pairs.ravel(), np.tile(sums.power.sum(axis=(0, 1)), 2))
+    logs = (np.log(np.abs(gains)) * seen).sum(axis=(0, 1)) / np.maximum(seen.sum(axis=(0, 1)), 1)
+    used = (signal > 0) & (np.abs(logs) < np.log(_ORDINARY))
+    if used.sum() < _MANY_STATIONS:
+        return gains
+    trend = np.zeros(len(signal))
+    trend[used] = np.log(signal[used]) - np.log(signal[used]).mean()
+    return gains * np.exp(-trend * (trend @ logs) / (trend @ trend + 1))
 
 
 def misfit_with(gains: Array | None, schedule: Schedule, sums: CellSums) -> float:

@@ -9,7 +9,7 @@ import numpy as np
 
 from unfringe.methods.radio.closure_start import phases_are_lost
 from unfringe.methods.radio.data_term import DataTerm
-from unfringe.methods.radio.gains import Solution, misfit_with, solve_gains
+from unfringe.methods.radio.gains import Solution, misfit_with, solve_gains, without_taper
 from unfringe.methods.radio.outliers import noise_scales, outlier_weights
 from unfringe.methods.radio.outside import fit_outside
 from unfringe.methods.radio.passes import Residuals
@@ -93,12 +93,14 @@ class Mender:
             return term.unfitted
         return self.residuals(self.sky(np.zeros(term.plan.grid.shape), sources))
 
-    def _gains(self, found: Residuals) -> Array | None:
+    def _gains(self, found: Residuals, steady: bool) -> Array | None:
         schedule, forced = self.term.calibration.schedule, self.self_cal in ("phase", "full")
         assert schedule and found.cells
         # Amplitudes wait until the phases have had a cycle, as they would take up a poor model.
         amplitudes = self.self_cal != "phase" and self.examinations > 1
         new = solve_gains(schedule, found.cells, amplitudes, forced)
+        if new.gains is not None and not steady:
+            new = new._replace(gains=without_taper(new.gains, schedule, found.cells))
         # With few stations the choice of interval is noisy, and must not undo a far better fit.
         now, then = (misfit_with(one.gains, schedule, found.cells) for one in (self.solution, new))
         self.solution = new if then < _SETBACK * now else self.solution
@@ -163,7 +165,7 @@ class Mender:
             stale |= scales is not None or calibration.scales is not None
             calibration = replace(calibration, scales=scales)
         if cells and (excess or self.self_cal != "auto" or calibration.gains is not None):
-            stale |= (gains := self._gains(found)) is not None or calibration.gains is not None
+            stale |= (gains := self._gains(found, steady)) is not None or calibration.gains is not None
             calibration = replace(calibration, gains=gains)
         if self.spectra:
             sky, index, self.nodes, self.errors, moved = fit_indices(term, sky, found, self.nodes)
