@@ -1,41 +1,50 @@
 """How often the radio error bars hold the truth. Nominally ±1σ holds 68%, and ±2σ 95%."""
 
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from common import main
+from common import main, timed
 
 import unfringe
 from unfringe.model.units import ARCSEC, MAS
-from unfringe.operators.points import FLUX, offsets
+from unfringe.operators.points import FLUX, INDEX, offsets
 from unfringe.simulation import coverages, skies
-from unfringe.simulation.flaws import TrueSky, scattered_points
+from unfringe.simulation.flaws import TrueSky, corrupt, scattered_points
 from unfringe.simulation.observe import add_noise
 
-SIZE, BLOCK, SOLVES = 64, 8, 10
+SIZE, BLOCK, SOLVES = 64, 8, 20
+KINDS = "tracks", "short", "random"
 GRID = unfringe.Grid((SIZE, SIZE), 3 * ARCSEC)
 
 
 def coverage(kind: str, generator: np.random.Generator) -> unfringe.Visibilities:
-    """Full tracks or a short track of 27 antennas, or random points."""
+    """Full tracks or a short track of 27 antennas, random points, or tracks over a wide band."""
     if kind == "random":
         return coverages.variable_density(2500, 1.3 * GRID.pixel, generator)
-    hours, steps = (8, 14) if kind == "tracks" else (1, 4)
-    band, centre = np.array([1.8e9]), coverages.DEFAULT_CENTRE
-    return replace(coverages.tracks(coverages.y_array(), band, hours, steps, centre), w=None)
+    hours, steps = (1, 4) if kind == "short" else (8, 14)
+    band = np.linspace(1.2e9, 1.8e9, 4) if kind == "flawed" else np.array([1.8e9])
+    plan = coverages.tracks(coverages.y_array(), band, hours, steps, coverages.DEFAULT_CENTRE)
+    return replace(plan, w=None)
 
 
-def pulls(seed: int, kind: str, isnr: float) -> dict[str, np.ndarray]:
-    """|error| / σ: of pixels and of squares above a tenth of the brightest, and of sources."""
+def observed(seed: int, kind: str, isnr: float) -> tuple[TrueSky, unfringe.Visibilities]:
+    """Lobes or a galaxy, with four points or none. "flawed" adds spectra and errors of gain."""
     generator = np.random.default_rng(seed)
+    flaws = {"off-grid", "spectra", "gains"} if kind == "flawed" else {"off-grid"}
     extended = skies.lobes(SIZE, generator) if seed % 2 else skies.galaxy(SIZE, generator, 0)
     points = scattered_points(4 * (seed % 3 > 0), (0.02, 0.2), GRID.shape, generator)
-    truth = TrueSky(GRID, extended / extended.sum(), points).with_flaws({"off-grid"}, generator)
+    truth = TrueSky(GRID, extended / extended.sum(), points).with_flaws(flaws, generator)
     plan = coverage(kind, generator)
-    clean = truth.visibilities(plan)
+    clean = corrupt(truth.visibilities(plan), plan, flaws, generator)
     sigma = np.sqrt(np.mean(np.abs(clean) ** 2) / 2) * 10 ** (-isnr / 20)
-    data = replace(plan, values=add_noise(clean, sigma, generator), sigma=sigma)
+    return truth, replace(plan, values=add_noise(clean, sigma, generator), sigma=sigma)
+
+
+def pulls(kind: str, isnr: float, seed: int) -> dict[str, np.ndarray]:
+    """|error| / σ: of pixels and of squares above a tenth of the brightest, and of sources."""
+    truth, data = observed(seed, kind, isnr)
     result = unfringe.image(data, size=SIZE, pixel="3arcsec", uncertainty=SOLVES, threads=1)
     found = {}
     for name, side in (("pixels", 1), ("regions", BLOCK)):
@@ -45,24 +54,35 @@ def pulls(seed: int, kind: str, isnr: float) -> dict[str, np.ndarray]:
         )
         ratio = np.abs(image - true) / (samples.std(axis=0, ddof=1) + 1e-30)
         found[name] = ratio[diffuse > 0.1 * diffuse.max()]
-    true, rows = np.array([*np.divide(offsets(truth.points, GRID), MAS), truth.points[:, FLUX]]), []
+    true = np.array([*np.divide(offsets(truth.points, GRID), MAS), truth.points[:, FLUX]])
+    rows, indices = [], []
     for one in result.components if len(truth.points) else ():
         wrong = np.abs(true.T - [one.east_mas, one.north_mas, one.flux])
-        nearest = wrong[np.hypot(*wrong.T[:2]).argmin()]
-        if np.hypot(*nearest[:2]) < GRID.pixel / MAS:
-            rows += list(nearest / [one.errors[k] for k in ("east_mas", "north_mas", "flux")])
-    return found | {"sources": np.array(rows)}
+        nearest = np.hypot(*wrong.T[:2]).argmin()
+        if np.hypot(*wrong[nearest, :2]) < GRID.pixel / MAS:
+            rows += list(
+                wrong[nearest] / [one.errors[k] for k in ("east_mas", "north_mas", "flux")]
+            )
+            if "index" in one.more:
+                error = one.more["index"] - truth.points[nearest, INDEX]
+                indices.append(abs(error) / one.errors["index"])
+    on_map = np.zeros(0)
+    if "index" in result.maps:
+        on_map = np.abs(result.maps["index"] - truth.indices) / result.maps["index_error"]
+    more = {"sources": rows, "their indices": indices, "index map": on_map[np.isfinite(on_map)]}
+    return found | {name: np.array(one) for name, one in more.items()}
 
 
-def measure(first_seed: int, count: int) -> None:
+def measure(first_seed: int, count: int, kinds: tuple[str, ...] = KINDS) -> None:
     """Each sky under each coverage, at input SNRs of 10, 25 and 40 dB in turn."""
     cases = [
-        (kind, (10, 25, 40)[(seed + k) % 3], seed)
+        (kind, (10, 25, 40)[(seed + seed // 3 + k) % 3], seed)
         for seed in range(first_seed, first_seed + count)
-        for k, kind in enumerate(("tracks", "short", "random"))
+        for k, kind in enumerate(kinds)
     ]
-    found = [pulls(seed, kind, isnr) for kind, isnr, seed in cases]
-    for label in ("all", "tracks", "short", "random", 10, 25, 40):
+    with ProcessPoolExecutor() as pool:
+        found = list(pool.map(pulls, *zip(*cases, strict=True)))
+    for label in ("all", *kinds, 10, 25, 40):
         chosen = [
             one for one, case in zip(found, cases, strict=True) if label in ("all", *case[:2])
         ]
@@ -76,5 +96,19 @@ def measure(first_seed: int, count: int) -> None:
         print(f"{label}: {'; '.join(cells)}", flush=True)
 
 
+def cost() -> None:
+    """The time of an image with twenty samples, over that of the image alone."""
+    for kind, size in (("tracks", SIZE), ("short", SIZE), ("tracks", 4 * SIZE)):
+        image = partial(unfringe.image, observed(1, kind, 25)[1], size=size, pixel="3arcsec")
+        alone, both = (timed(partial(image, uncertainty=count), 2)[1] for count in (0, SOLVES))
+        print(f"{kind}, {size}²: {alone:.2f} s, {both / alone:.1f} times that", flush=True)
+
+
 if __name__ == "__main__":
-    main(tuned_on=partial(measure, 100, 4), fresh=partial(measure, 200, 6))
+    main(
+        tuned_on=partial(measure, 100, 9),
+        tuned_on_flawed=partial(measure, 100, 9, ("flawed",)),
+        fresh=partial(measure, 300, 9),
+        fresh_flawed=partial(measure, 300, 9, ("flawed",)),
+        cost=cost,
+    )

@@ -76,12 +76,14 @@ class CheckpointFile:
                 stages.setdefault(stage, {})[name] = array
         return stages
 
-    def version(self) -> int | None:
-        """The format of the file, if the run is to be resumed from it."""
+    def outline(self) -> tuple[int, int] | None:
+        """Its format and the longest side of its image (or 0), if the run is to be resumed."""
         if not (self.resume and self.path.exists()):
             return None
         with reading(self.path, "a checkpoint"):
-            return int(read_npz(self.path)["version"])
+            arrays = read_npz(self.path)
+            sides = [side for k, one in arrays.items() if k.endswith("/x") for side in one.shape]
+            return int(arrays["version"]), max(sides, default=0)
 
     def due(self) -> bool:
         """Whether it is time to save again."""

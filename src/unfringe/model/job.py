@@ -67,6 +67,7 @@ class Job:
         cluster: Where to run independent tasks; None for this process.
         journal: What the checkpoint holds; see `open_journal`.
         prior: The user's own prior, in place of the method's.
+        warnings: Each text, with its kind.
     """
 
     settings: Settings = field(default_factory=Settings)
@@ -81,7 +82,7 @@ class Job:
     journal: Journal | None = None
     prior: Any = None
     choices: list[Choice] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
+    warnings: dict[str, str] = field(default_factory=dict)
 
     def choose(self, name: str, value: object, reason: str) -> None:
         """Record a choice, in place of an earlier one of that name."""
@@ -96,10 +97,13 @@ class Job:
         self.choose("prior", prior, "as asked" if self.settings.prior else reason)
         return prior
 
-    def warn(self, text: str) -> None:
+    def warn(self, text: str, kind: str = "") -> None:
         """Record something that the user should know before trusting the image."""
-        if text not in self.warnings:
-            self.warnings.append(text)
+        self.warnings[text] = kind
+
+    def withdraw(self, kind: str) -> None:
+        """Forget the warnings of a kind that does not apply after all."""
+        self.warnings = {text: own for text, own in self.warnings.items() if own != kind}
 
     def report(self, stage: str, done: float, chi2: float | None = None) -> None:
         """Tell the user how far the work is."""
@@ -131,4 +135,4 @@ class Job:
         """A quiet copy for one independent task, which may travel to a worker."""
         changes: dict[str, Any] = {"stop": None, "threads": 1} if self.cluster else {}
         changes |= dict.fromkeys(("progress", "cluster", "checkpoint", "journal"))
-        return replace(self, choices=[], warnings=[], **changes)
+        return replace(self, choices=[], warnings={}, **changes)

@@ -6,14 +6,19 @@ from typing import Protocol
 from unfringe.model.types import State
 
 
+def part_of(state: State, prefix: str) -> State:
+    """The arrays whose names begin with this prefix, without it."""
+    return {k.removeprefix(prefix): one for k, one in state.items() if k.startswith(prefix)}
+
+
 class Checkpoint(Protocol):
     """Keeps the stages of a long solve."""
 
     def load(self, fingerprint: str) -> dict[str, State]:
         """The saved stages, if the run is to be resumed. Raises if they are of another problem."""
 
-    def version(self) -> int | None:
-        """The format of the saved stages, if the run is to be resumed."""
+    def outline(self) -> tuple[int, int] | None:
+        """Its format and the longest side of its image (or 0), if the run is to be resumed."""
 
     def due(self) -> bool:
         """Whether it is time to save again."""

@@ -16,9 +16,8 @@ from unfringe.model.grid import Grid
 from unfringe.model.types import Array
 from unfringe.model.units import LIGHT_SPEED
 
-#: Beyond this many pixels the gridder oversamples by no more than this, to save memory. It has no
-#: kernel for the tightest accuracies below 1.8.
-_LARGE, _OVERSAMPLING = 1500**2, 1.9
+#: Beyond this many pixels memory counts for more than speed.
+LARGE = 1500**2
 
 
 class Transform(Protocol):
@@ -141,13 +140,21 @@ class Gridder:
             "divide_by_n": False,
             "nthreads": threads,
         }
-        if math.prod(grid.shape) > _LARGE:
-            self._options["sigma_max"] = _OVERSAMPLING
 
     @property
     def dtype(self) -> np.dtype:
         """The complex type in which it works."""
         return np.dtype(np.complex64 if self._options["epsilon"] > 1e-5 else np.complex128)
+
+    @property
+    def _oversampling(self) -> dict[str, float]:
+        """For a large grid, a limit a little above the least for which ducc0 has kernels."""
+        digits = -math.log10(self._options["epsilon"])
+        least = (
+            0.55 + 0.25 * digits if self.dtype == np.complex64 else max(0.13 * digits + 0.3, 1.4)
+        )
+        least -= 0.1 * (not self._options["do_wgridding"])
+        return {"sigma_max": max(least, 1.3) + 0.1} if math.prod(self._padded) > LARGE else {}
 
     def loosened(self, slack: float) -> "Gridder":
         """With `slack` times the error, but no more than 1e-3."""
@@ -161,7 +168,7 @@ class Gridder:
             return np.zeros(0, self.dtype)
         padded = np.zeros(self._padded, np.finfo(self.dtype).dtype)
         padded[self._inside] = image
-        return ducc0.wgridder.dirty2vis(dirty=padded, **self._options).ravel()
+        return ducc0.wgridder.dirty2vis(dirty=padded, **self._options, **self._oversampling).ravel()
 
     def adjoint(self, values: Array, dtype: type = float) -> Array:
         """Re Φ†y."""
@@ -171,6 +178,7 @@ class Gridder:
             npix_y=self._padded[1],
             double_precision_accumulation=self._options["epsilon"] < 1e-4,
             **self._options,
+            **self._oversampling,
         )
         return np.ascontiguousarray(image[self._inside], dtype)
 

@@ -223,6 +223,12 @@ class Stamps:
         """The adjoint of `add`: the inner product of the image with every patch."""
         return np.einsum("kjxy,kxy->kj", self.patches, image.reshape(-1)[self.pixels])
 
+    @property
+    def room(self) -> Array:
+        """How far each source may move back, and forth, along each axis within the field."""
+        places = self.sources[:, PLACE] + 0.5
+        return np.array([places, self.shape - places])
+
     def moved(self, amounts: Array, widest: float) -> Array:
         """The sources that these amounts of the patches stand for, to first order.
 
@@ -233,8 +239,8 @@ class Stamps:
         sources[:, FLUX] = np.maximum(sources[:, FLUX] + amounts[:, 0], 0)
         size = np.maximum(sources[:, [FLUX]], self.sources[:, [FLUX]] / 2)
         changes = amounts[:, 1:] / np.where(size > 0, size, np.inf)
-        places = sources[:, PLACE] + np.clip(changes[:, :2], -0.5, 0.5)
-        sources[:, PLACE] = np.clip(places, -0.5, np.subtract(self.shape, 0.5))
+        back, forth = np.minimum(self.room, 0.5)
+        sources[:, PLACE] += np.clip(changes[:, :2], -back, forth)
         change = changes[:, [[2, 3], [3, 4]]] + self.variances[:, :, None] * np.eye(2)
         variances, turn = np.linalg.eigh(change)
         sources[:, COVARIANCE] = covariance_of(np.clip(variances, 0, widest), self.axes @ turn)

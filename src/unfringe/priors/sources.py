@@ -4,7 +4,7 @@ import numpy as np
 
 from unfringe.model.types import Array
 from unfringe.operators.compiled import kernel
-from unfringe.operators.points import FLUX, PLACE, SIZED, Stamps
+from unfringe.operators.points import FLUX, SIZED, Stamps
 from unfringe.priors.splits import FluxCost
 
 #: Sweeps of coordinate descent in one prox.
@@ -61,8 +61,7 @@ class LitPixels(FluxCost):
         room = np.full((2, *self.amounts.shape), _TRUST)
         room[..., 0] = [[1], [1e30]]
         # A move beyond the edge could not be made, and asking for it again and again diverges.
-        places = stamps.sources[:, PLACE] + 0.5
-        room[..., 1:3] = np.clip([places, stamps.shape - places], 0, _TRUST)
+        room[..., 1:3] = np.clip(stamps.room, 0, _TRUST)
         room[..., [3, 5]] = np.clip([stamps.variances, widest - stamps.variances], 0, _TRUST)
         room[..., 4] = np.minimum(stamps.variances[:, 1] / 4, _TRUST)
         room[..., 3:] *= stamps.sources[:, [SIZED]]

@@ -14,6 +14,7 @@ from unfringe.methods.optical.companions import (
     with_background,
 )
 from unfringe.methods.optical.data import (
+    FEW_BASELINES,
     has_our_sign,
     judge,
     likelihood_of,
@@ -235,7 +236,7 @@ def fit_model(data: OpticalData, model: str, resamples: int, job: Job) -> Result
     kinds = None if model.strip().lower() == "auto" else _kinds(model)
     data = prepared(data, job)
     plain = without_differential(data)
-    job.warnings = [text for text in job.warnings if "unfringe fit" not in text]
+    job.withdraw(FEW_BASELINES)
     start = Fit(frame_of(data, job.settings), likelihood_of(thinned(plain, MOST_DATA)))
     job.report("fitting", 0)
     fit, detections = _build(start, kinds, job) if kinds else _automatic(start, job)

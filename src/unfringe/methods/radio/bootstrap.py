@@ -10,6 +10,7 @@ import numpy as np
 from scipy.ndimage import gaussian_filter
 
 from unfringe.methods.radio.cycle import MajorCycle
+from unfringe.methods.radio.gain_errors import displaced, station_pulls
 from unfringe.methods.radio.passes import Residuals
 from unfringe.methods.radio.sky import RadioSky
 from unfringe.model.types import Array
@@ -82,4 +83,4 @@ def resample(cycle: MajorCycle, found: Residuals, generator: np.random.Generator
     error = move.undo(
         replace(truth, extended=twin.extended, sources=twin.sources).image - truth.image
     )
-    return sky.image + generator.choice([-1, 1]) * error
+    return displaced(sky, station_pulls(term), generator).image + generator.choice([-1, 1]) * error

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from unfringe.methods.radio.data_term import DataTerm
+from unfringe.methods.radio.gain_errors import station_pulls
 from unfringe.methods.radio.sky import RadioSky
 from unfringe.methods.radio.sources import spill, texture
 from unfringe.model.component import Component
@@ -93,9 +94,11 @@ def source_errors(sky: RadioSky, term: DataTerm, noise: float, spectra: bool) ->
     inside = errors[: len(sky.sources)]
     formal = inside[:, FLUX] * apparent[: len(inside)]
     inside *= np.hypot(1, traded / np.maximum(formal, noise))[:, None]
-    errors[:, FLUX] *= sources[:, FLUX]
     # Those outside were fitted to the sample alone.
     errors[len(sky.sources) :] *= (plan.survey.count / len(plan.survey.sample)) ** 0.5
+    shared = [FLUX, ROW, COLUMN]
+    errors[:, shared] = np.hypot(errors[:, shared], np.linalg.norm(station_pulls(term), axis=0))
+    errors[:, FLUX] *= sources[:, FLUX]
     return errors
 
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from unfringe.methods.radio.diagnosis import NOTHING
 from unfringe.methods.radio.moments import with_moments
 from unfringe.methods.radio.sky import RadioSky
 from unfringe.methods.radio.survey import Survey, survey
@@ -30,8 +31,6 @@ Plane = Callable[
 _HELD = 2_000_000
 #: The most channels in a run, which is one task on a cluster; and the least runs in a cube.
 _RUN, _RUNS = 16, 4
-#: Words of the warnings about one empty image, which is no fault in a channel.
-_NO_DETECTION, _EMPTY = "there is no detection", "The image is empty"
 
 
 class _Channel(NamedTuple):
@@ -159,9 +158,9 @@ def image_cube(
         counts.append(count)
         for choice in notes.choices:
             job.choose(*choice)
-        warnings = [w for w in notes.warnings if _NO_DETECTION not in w and _EMPTY not in w]
-        if warnings and not any(text.startswith("Channel") for text in job.warnings):
-            job.warn(f"Channel {place}, and perhaps later ones: {' '.join(warnings)}")
+        warnings = [text for text, kind in notes.warnings.items() if kind != NOTHING]
+        if warnings and "channel" not in job.warnings.values():
+            job.warn(f"Channel {place}, and perhaps later ones: {' '.join(warnings)}", "channel")
         job.report("channels", len(results) / len(frequencies), result.chi2["vis"])
         if job.stopped:
             every = every[: place + 1]
@@ -171,7 +170,7 @@ def image_cube(
     if empty:
         job.choose("empty channels", empty, "nothing in them stands above the noise")
     if empty == len(results) and not job.stopped:
-        job.warn(f"Nothing in any channel stands above the noise: {_NO_DETECTION}.")
+        job.warn("Nothing in any channel stands above the noise: there is no detection.")
     maps = {name: cube[..., : len(every), :, :] for name, cube in cubes.arrays.items()}
     image, samples = maps.pop("image"), maps.pop("samples", None)
     tables = [result.fits["vis"] for result in results]

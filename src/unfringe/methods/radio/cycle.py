@@ -18,6 +18,7 @@ from unfringe.methods.radio.mending import Mender
 from unfringe.methods.radio.passes import Residuals
 from unfringe.methods.radio.sky import RadioSky
 from unfringe.methods.run import Status
+from unfringe.model.journal import part_of
 from unfringe.model.types import Array, State
 from unfringe.operators.points import FLUX, stamp_error
 
@@ -249,8 +250,7 @@ class MajorCycle:
 
     def restore(self, state: State) -> None:
         """Take up a saved state."""
-        mended = {k.removeprefix("mended_"): v for k, v in state.items() if k.startswith("mended_")}
-        self.mender.restore(mended)
+        self.mender.restore(part_of(state, "mended_"))
         term = self.mender.term
         self.minor.anchor(term, term.sums.dirty, term.sums.power)
         self.minor.restore(state)

@@ -43,8 +43,7 @@ class DataTerm:
         self.plan, self.job, self.calibration, self.built_for = plan, job, calibration, calibration
         self.variance, self.direct = 1.0, not plan.modelled
         grid, planes, (rows, columns) = plan.grid, plan.w_planes, plan.grid.shape
-        # With no w-term A must be exact, as χ² may come from it alone.
-        margin = psf_margin(grid.shape, plan.band) * plan.imager.w_term
+        margin = psf_margin(grid.shape, plan.band) * plan.imager.rough
         gridding = partial(plan.imager.sums, planes, margin, calibration)
         sums = total(job, gridding, plan.partitions, stage)
         psfs, shares = sums.psfs, planes.shares(grid) if planes else None
@@ -98,15 +97,18 @@ class DataTerm:
         level = max(min(misfit, self.sums.power), self.bound) / self.sums.expected
         return float(level * self.sums.image_variance) ** 0.5 / self.total_weight
 
+    def _dirty(self, image: Array) -> Array:
+        """The dirty image of these pixels, over ΣW."""
+        plan, image = self.plan, self.plan.apparent(image)
+        if not self.direct:
+            return self.toeplitz.forward(image)
+        product = partial(plan.imager.normal, image, self.calibration)
+        dirty = total(self.job, product, plan.partitions)[0]
+        return (dirty / self.total_weight).astype(image.dtype)
+
     def normal(self, image: Array) -> Array:
         """Ax / ΣW. Unless it is `direct`, its cost does not depend on the data."""
-        apparent, plan = self.plan.apparent, self.plan
-        if not self.direct:
-            return apparent(self.toeplitz.forward(apparent(image)))
-        product = partial(plan.imager.normal, apparent(image), self.calibration)
-        return apparent(total(self.job, product, plan.partitions)[0] / self.total_weight).astype(
-            image.dtype
-        )
+        return self.plan.apparent(self._dirty(image))
 
     @property
     def unfitted(self) -> Residuals:
@@ -117,18 +119,16 @@ class DataTerm:
 
     def moved(self, found: Residuals, change: Array) -> Residuals:
         """The image and the misfit of these residuals, after a small change of the pixels."""
-        change = self.plan.apparent(change)
-        pushed = self.toeplitz.forward(change.astype(self.toeplitz.dtype))
+        pushed = self._dirty(change.astype(self.toeplitz.dtype))
         image = found.image - np.float64(self.total_weight) * pushed
-        return found._replace(
-            image=image, misfit=found.misfit - np.vdot(change, found.image + image)
-        )
+        fall = np.vdot(self.plan.apparent(change), found.image + image)
+        return found._replace(image=image, misfit=found.misfit - fall)
 
     def is_exact(self, *sources: Array) -> bool:
         """Whether, with these sources, the misfit follows from the dirty image and the PSF."""
         imager, simple = self.plan.imager, not any(map(len, sources))
         achromatic = self.plan.beam is None or imager.predictor.span[0] == imager.predictor.span[1]
-        return simple and achromatic and not imager.w_term and self.calibration is self.built_for
+        return simple and achromatic and not imager.rough and self.calibration is self.built_for
 
     def residual(self, sky: RadioSky, outliers: bool = False, **wanted: bool) -> Residuals:
         """The exact residuals. Their probe is the survey's sample and then the gauge's pairs.

@@ -12,6 +12,8 @@ from unfringe.model.types import Array
 from unfringe.model.units import MAS, format_angle
 from unfringe.operators.points import FLUX, offsets
 
+#: Kinds of warning that mean little for one channel of a cube, or for a mosaic.
+NOTHING, UNSEEN_FLUX = "nothing found", "unseen flux"
 #: Real data seldom reach the bound. A warning takes this many times it; for a set bound, this.
 _POOR, _UNMET = 2.0, 1.05
 #: The phases look uncalibrated if the image misses this part of the signal.
@@ -125,7 +127,8 @@ def _unseen_flux(fit: Fit, model: Array, job: Job) -> dict[str, float]:
             f"The extended emission totals {flux:.3g} Jy, but the shortest baselines show only "
             f"{shown:.3g} Jy. Scales above {format_angle(scale)} are not measured, so the total "
             "comes in part from the prior and may be too high or too low. Shorter baselines "
-            "would fix it."
+            "would fix it.",
+            UNSEEN_FLUX,
         )
     return {"largest_scale_mas": scale / MAS, "shortest_baseline_flux": shown}
 
@@ -184,10 +187,12 @@ def diagnose(fit: Fit, found: Residuals, unit: float, job: Job) -> dict[str, flo
     if plain and not (fit.sky.extended.any() or len(fit.sky.sources) or job.stopped):
         job.warn(
             "The image is empty: what the dirty image shows does not predict data that are left "
-            "out. Check the calibration, and that the source lies in the field."
+            "out. Check the calibration, and that the source lies in the field.",
+            NOTHING,
         )
     elif not (plain or job.stopped):
         job.warn(
-            "Nothing in the dirty image stands 5 times above the noise: there is no detection."
+            "Nothing in the dirty image stands 5 times above the noise: there is no detection.",
+            NOTHING,
         )
     return numbers

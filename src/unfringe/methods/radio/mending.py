@@ -15,6 +15,7 @@ from unfringe.methods.radio.outside import fit_outside
 from unfringe.methods.radio.passes import Residuals
 from unfringe.methods.radio.sky import RadioSky
 from unfringe.methods.radio.spectra import fit_indices, spread_nodes
+from unfringe.model.journal import part_of
 from unfringe.model.types import Array, State
 from unfringe.operators.points import no_sources
 
@@ -165,7 +166,9 @@ class Mender:
             stale |= scales is not None or calibration.scales is not None
             calibration = replace(calibration, scales=scales)
         if cells and (excess or self.self_cal != "auto" or calibration.gains is not None):
-            stale |= (gains := self._gains(found, steady)) is not None or calibration.gains is not None
+            stale |= (
+                gains := self._gains(found, steady)
+            ) is not None or calibration.gains is not None
             calibration = replace(calibration, gains=gains)
         if self.spectra:
             sky, index, self.nodes, self.errors, moved = fit_indices(term, sky, found, self.nodes)
@@ -203,7 +206,7 @@ class Mender:
     def restore(self, state: State) -> None:
         """Take up a saved state, and make the PSF that it had."""
         term = self.term
-        built = {k.removeprefix("built_"): v for k, v in state.items() if k.startswith("built_")}
+        built = part_of(state, "built_")
         known = term.built_for.state()
         if built and any(
             not np.array_equal(built.get(k, ()), known.get(k, ())) for k in built | known

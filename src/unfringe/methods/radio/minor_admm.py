@@ -22,6 +22,7 @@ from unfringe.methods.radio.support import find_support, sparse_flux_cost
 from unfringe.model.types import Array, State
 from unfringe.operators.circulant import Preconditioner
 from unfringe.operators.compiled import dot
+from unfringe.operators.fourier import LARGE
 from unfringe.operators.points import FLUX, Stamps, no_sources
 from unfringe.operators.wavelets import DIRAC
 from unfringe.priors.sources import LitPixels
@@ -32,8 +33,8 @@ from unfringe.solvers.admm import Admm
 BLOCK = 5
 #: γ in units of the noise of a coefficient: at the end, and the most before (with points, without).
 _SHORT, _LONG, _LONGER = 4.0, 30.0, 100.0
-#: The most conjugate gradients in an iteration. The fewer serve SARA where w-planes make them
-#: costly, once it is near the bound; they cost 0.3 dB, and 2% of the flux of a very close pair.
+#: The most conjugate gradients in an iteration. The fewer serve SARA near its bound, where w-planes
+#: or size make them costly; they lose 0.3 dB, and 2% of the flux of one of a very close pair.
 _GRADIENTS, _NEAR = (2, 4), 0.05
 #: κ: its usual value, its least, and its range when the user sets the bound.
 _STRENGTH, _LEAST_STRENGTH, _ANY_STRENGTH = 1.5, 0.8, (0.03, 1e3)
@@ -281,7 +282,8 @@ class AdmmCycle:
     def _gradients(self) -> int:
         term, settings = self.term, self.term.job.settings
         plain = term.plan.beam is None and self.recipe.allows_points and not term.sparse
-        plain &= term.plan.w_planes is not None and abs(self.misfit / term.bound - 1) < _NEAR
+        costly = term.plan.w_planes is not None or self.admm.x.size > LARGE
+        plain &= costly and abs(self.misfit / term.bound - 1) < _NEAR
         return _GRADIENTS[not plain or bool(settings.tolerance or settings.noise_bound)]
 
     @property

@@ -264,7 +264,7 @@ class AtomsCycle:
         room, signs, free = np.nan_to_num(unknowns.room), unknowns.signs, np.isnan(unknowns.room)
         gram *= np.outer(signs * unknowns.gains, signs * unknowns.gains)
         descent = signs * unknowns.slopes - unknowns.costs
-        ridge = 1e-4 if plan.imager.w_term or plan.beam is not None else 1e-10
+        ridge = 1e-4 if plan.imager.rough or plan.beam is not None else 1e-10
         steps = (
             solve_nonnegative(gram, descent, room, free, slack / 3 * unknowns.units, ridge) - room
         )

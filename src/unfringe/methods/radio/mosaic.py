@@ -17,6 +17,7 @@ from scipy.sparse.csgraph import connected_components
 from unfringe.methods.grids import choose_grid
 from unfringe.methods.radio.calibration import Calibration
 from unfringe.methods.radio.data_term import DataTerm
+from unfringe.methods.radio.diagnosis import UNSEEN_FLUX
 from unfringe.methods.radio.dishes import BUILT_IN, required_pattern
 from unfringe.methods.radio.mending import Mender
 from unfringe.methods.radio.partition import Partition
@@ -28,6 +29,7 @@ from unfringe.methods.radio.survey import Survey
 from unfringe.model.errors import UnfringeError
 from unfringe.model.grid import Grid
 from unfringe.model.job import Job
+from unfringe.model.journal import part_of
 from unfringe.model.pointing import recentred, turn_between
 from unfringe.model.resources import require_memory
 from unfringe.model.result import Result
@@ -236,11 +238,8 @@ class MosaicTerm(DataTerm):
             whole[one.window] += share * part.normal(image[one.window])
         return whole
 
-    def moved(self, found: Residuals, change: Array) -> Residuals:
-        """The image and the misfit of these residuals, after a small change of the pixels."""
-        pushed = self.total_weight * self.normal(change)
-        misfit = found.misfit + np.vdot(change, pushed - 2 * self.plan.apparent(found.image))
-        return found._replace(image=found.image - self._flat(pushed), misfit=misfit)
+    def _dirty(self, image: Array) -> Array:
+        return self._flat(self.normal(image))
 
     def is_exact(self, *sources: Array) -> bool:
         """Never, as there is no one PSF."""
@@ -295,7 +294,7 @@ class MosaicMender(Mender):
         """Take up a saved state, and make the PSFs that it had."""
         term = self.term
         assert isinstance(term, MosaicTerm)
-        built = {k.removeprefix("built_"): v for k, v in state.items() if k.startswith("built_")}
+        built = part_of(state, "built_")
         if "scales" in built or built["index"]:
             self.term = MosaicTerm(
                 term.plan, term.pointings, term.calibration.restored(built), term.job
@@ -310,5 +309,5 @@ def with_flat_noise(result: Result, term: MosaicTerm, sky: RadioSky, job: Job) -
     # The shortest baselines see the flux of one pointing, not that of the whole mosaic.
     most = max(one.plan.apparent(sky.extended[one.window]).sum() for one in term.pointings)
     if most < 1.5 * result.parameters["shortest_baseline_flux"] + 5 * result.parameters["noise"]:
-        job.warnings = [text for text in job.warnings if "shortest baselines show" not in text]
+        job.withdraw(UNSEEN_FLUX)
     return replace(result, maps=maps | {"sensitivity": term.sensitivity})

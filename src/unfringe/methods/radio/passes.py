@@ -22,8 +22,8 @@ from unfringe.operators.circulant import windowed_spectrum
 from unfringe.operators.fourier import Gridder
 from unfringe.operators.w_planes import WPlanes
 
-#: With a w-term the PSFs are only a model of A, and this accuracy will do.
-_MODEL = 1e-4
+#: The accuracy of PSFs that are only a model of A, and of those that only weigh spectral indices.
+_MODEL, _MOMENTS = 1e-4, 1e-3
 
 
 class Sums(NamedTuple):
@@ -93,6 +93,7 @@ class Imager:
 
     Attributes:
         w_term, flat: Whether pixels get the w-term, and whether the user denies it to sources too.
+        rough: Whether the PSFs are only a model of A, so that χ² always takes a pass.
     """
 
     weights: DensityWeights
@@ -100,6 +101,7 @@ class Imager:
     frequencies: Array
     w_term: bool
     flat: bool
+    rough: bool
     threads: int
 
     @property
@@ -148,7 +150,7 @@ class Imager:
 
     def _psfs(self, batch: Batch, weight: Array, planes: WPlanes | None, margin: int) -> Array:
         if planes is None:
-            flat = self._doubled(batch, _MODEL if self.w_term else self.accuracy, margin)
+            flat = self._doubled(batch, _MODEL if self.rough else self.accuracy, margin)
             return flat.adjoint(weight, np.finfo(flat.dtype).dtype.type)[None]
 
         def turn(data: Visibilities) -> Array:
@@ -179,10 +181,10 @@ class Imager:
             filled |= filled_cells(data, grid)
             power = weight @ np.abs(values.astype(complex)) ** 2
             numbers += power, 2 * factors.sum(), 4 * (factors @ factors), weight @ factors
-        dirty = gridder.adjoint(weighted, np.float32 if self.w_term else float)
+        dirty = gridder.adjoint(weighted, np.float32 if self.rough else float)
         del weighted
         psfs = self._psfs(batch, weights, planes, margin)
-        if self.w_term:  # it is only for show and for the beam, so single precision will do
+        if self.rough:  # it is only for show and for the beam, so single precision will do
             psf = gridder.loosened(2e-5 / self.accuracy).adjoint(weights, np.float32)
         else:
             psf = psfs[0, rows - rows // 2 :, columns - columns // 2 :][:rows, :columns].copy()
@@ -192,7 +194,10 @@ class Imager:
         """Eigenvalues of the circulants nearest to Re Φ†WtᵏΦ, for k = 1 and 2."""
         batch, moments = partition(), []
         values = batch.gather(partial(self._weight, calibration), np.complex64)
-        flat, t = self._doubled(batch, 1e-4), batch.gather(calibration.log_frequency, np.float32)
+        flat, t = (
+            self._doubled(batch, _MOMENTS),
+            batch.gather(calibration.log_frequency, np.float32),
+        )
         for _ in range(2):
             values *= t
             moments.append(windowed_spectrum(flat.adjoint(values, np.float32), False, self.threads))

@@ -19,9 +19,10 @@ from unfringe.model.resources import available_bytes, require_memory
 from unfringe.model.types import Array
 from unfringe.model.units import LIGHT_SPEED
 from unfringe.model.visibilities import VisibilityStream
+from unfringe.operators.fourier import LARGE
 from unfringe.operators.w_planes import WPlanes, fit_w_planes
 
-BYTES_PER_PIXEL = 450
+BYTES_PER_PIXEL = 250
 #: The error allowed in the model of the w-term, and the one aimed at once w-planes are needed.
 _MOST_ERROR, _PLANE_ERROR = 0.1, 0.02
 _MOST_PLANES, _PLANE_BYTES_PER_PIXEL = 32, 50
@@ -29,6 +30,16 @@ _MOST_PLANES, _PLANE_BYTES_PER_PIXEL = 32, 50
 _SAMPLING = 3
 #: Few data get no more than this side to keep that sampling over their field.
 _SMALL_SIDE = 384
+#: A grid is chosen beyond this side only if memory allows.
+_USUAL_SIDE = 2048
+#: On a large grid with up to this many visibilities a pixel, passes over the data cost less than an
+#: exact A in double precision would.
+_THIN = 10
+
+
+def _affordable_side() -> int:
+    """The greatest power of two at which the solver leaves a quarter of the free memory."""
+    return 2 ** int(np.log2(0.75 * available_bytes() / BYTES_PER_PIXEL) / 2)
 
 
 def radio_grid(survey: Survey, job: Job) -> Grid:
@@ -39,12 +50,14 @@ def radio_grid(survey: Survey, job: Job) -> Grid:
     if dish and survey.frequencies.size:
         primary = 1.5 * LIGHT_SPEED / survey.frequencies[0] / dish
         field, why = min((field, why), (primary, "the primary beam"))
-    most = 2 ** int(np.clip(np.round(np.log2(2.5 * np.sqrt(survey.count))), 7, 11))
+    version, saved = (job.checkpoint and job.checkpoint.outline()) or (None, None)
+    # A resumed run keeps its grid, whatever memory is free now. A cube holds many images.
+    room = _affordable_side() if saved is None else saved
+    room = _USUAL_SIDE if job.settings.cube else max(room, _USUAL_SIDE)
+    most = 2 ** min(max(round(np.log2(2.5 * survey.count**0.5)), 7), int(np.ceil(np.log2(room))))
     # A checkpoint of format 1 was made on a grid that never got more pixels for that.
-    old = job.checkpoint is not None and job.checkpoint.version() == 1
-    grid = choose_grid(
-        job, survey.longest, field, why, _SAMPLING, (128, most), 0 if old else _SMALL_SIDE
-    )
+    small = 0 if version == 1 else _SMALL_SIDE
+    grid = choose_grid(job, survey.longest, field, why, _SAMPLING, (128, most), small)
     rows, columns = grid.shape
     require_memory(BYTES_PER_PIXEL * rows * columns, f"a {columns} × {rows} image", "lower --size")
     return grid
@@ -118,9 +131,9 @@ def _w_planes(survey: Survey, weights: DensityWeights) -> WPlanes | None:
     return fit_w_planes(grid, sample.w, weight, _PLANE_ERROR, most)
 
 
-def _accuracy(power: float, count: int, w_term: bool) -> float:
+def _accuracy(power: float, count: int, rough: bool) -> float:
     """Keeps the gridder's error below the noise, in the image and in χ²."""
-    if w_term:  # χ² always comes from a pass, to which that error adds no more than 25
+    if rough:  # χ² always comes from a pass, to which that error adds no more than 25
         return float(np.clip(5 / np.sqrt(power), 1e-12, 1e-4))
     accuracy = min(0.5 / np.sqrt(power), 1e-2 * count / power, 1e-4)
     return accuracy if accuracy > 1e-5 else max(accuracy / 10, 1e-12)
@@ -142,16 +155,20 @@ def make_plan(
     beam = None if image is None else PrimaryBeam.of(image, grid, survey.frequency)
     variance = min(gauge.variance(), 1)
     w_term = _needs_w_term(survey, grid, survey.power / variance, job)
+    pixels = grid.shape[0] * grid.shape[1]
+    rough = w_term or (pixels > LARGE and survey.count < _THIN * pixels)
     predictor = Predictor(
         grid,
         beam,
         survey.span,
         (variance / survey.weight) ** 0.5,
         _finest_fringe(survey, grid, w_term),
-        _accuracy(survey.power / variance, survey.count, w_term),
+        _accuracy(survey.power / variance, survey.count, rough),
     )
     flat, threads = job.settings.w_term is False, job.for_task().threads
-    imager = Imager(DensityWeights(grid), predictor, survey.frequencies, w_term, flat, threads)
+    imager = Imager(
+        DensityWeights(grid), predictor, survey.frequencies, w_term, flat, rough, threads
+    )
     room = job.room() / survey.bytes_each if room is None else room
     pieces = partitions(stream.chunks, survey.counts, grid, room)
     imager = replace(imager, weights=_weights(imager, pieces, job))

@@ -49,11 +49,7 @@ class Fold:
         """The misfit of the data that were left out: that of all, less that of the rest."""
         change = self._on_grid(minor) - self._image
         every, rest = (
-            found.misfit
-            + np.vdot(
-                change,
-                term.total_weight * term.normal(change) - 2 * term.plan.apparent(found.image),
-            )
+            term.moved(found, change).misfit
             for term, found in ((self._all, self._whole), (self.term, self.start))
         )
         return max(float(every - rest), 1e-12 * self._whole.misfit)

@@ -1,0 +1,49 @@
+"""What self-calibration cannot fix: the flux scale and the position of the whole sky.
+
+It takes both from the mean of the stations' errors, which is only nearly zero. Stations err
+independently, but each may err alike for hours, so they are the units of the estimate.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from unfringe.methods.radio.data_term import DataTerm
+from unfringe.methods.radio.sky import RadioSky
+from unfringe.model.types import Array
+from unfringe.operators.points import FLUX, PLACE
+from unfringe.operators.resample import shift
+
+#: A station whose amplitudes are off by more than this factor did not set the flux scale.
+_BROKEN = 1.5
+
+
+def station_pulls(term: DataTerm) -> Array:
+    """By how much each station moves the sky's ln flux, row and column. They add in quadrature."""
+    calibration, sample = term.calibration, term.plan.survey.sample
+    schedule, gains = calibration.schedule, calibration.gains
+    if schedule is None or gains is None:
+        return np.zeros((0, 3))
+    sample = sample.take(np.flatnonzero(calibration.apply(sample)[1]))
+    assert sample.stations is not None
+    stations = np.searchsorted(schedule.stations, sample.stations)
+    rows = schedule.cells(sample, schedule.baselines(sample)[0]) // schedule.shape[2]
+    logs = np.log(gains.reshape(-1, gains.shape[-1])[rows[:, None], stations])
+    sizes = logs.real * (np.abs(logs.real) < np.log(_BROKEN))
+    fringes = 2 * np.pi * term.plan.grid.pixel * np.stack([sample.v, -sample.u], axis=1)
+    levers = np.linalg.pinv(fringes)[..., None] * [1, -1]
+    each = [sizes / len(sample), *(levers * logs.imag)]
+    pulls = np.stack([np.bincount(stations.ravel(), one.ravel()) for one in each], axis=1)
+    count = len(np.unique(stations))
+    return pulls * (count / max(count - 2, 1)) ** 0.5
+
+
+def displaced(sky: RadioSky, pulls: Array, generator: np.random.Generator) -> RadioSky:
+    """The sky under one draw of those errors."""
+    if not len(pulls):
+        return sky
+    size, *offset = generator.standard_normal(len(pulls)) @ pulls
+    sources = sky.sources.copy()
+    sources[:, FLUX] *= np.exp(size)
+    sources[:, PLACE] += offset
+    return replace(sky, extended=shift(sky.extended, *offset) * np.exp(size), sources=sources)
