@@ -20,7 +20,10 @@ from unfringe.operators.points import COLUMN, COLUMN_COLUMN, PLACE, ROW, ROW_COL
 _SHIFT = 4
 #: The added texture: its grain in pixels, and its strength over that of the image's finest. They
 #: were set on the skies that benchmarks/radio_intervals.py calls tuned_on.
-_GRAIN, _ROUGHNESS = 0.7, 0.95
+_GRAIN, _ROUGHNESS = 0.7, 1.45
+#: Likewise the texture that the noise hides: its grain in fringes, its flux in a square fringe in
+#: deviations of the noise, and its greatest part of the brightness.
+_HIDDEN_GRAIN, _HIDDEN, _MOST_HIDDEN = 0.3, 10.0, 0.3
 
 
 @dataclass(frozen=True)
@@ -57,17 +60,22 @@ class _Move:
         return image.T if self.swap else image
 
 
-def _roughened(image: Array, band: float, generator: np.random.Generator) -> Array:
+def _roughened(image: Array, band: float, noise: float, generator: np.random.Generator) -> Array:
     """The image with the fine texture that the prior has smoothed away, drawn afresh.
 
     That is taken to be as strong, relative to the brightness, as the finest that the image shows.
+    Faint emission has lost coarser texture too.
     """
     smooth = gaussian_filter(np.abs(image), max(0.4 / band, 1))
     weight = np.minimum(smooth, np.quantile(smooth, 0.99))
     contrast = np.clip((np.abs(image) - smooth) / (smooth + 1e-300), -1, 1)
     strength = np.sqrt(np.sum(weight * contrast**2) / (weight.sum() or 1))
-    texture = gaussian_filter(generator.standard_normal(image.shape), _GRAIN)
-    return image * np.maximum(1 + _ROUGHNESS * strength * texture / texture.std(), 0)
+    hidden = np.minimum(_HIDDEN * noise * band**2 / (smooth + 1e-300), _MOST_HIDDEN)
+    factor = np.ones(image.shape)
+    for size, grain in ((_ROUGHNESS * strength, _GRAIN), (hidden, _HIDDEN_GRAIN / band)):
+        texture = gaussian_filter(generator.standard_normal(image.shape), grain)
+        factor += size * texture / texture.std()
+    return image * np.maximum(factor, 0)
 
 
 def resample(cycle: MajorCycle, found: Residuals, generator: np.random.Generator) -> Array:
@@ -77,7 +85,8 @@ def resample(cycle: MajorCycle, found: Residuals, generator: np.random.Generator
     term, sky = cycle.mender.term, cycle.sky
     move = _Move.draw(sky.extended.shape, generator)
     truth, level = move.apply(sky), max(found.misfit / term.sums.expected, term.variance)
-    truth = replace(truth, extended=_roughened(truth.extended, term.plan.band, generator))
+    rough = _roughened(truth.extended, term.plan.band, term.pixel_noise(), generator)
+    truth = replace(truth, extended=rough)
     noise = term.noise_image(generator) * np.sqrt(level)
     twin = cycle.minor.solve_again(truth.extended, truth.sources, noise, level * term.sums.expected)
     error = move.undo(

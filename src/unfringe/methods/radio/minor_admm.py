@@ -52,8 +52,8 @@ _SOURCE_SOFTENING = 30.0
 _DAZZLING = 3e4
 #: The primal and dual residuals at which a solve has converged, over `--tolerance`.
 _PRIMAL, _DUAL = 5, 100
-#: The rounds of reweighting in a re-noised solve, and the blocks of each.
-_AGAIN = ((0, 2), (3, 2), (6, 2))
+#: The rounds of reweighting in a re-noised solve; each has two blocks, and so has its end.
+_AGAIN = 0, 4
 
 
 @dataclass
@@ -94,7 +94,7 @@ class AdmmCycle:
         self.term, self.recipe, self.threads = term, recipe, threads
         settings, shape = term.job.settings, term.plan.grid.shape
         self.positive, self.tolerance = settings.positivity is not False, settings.tolerance or 1e-3
-        self._final = False
+        self._final = self._hasty = False
         self.flux = float(np.abs(term.sums.dirty).max()) / term.total_weight or 1.0
         exacting = self.flux / term.pixel_noise() * max(term.variance, 1) ** 0.5 > 3e5
         self.dtype = np.float64 if exacting or self.tolerance < 1e-5 else np.float32
@@ -283,7 +283,7 @@ class AdmmCycle:
         term, settings = self.term, self.term.job.settings
         plain = term.plan.beam is None and self.recipe.allows_points and not term.sparse
         costly = term.plan.w_planes is not None or self.admm.x.size > LARGE
-        plain &= costly and abs(self.misfit / term.bound - 1) < _NEAR
+        plain &= self._hasty or (costly and abs(self.misfit / term.bound - 1) < _NEAR)
         return _GRADIENTS[not plain or bool(settings.tolerance or settings.noise_bound)]
 
     @property
@@ -374,17 +374,13 @@ class AdmmCycle:
         twin = AdmmCycle(self.term, self.recipe, self.layer is not None, 1, extended)
         twin.sources, twin.numbers = sources, replace(self.numbers, iterations=BLOCK)
         twin.anchor(self.term, noise, misfit)
-        for round_, blocks in _AGAIN:
-            twin.renew(round_)
-            for _ in range(blocks):
-                twin._block(long=True, steer=False)
-        twin.cool()
+        twin._hasty = True
+        for round_ in (*_AGAIN, None):
+            if round_ is not None:
+                twin.renew(round_)
+            for _ in range(2):
+                twin._block(long=round_ is not None, steer=False)
         return twin
-
-    def cool(self) -> None:
-        """End a trial with the step shrinking, rather than at the tolerance."""
-        for _ in range(3):
-            self._block(long=False, steer=False)
 
     def state(self, finished: bool) -> State:
         """All that is needed to go on, or once finished to give the image."""
