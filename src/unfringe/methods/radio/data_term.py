@@ -22,9 +22,11 @@ _STALE = 0.05
 _SPARSE = 0.5
 #: The sparse solver's table of PSFs takes 600 bytes a pixel, so it stops at this many.
 _MOST_SPARSE_PIXELS = 2048**2
-#: The hole in the uv plane reaches this quantile of the baselines. It counts from this radius, in
-#: cells, and then gets this many cosines on a side, this many more for each cell, and at most this.
-_HOLE, _LEAST_HOLE, _COSINES = 0.005, 0.5, (12, 3, 48)
+#: There is a hole in the uv plane if the first of these quantiles of the baselines lies this many
+#: cells out. It reaches the second, or twice the first.
+_HOLE, _LEAST_HOLE = (0.0002, 0.005), 0.5
+#: It gets this many cosines on a side, this many more for each cell, and at most this.
+_COSINES = 12, 3, 48
 
 
 class DataTerm:
@@ -57,10 +59,10 @@ class DataTerm:
 
     def _smooth(self, psf: Array) -> SmoothModes | None:
         sample, grid = self.plan.survey.sample, self.plan.grid
-        hole = np.quantile(np.hypot(sample.u, sample.v), _HOLE) * grid.pixel
-        least, more, most = _COSINES
+        inner, hole = np.quantile(np.hypot(sample.u, sample.v), _HOLE) * grid.pixel
+        hole, (least, more, most) = min(hole, 2 * inner), _COSINES
         down, across = (int(min(least + more * hole * n, most, n // 8)) for n in grid.shape)
-        if hole * max(grid.shape) < _LEAST_HOLE or not min(down, across):
+        if inner * max(grid.shape) < _LEAST_HOLE or not min(down, across):
             return None
         return SmoothModes(psf, (down, across), self.plan.beam)
 
