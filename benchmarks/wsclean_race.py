@@ -59,13 +59,14 @@ def observe(
 ) -> tuple[TrueSky, np.ndarray]:
     """Write a Measurement Set, with w = 0 if `flat`; returns its sky and its frequencies.
 
-    For each 256² pixels there are 2 Jy of extended emission. Points have 0.5 mJy to 0.5 Jy.
+    The extended sky has 2 Jy for each 256² pixels, up to 2048². Points have 0.5 mJy to 0.5 Jy.
     """
-    zoom = 1 if size < 2048 else size // 512
+    zoom, side = 1 if size < 2048 else 4, min(size, 2048)
     generator, pixel, names = np.random.default_rng(seed), 3 / zoom, parse_flaws(flaws)
-    grid, extended = unfringe.Grid((size, size), pixel * ARCSEC), SKIES[sky](size, generator)
+    grid, extended = unfringe.Grid((size, size), pixel * ARCSEC), SKIES[sky](side, generator)
     lit = scattered_points(points, (5e-4, 0.5), grid.shape, generator)
-    truth = TrueSky(grid, 2 * (size / 256) ** 2 * extended / extended.sum(), lit)
+    extended = np.pad(2 * (side / 256) ** 2 * extended / extended.sum(), (size - side) // 2)
+    truth = TrueSky(grid, extended, lit)
     truth = truth.with_flaws(names, generator)
     frequencies, antennas = np.linspace(1.1e9, 1.9e9, channels), coverages.y_array(2000 * zoom)
     plan = coverages.tracks(antennas, frequencies, 8, steps, coverages.DEFAULT_CENTRE)
@@ -84,12 +85,11 @@ def race(flaws: str, *sky: Any, settings: tuple[str, ...] = (FLAT, JOINED), **mo
     truth, frequencies = observe(data, flaws, *sky, **more)
     grid, size, pixel = truth.grid, truth.grid.shape[0], round(truth.grid.pixel / ARCSEC, 6)
     beam = Beam(5 * grid.pixel, 5 * grid.pixel, 0)
-    wanted, mean = truth.in_beam(beam), band_mean(truth, frequencies).in_beam(beam)
     score = aligned_snr if "gains" in names else snr_db
 
     grid_words = "--size", size, "--pixel", f"{pixel}arcsec", "--beam", f"{5 * pixel}arcsec"
     ours = command(*UNFRINGE, "image", data, "-o", OUT / "race.fits", *grid_words, "--overwrite")
-    result = unfringe.read_result(OUT / "race.fits")
+    result, wanted = unfringe.read_result(OUT / "race.fits"), truth.in_beam(beam)
     model = result.maps["restored"] - result.maps["residual"]
     print(
         f"  unfringe: {score(model, wanted):.1f} dB ({snr_db(model, wanted):.1f} as it is), "
@@ -106,8 +106,8 @@ def race(flaws: str, *sky: Any, settings: tuple[str, ...] = (FLAT, JOINED), **mo
             fits.getdata(f"{stem}-{k}.fits").squeeze() * 1.0 for k in ("model", "image")
         )
         images = restore(model.astype(float), grid, beam), image.astype(float)
-        truths = (wanted, mean) if "spectra" in names else (wanted,)
-        best = max(score(one, other) for one in images for other in truths)
+        mean = [band_mean(truth, frequencies).in_beam(beam)] if "spectra" in names else []
+        best = max(score(one, other) for one in images for other in (wanted, *mean))
         print(
             f"  WSClean, {'joined' if options == JOINED else 'flat'}: {best:.1f} dB, "
             f"{model.sum() / truth.image.sum():.1%} of the flux, {clean.seconds:.1f} s "

@@ -20,6 +20,7 @@ from reference import blobs, choice, gaussians, observe, radio_data, tracks
 
 import unfringe
 from unfringe.cluster import DaskExecutor
+from unfringe.model.job import Kept
 from unfringe.model.visibilities import VisibilityStream
 from unfringe.simulation.scenes import optical_scene
 
@@ -111,6 +112,13 @@ def test_only_the_sum_reaches_the_client(client, monkeypatch):
         total = DaskExecutor(client).total(np.square, np.arange(count), np.add, lambda done: None)
         assert total == np.square(np.arange(count)).sum()
     assert len(fetched) == 2
+
+
+def test_a_kept_partition_is_loaded_once_and_on_a_worker(client):
+    kept = [Kept(lambda: (os.getpid(), time.monotonic())) for _ in range(3)]
+    executor = DaskExecutor(client)
+    first, second = (list(executor.map(lambda load: load(), kept)) for _ in range(2))
+    assert first == second and os.getpid() not in dict(first) and executor.memory() > 0
 
 
 def test_memory_does_not_grow_with_the_number_of_chunks(monkeypatch):
