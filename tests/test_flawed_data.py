@@ -298,13 +298,13 @@ def test_simulate_adds_the_flaws_that_are_named():
 
 def test_errors_of_gain_widen_the_errors_of_position_and_flux():
     plan, rows = tracks(14, 6), flat(POINTS[:1])
-    clean, pulls = gaussians(plan, rows), []
+    clean, wrong, errors = gaussians(plan, rows), [], []
     for seed in range(12):
         data = observe(plan, clean * gains_of(plan, np.random.default_rng(seed)), SIGMA, seed)
         result = unfringe.image(data, self_cal="full", uncertainty=20 * (seed == 0), **GRID)
         one = result.components[0]
-        wrong = {"flux": one.flux - 0.5, "east_mas": one.east_mas - 20_400}
-        pulls.append([error / one.errors[name] for name, error in wrong.items()])
+        wrong.append([one.flux - 0.5, one.east_mas - 20_400])
+        errors.append([one.errors["flux"], one.errors["east_mas"]])
         if not seed:
             assert result.flux()[1] == pytest.approx(one.errors["flux"], rel=0.5)
-    assert np.sqrt(np.mean(np.square(pulls), axis=0)) == pytest.approx([1, 1], abs=0.5)
+    np.testing.assert_allclose(*np.linalg.norm([wrong, errors], axis=1), rtol=0.35)

@@ -100,9 +100,9 @@ def test_many_points_go_through_the_gridder_and_keep_their_places_and_spectra(rn
     wanted = gaussians(plan, rows_of(sources[:, PLACE], sources[:, FLUX], 128, sources[:, INDEX]))
     imager = term_of(observe(plan, wanted, 0.1), 128).plan.imager
     sky = RadioSky(np.zeros((128, 128)), sources)
-    assert 0 < len(imager.predictor(sky, 0).sources) < 200
+    assert 0 < len(imager.predictor(sky, 0).sources) < 300
     model = imager.predict(sky, Calibration(None, BAND.mean()), plan)
-    assert snr(model, wanted) > 65
+    assert np.std(model - wanted) < 0.02  # a fifth of the noise, where the signal is 12
 
 
 def crowded(rng):

@@ -123,7 +123,8 @@ class Toeplitz:
         self._kept = np.minimum(reach, (height + 1) // 2).astype(int).tolist()
         kind = np.result_type(psfs.dtype, np.complex64) if shares is not None else psfs.dtype
         ends = np.cumsum([2 * len(psfs) * kept * self._strip for kept in self._kept])
-        self._gains, self._ends = {self.dtype: np.zeros(ends[-1], kind)}, ends[:-1]
+        strips = zip(np.split(np.zeros(ends[-1], kind), ends[:-1]), self._kept, strict=True)
+        self._gains = {self.dtype: [one.reshape(2, -1, kept, self._strip) for one, kept in strips]}
         wrapped = np.empty(self._size, psfs.dtype)
         for plane, psf in enumerate(psfs):
             _fold(psf, margin, wrapped)
@@ -144,40 +145,42 @@ class Toeplitz:
         """For each strip: its first and its last rows, by plane, row and column."""
         if dtype not in self._gains:
             known = self._gains[self.dtype]
-            kind = np.result_type(dtype, np.complex64) if np.iscomplexobj(known) else dtype
-            self._gains[dtype] = known.astype(kind)
-        strips = zip(np.split(self._gains[dtype], self._ends), self._kept, strict=True)
-        return [strip.reshape(2, -1, kept, self._strip) for strip, kept in strips]
+            kind = dtype if self.shares is None else np.result_type(dtype, np.complex64)
+            self._gains[dtype] = [strip.astype(kind) for strip in known]
+        return self._gains[dtype]
 
     def forward(self, image: Array) -> Array:
         """Ax."""
         (rows, columns), (height, width), fft = self.shape, self._size, ducc0.fft
         gains, out = self._gains_for(image.dtype), np.empty_like(image, order="C")
         shares, count, step = self.shares, gains[0].shape[1], self._strip
-        kind, used = np.result_type(image.dtype, np.complex64), len(gains) * step
+        kind, used = (
+            np.result_type(image.dtype, np.complex64),
+            min(len(gains) * step, width // 2 + 1),
+        )
         half = np.empty((count, rows, used + 8), kind)[..., :used]  # off a power of two in length
         threads, away = range(self.threads), np.abs(np.arange(rows) - rows // 2)
 
         def along_rows(thread: int) -> None:
             wide = np.zeros((count, step, width), image.dtype)
-            spectra = np.zeros((count, step, max(used, width // 2 + 1)), kind)
+            spectra = np.empty((count, step, width // 2 + 1), kind)
             for i in range(thread * step, rows, len(threads) * step):
                 part, some = wide[:, : rows - i], slice(i, i + step)
                 if shares is None:
                     part[..., :columns] = image[some]
                 else:
                     np.multiply(image[some], shares[:, away[some]], out=part[..., :columns])
-                fft.r2c(part, axes=(2,), out=spectra[:, : rows - i, : width // 2 + 1])
+                fft.r2c(part, axes=(2,), out=spectra[:, : rows - i])
                 half[:, some] = spectra[:, : rows - i, :used]
 
         def along_columns(thread: int) -> None:
             # A lone plane's rows are off a power of two in length, for the cache.
             tall = np.zeros((count, height, step + 4 * (shares is None)), kind)
             flat, signs = tall.view(image.dtype).reshape(count, -1), np.array([1, -1], image.dtype)
-            part = tall[..., :step]
             for index in range(thread, len(gains), len(threads)):
                 (top, bottom), kept = gains[index], self._kept[index]
                 strip = half[..., index * step : (index + 1) * step]
+                part = tall[..., : strip.shape[2]]
                 _copy(strip, part[:, :rows])
                 tall[:, rows:] = 0
                 fft.c2c(part, axes=(1,), out=part)
@@ -185,7 +188,7 @@ class Toeplitz:
                 tall[:, kept:last] = 0
                 for first, some in ((0, top), (last, bottom[:, last + kept - height :])):
                     if shares is None:
-                        part[:, first : first + some.shape[1]] *= some
+                        part[:, first : first + some.shape[1]] *= some[..., : part.shape[2]]
                     else:
                         pairs = np.ascontiguousarray(some).view(image.dtype).reshape(count, -1)
                         _couple(flat, 2 * first * step, pairs, signs)
@@ -193,11 +196,11 @@ class Toeplitz:
                 _copy(part[:, :rows], strip)
 
         def back_along_rows(thread: int) -> None:
-            spectra = np.zeros((count, step, max(used, width // 2 + 1)), kind)
+            spectra = np.zeros((count, step, width // 2 + 1), kind)
             for i in range(thread * step, rows, len(threads) * step):
                 part, some = spectra[:, : rows - i], slice(i, i + step)
                 part[..., :used] = half[:, some]
-                wide = fft.c2r(part[..., : width // 2 + 1], (2,), width, forward=False)
+                wide = fft.c2r(part, (2,), width, forward=False)
                 if shares is None:
                     out[some] = wide[0, :, :columns]
                 else:

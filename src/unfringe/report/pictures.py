@@ -23,6 +23,8 @@ COLOURS = "inferno"
 #: Size of a picture in inches, and where its image lies: left, bottom, width, height.
 SIZE, BOX = (6.6, 5.6), (0.115, 0.1, 0.7, 0.825)
 _MOST_PIXELS = 1024
+#: With more sources than this their marks shrink, or they would hide the image.
+_MANY_MARKS = 60
 _NOT_SHOWN = (
     "psf",
     "primary_beam",
@@ -158,6 +160,7 @@ def _details(axes: Axes, result: Result, view: View) -> None:
     if view.marks:
         x, y, flux = np.array([[c.east_mas, c.north_mas, abs(c.flux)] for c in view.marks]).T
         sizes = np.interp(np.log10(flux / flux.max() + 1e-9), (-3, 0), (3, 11)) ** 2
+        sizes *= min(1, (_MANY_MARKS / len(x)) ** 0.7)
         kind = view.unit.split("/")[0] if result.unit else "of the flux"
         label = f"{len(x)} compact source{'s' * (len(x) > 1)}, up to {flux.max():.3g} {kind}"
         axes.scatter(

@@ -33,8 +33,8 @@ from unfringe.solvers.admm import Admm
 BLOCK = 5
 #: γ in units of the noise of a coefficient: at the end, and the most before (with points, without).
 _SHORT, _LONG, _LONGER = 4.0, 30.0, 100.0
-#: The most conjugate gradients in an iteration. The fewer serve SARA near its bound, where w-planes
-#: or size make them costly; they lose 0.3 dB, and 2% of the flux of one of a very close pair.
+#: The most conjugate gradients in an iteration. The fewer serve SARA near its bound. They trade 2%
+#: of the flux of a very close pair, so with points they serve only large or wide fields.
 _GRADIENTS, _NEAR = (2, 4), 0.05
 #: κ: its usual value, its least, and its range when the user sets the bound.
 _STRENGTH, _LEAST_STRENGTH, _ANY_STRENGTH = 1.5, 0.8, (0.03, 1e3)
@@ -52,6 +52,8 @@ _SOURCE_SOFTENING = 30.0
 _DAZZLING = 3e4
 #: The primal and dual residuals at which a solve has converged, over `--tolerance`.
 _PRIMAL, _DUAL = 5, 100
+#: γ is halved while the first is this many times as far from that as the second, down to this.
+_BALANCE, _SHORTEST = 2.0, 1.0
 #: The rounds of reweighting in a re-noised solve; each has two blocks, and so has its end.
 _AGAIN = 0, 4
 
@@ -62,6 +64,7 @@ class _Numbers:
 
     Attributes:
         strength, step: κ, and γ over the noise of a coefficient.
+        shortest: What γ shrinks to.
         excess: A factor on the noise, for errors beyond it.
         least: The least misfit so far, which counts as noise. The present one would feed on itself.
         given_up: Whether the user's bound has proved out of reach.
@@ -70,6 +73,7 @@ class _Numbers:
 
     strength: float = _STRENGTH
     step: float = _SHORT
+    shortest: float = _SHORT
     excess: float = 1.0
     least: float = np.inf
     iterations: int = 0
@@ -264,7 +268,7 @@ class AdmmCycle:
             )  # a bright point has far to go
             numbers.step = min(max(wanted, _SHORT), most)
         else:
-            numbers.step = max(0.8 * numbers.step, _SHORT)
+            numbers.step = max(0.8 * numbers.step, numbers.shortest)
         self.admm.step(numbers.strength * self._unit, numbers.step * self._unit, self._gradients)
         numbers.iterations, numbers.least = numbers.iterations + 1, min(numbers.least, self.misfit)
         self.history.append(max(self.misfit, 0) / term.sums.expected)
@@ -283,7 +287,9 @@ class AdmmCycle:
         term, settings = self.term, self.term.job.settings
         plain = term.plan.beam is None and self.recipe.allows_points and not term.sparse
         costly = term.plan.w_planes is not None or self.admm.x.size > LARGE
-        plain &= self._hasty or (costly and abs(self.misfit / term.bound - 1) < _NEAR)
+        plain &= self._hasty or (
+            (costly or not self.mixture) and abs(self.misfit / term.bound - 1) < _NEAR
+        )
         return _GRADIENTS[not plain or bool(settings.tolerance or settings.noise_bound)]
 
     @property
@@ -365,7 +371,10 @@ class AdmmCycle:
         if steering and abs(self.misfit / self.term.bound - 1) > 2 * self.tolerance:
             return False
         primal, dual = admm.optimality(numbers.strength * self._unit)
-        return primal < _PRIMAL * self.tolerance and dual < _DUAL * self.tolerance
+        primal, dual = primal / _PRIMAL, dual / _DUAL
+        if primal > max(_BALANCE * dual, self.tolerance):  # a shorter step trades one for the other
+            numbers.shortest = max(numbers.step / 2, _SHORTEST)
+        return max(primal, dual) < self.tolerance
 
     def solve_again(
         self, extended: Array, sources: Array, noise: Array, misfit: float
