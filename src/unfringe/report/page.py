@@ -107,11 +107,13 @@ def _trust(result: Result) -> str:
     flux, error = (float(np.mean(np.abs(one))) for one in result.flux())  # type: ignore[arg-type]
     bias = "include" if result.method in (*RECIPES, "closure") else "leave out"
     total = f"The total flux is {flux:.5g} ± {error:.2g}. " if error > 1e-6 * flux else ""
+    other = "other " if "gains" in result.tables else ""
+    bias += " the bias of the prior" + " and the errors of the station gains" * bool(other)
     return (
         f"<p>{beam or ''}The deviation map is the scatter of {len(result.samples)} solves "
         f"with fresh noise, and the significance map is the image divided by it. {total}These "
-        f"errors {bias} the bias of the prior. They leave out calibration errors, and flux that no "
-        "measurement sees.</p>"
+        f"errors {bias}. They leave out {other}calibration errors, and flux that no measurement "
+        "sees.</p>"
     )
 
 
