@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from unfringe.io.files import PathLike, atomically, reading
-from unfringe.io.npz import read_npz
+from unfringe.io.npz import npz_shapes, read_npz
 from unfringe.model.errors import UnfringeError
 from unfringe.model.types import State
 
@@ -81,9 +81,9 @@ class CheckpointFile:
         if not (self.resume and self.path.exists()):
             return None
         with reading(self.path, "a checkpoint"):
-            arrays = read_npz(self.path)
-            sides = [side for k, one in arrays.items() if k.endswith("/x") for side in one.shape]
-            return int(arrays["version"]), max(sides, default=0)
+            images = [shape for k, shape in npz_shapes(self.path).items() if k.endswith("/x")]
+            version = read_npz(self.path, ("version",))["version"]
+            return int(version), max((side for shape in images for side in shape), default=0)
 
     def due(self) -> bool:
         """Whether it is time to save again."""
