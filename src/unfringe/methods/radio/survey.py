@@ -87,7 +87,9 @@ def _twins(data: Visibilities, most: int) -> tuple[Visibilities, Visibilities]:
     depth = [] if block.w is None else [0.02 * block.w]
     points = np.stack([block.u, block.v, *depth], axis=1)
     points = points + 1e-12 * np.abs(points).max() * np.random.default_rng(0).random(points.shape)
-    distance, nearest = KDTree(points).query(points, k=[2])
+    tree = KDTree(points, balanced_tree=False, compact_nodes=False)
+    back = np.argsort(tree.indices)  # asking in the tree's order keeps it in the cache
+    distance, nearest = (one[back] for one in tree.query(points[tree.indices], k=[2]))
     rows, other = np.arange(len(block)), nearest[:, 0]
     # Equal values are copies of one measurement, not two draws of the noise.
     rows = rows[(rows < other) & (other[other] == rows) & (block.values != block.values[other])]
@@ -131,6 +133,8 @@ def _merge(parts: Sequence[Survey], observation: Observation) -> Survey:
     used = [part for part in parts if part.count]
     timed = all(part.times.size and np.isfinite(part.times).all() for part in used)
     tuned = all(part.frequencies.size and part.frequencies[0] > 0 for part in used)
+    weighed = [part for part in used if part.bytes_each]
+    count = sum(part.count for part in weighed)
     return Survey(
         counts=tuple(part.counts[0] for part in parts),
         power=sum(part.power for part in parts),
@@ -140,7 +144,9 @@ def _merge(parts: Sequence[Survey], observation: Observation) -> Survey:
         times=np.unique(np.concatenate([part.times for part in parts])) if timed else np.zeros(0),
         longest=max(part.longest for part in parts),
         frequencies=np.unique(np.concatenate([part.frequencies for part in parts])),
-        bytes_each=max(part.bytes_each for part in parts) or _UNPACKED,
+        bytes_each=sum(one.bytes_each * one.count for one in weighed) / count
+        if count
+        else _UNPACKED,
         sample=replace(concatenate([part.sample for part in parts]), observation=merged),
         twins=(first.take(rows), second.take(rows)),
         observation=merged,
