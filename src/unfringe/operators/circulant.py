@@ -93,5 +93,5 @@ class Preconditioner:
         )
         first += second
         if self._smooth:
-            first += self._smooth.solve(image, self._weight, self._offset)
+            first += self._smooth.solve(image, self._weight, self._offset, self._threads)
         return first

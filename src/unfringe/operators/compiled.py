@@ -44,15 +44,19 @@ def in_threads(function: Callable[[Item], Out], items: Sequence[Item]) -> list[O
     return [function(items[0]), *(other.result() for other in others)]
 
 
+def parts_of(array: Array, threads: int) -> list[slice]:
+    """Equal parts of its first axis, one for each thread. Small parts are not worth a thread."""
+    step = -(-len(array) // max(min(threads, array.size // 100_000), 1))
+    return [slice(start, start + step) for start in range(0, len(array), step)]
+
+
 def on_parts(
     function: Callable[..., Any], arrays: Sequence[Array], numbers: Sequence[Any], threads: int
 ) -> list[Any]:
     """Call function(*parts, *numbers) on equal parts of contiguous arrays, one for each thread."""
-    size = arrays[0].size
-    step = -(-size // max(min(threads, size // 100_000), 1))  # small parts are not worth a thread
     flat = [array.reshape(-1) for array in arrays]
     return in_threads(
-        lambda i: function(*(a[i : i + step] for a in flat), *numbers), range(0, size, step)
+        lambda part: function(*(a[part] for a in flat), *numbers), parts_of(flat[0], threads)
     )
 
 

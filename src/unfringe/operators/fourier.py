@@ -170,17 +170,40 @@ class Gridder:
         padded[self._inside] = image
         return ducc0.wgridder.dirty2vis(dirty=padded, **self._options, **self._oversampling).ravel()
 
-    def adjoint(self, values: Array, dtype: type = float) -> Array:
-        """Re Φ†y."""
-        image = ducc0.wgridder.vis2dirty(
+    def _gridded(self, values: Array, shape: tuple[int, ...], **more: float) -> Array:
+        return ducc0.wgridder.vis2dirty(
             vis=values.astype(self.dtype, copy=False).reshape(-1, len(self._options["freq"])),
-            npix_x=self._padded[0],
-            npix_y=self._padded[1],
+            npix_x=shape[0],
+            npix_y=shape[1],
             double_precision_accumulation=self._options["epsilon"] < 1e-4,
             **self._options,
             **self._oversampling,
+            **more,
         )
-        return np.ascontiguousarray(image[self._inside], dtype)
+
+    def adjoint(self, values: Array, dtype: type = float) -> Array:
+        """Re Φ†y."""
+        return np.ascontiguousarray(self._gridded(values, self._padded)[self._inside], dtype)
+
+    def psf(self, weights: Array, out: Array) -> Array:
+        """The same into `out`, for a grid with even sides and no w-term.
+
+        A large one is made in halves, in half the memory. The first is the mirror image of the
+        second for the conjugate weights, so real weights take half the time too.
+        """
+        if out.size <= 4 * LARGE:
+            out[...] = self.adjoint(weights, out.dtype.type)
+            return out
+        rows = len(out) // 2
+        shape = rows + 2 - rows % 2, out.shape[1] + 2
+        middle = shape[0] // 2 * self._options["pixsize_x"]
+        half = self._gridded(weights, shape, center_x=middle)
+        out[rows:] = half[:rows, 1:-1]
+        if np.iscomplexobj(weights):
+            del half
+            half = self._gridded(weights.conj(), shape, center_x=middle)
+        out[:rows] = half[rows:0:-1, :1:-1]
+        return out
 
 
 def point_phasors(u: Array, v: Array, east: Array, north: Array) -> Array:

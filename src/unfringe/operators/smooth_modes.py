@@ -11,6 +11,7 @@ import numpy as np
 from scipy import fft, linalg
 
 from unfringe.model.types import Array
+from unfringe.operators.compiled import in_threads, parts_of
 
 #: Rows of the PSF that are taken to double precision at a time.
 _STRIP = 512
@@ -88,14 +89,19 @@ class SmoothModes:
             np.float32 if overlaps is None else float
         )
 
-    def solve(self, image: Array, weight: float, offset: float) -> Array:
+    def solve(self, image: Array, weight: float, offset: float, threads: int = 1) -> Array:
         """(weight·BAB + offset·I)⁻¹, within these modes."""
         (values, vectors), unbeam = self._eigen, self._unbeam
         down, across = (one.astype(image.dtype) for one in self._cosines)
-        amounts = down.T @ (image if unbeam is None else image * unbeam) @ across
-        solved = np.zeros_like(amounts)
+        image, smooth = image if unbeam is None else image * unbeam, np.empty_like(image, order="C")
+        strips = parts_of(image, threads)
+        amounts = np.sum(in_threads(lambda rows: down[rows].T @ image[rows], strips), 0) @ across
+        solved = np.zeros(amounts.shape, smooth.dtype)
         solved.flat[self._used] = vectors @ (
             amounts.flat[self._used] @ vectors / (weight * values + offset)
         )
-        smooth = down @ solved @ across.T
-        return smooth if unbeam is None else (smooth * unbeam).astype(image.dtype)
+        solved = solved @ across.T
+        in_threads(lambda rows: np.matmul(down[rows], solved, out=smooth[rows]), strips)
+        if unbeam is not None:
+            smooth *= unbeam
+        return smooth

@@ -24,6 +24,11 @@ def psf_margin(shape: tuple[int, int], band: float) -> int:
     return margin if min(shape) >= _LEAST_PRUNED and band + _LEAK / margin < 0.5 else 0
 
 
+def without_margin(psf: Array, margin: int) -> Array:
+    """The part of a PSF that lies on the doubled grid."""
+    return psf[margin : psf.shape[0] - margin, margin : psf.shape[1] - margin]
+
+
 @kernel
 def _add_product(total: Array, gains: Array, values: Array, sign: float) -> None:
     """total += gains · values, for interleaved complex numbers; a negative sign conjugates."""
@@ -110,7 +115,7 @@ class Toeplitz:
         margin: int = 0,
         band: float = np.inf,
     ) -> None:
-        self.shape = rows, columns = psfs.shape[1] // 2 - margin, psfs.shape[2] // 2 - margin
+        self.shape = psfs.shape[1] // 2 - margin, psfs.shape[2] // 2 - margin
         self.shares, self.threads, self.dtype = shares, threads, psfs.dtype
         self._size = height, width = tuple(
             ducc0.fft.good_size(2 * side + margin, True) for side in self.shape
@@ -136,7 +141,7 @@ class Toeplitz:
                 bottom[plane, :, : strip.shape[1]] = strip[-kept:]
             del spectrum, strip
         del wrapped
-        doubled = psfs[0, margin : margin + 2 * rows, margin : margin + 2 * columns]
+        doubled = without_margin(psfs[0], margin)
         self.circulant, self.sharp = (
             np.maximum(windowed_spectrum(doubled, sharp, threads), 0) for sharp in (False, True)
         )
@@ -159,6 +164,7 @@ class Toeplitz:
             min(len(gains) * step, width // 2 + 1),
         )
         half = np.empty((count, rows, used + 8), kind)[..., :used]  # off a power of two in length
+        pruned = used <= width // 2
         threads, away = range(self.threads), np.abs(np.arange(rows) - rows // 2)
 
         def along_rows(thread: int) -> None:
@@ -170,8 +176,9 @@ class Toeplitz:
                     part[..., :columns] = image[some]
                 else:
                     np.multiply(image[some], shares[:, away[some]], out=part[..., :columns])
-                fft.r2c(part, axes=(2,), out=spectra[:, : rows - i])
-                half[:, some] = spectra[:, : rows - i, :used]
+                fft.r2c(part, axes=(2,), out=spectra[:, : rows - i] if pruned else half[:, some])
+                if pruned:
+                    half[:, some] = spectra[:, : rows - i, :used]
 
         def along_columns(thread: int) -> None:
             # A lone plane's rows are off a power of two in length, for the cache.
@@ -199,8 +206,9 @@ class Toeplitz:
             spectra = np.zeros((count, step, width // 2 + 1), kind)
             for i in range(thread * step, rows, len(threads) * step):
                 part, some = spectra[:, : rows - i], slice(i, i + step)
-                part[..., :used] = half[:, some]
-                wide = fft.c2r(part, (2,), width, forward=False)
+                if pruned:
+                    part[..., :used] = half[:, some]
+                wide = fft.c2r(part if pruned else half[:, some], (2,), width, forward=False)
                 if shares is None:
                     out[some] = wide[0, :, :columns]
                 else:

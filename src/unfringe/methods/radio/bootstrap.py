@@ -10,7 +10,7 @@ import numpy as np
 from scipy.ndimage import gaussian_filter
 
 from unfringe.methods.radio.cycle import MajorCycle
-from unfringe.methods.radio.gain_errors import displaced, station_pulls
+from unfringe.methods.radio.gain_errors import displaced
 from unfringe.methods.radio.passes import Residuals
 from unfringe.methods.radio.sky import RadioSky
 from unfringe.model.types import Array
@@ -78,9 +78,12 @@ def _roughened(image: Array, band: float, noise: float, generator: np.random.Gen
     return image * np.maximum(factor, 0)
 
 
-def resample(cycle: MajorCycle, found: Residuals, generator: np.random.Generator) -> Array:
+def resample(
+    cycle: MajorCycle, found: Residuals, pulls: Array, generator: np.random.Generator
+) -> Array:
     """The image plus one draw of its error. The sign of that is random, so the draws scatter about
-    the image by the whole of the error, and not only by the part that varies.
+    the image by the whole of the error, and not only by the part that varies. `pulls` are
+    those of `station_pulls`.
     """
     term, sky = cycle.mender.term, cycle.sky
     move = _Move.draw(sky.extended.shape, generator)
@@ -92,4 +95,4 @@ def resample(cycle: MajorCycle, found: Residuals, generator: np.random.Generator
     error = move.undo(
         replace(truth, extended=twin.extended, sources=twin.sources).image - truth.image
     )
-    return displaced(sky, station_pulls(term), generator).image + generator.choice([-1, 1]) * error
+    return displaced(sky, pulls, generator).image + generator.choice([-1, 1]) * error

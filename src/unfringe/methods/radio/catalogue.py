@@ -4,7 +4,6 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from unfringe.methods.radio.data_term import DataTerm
-from unfringe.methods.radio.gain_errors import station_pulls
 from unfringe.methods.radio.sky import RadioSky
 from unfringe.methods.radio.sources import spill, texture
 from unfringe.model.component import Component
@@ -36,7 +35,9 @@ _TRADED = 0.6
 _INDEX_SPREAD = 1.5
 
 
-def source_errors(sky: RadioSky, term: DataTerm, noise: float, spectra: bool) -> Array:
+def source_errors(
+    sky: RadioSky, term: DataTerm, noise: float, pulls: Array, spectra: bool
+) -> Array:
     """The deviation of each column of each source, inside and then outside, by Fisher's matrix."""
     plan, sources = term.plan, np.concatenate([sky.sources, sky.outside])
     sample = plan.survey.sample
@@ -97,7 +98,7 @@ def source_errors(sky: RadioSky, term: DataTerm, noise: float, spectra: bool) ->
     # Those outside were fitted to the sample alone.
     errors[len(sky.sources) :] *= (plan.survey.count / len(plan.survey.sample)) ** 0.5
     shared = [FLUX, ROW, COLUMN]
-    errors[:, shared] = np.hypot(errors[:, shared], np.linalg.norm(station_pulls(term), axis=0))
+    errors[:, shared] = np.hypot(errors[:, shared], np.linalg.norm(pulls, axis=0))
     errors[:, FLUX] *= sources[:, FLUX]
     return errors
 

@@ -9,13 +9,11 @@ from dataclasses import replace
 import numpy as np
 
 from unfringe.methods.radio.data_term import DataTerm
+from unfringe.methods.radio.gains import ORDINARY
 from unfringe.methods.radio.sky import RadioSky
 from unfringe.model.types import Array
 from unfringe.operators.points import FLUX, PLACE
 from unfringe.operators.resample import shift
-
-#: A station whose amplitudes are off by more than this factor did not set the flux scale.
-_BROKEN = 1.5
 
 
 def station_pulls(term: DataTerm) -> Array:
@@ -27,9 +25,8 @@ def station_pulls(term: DataTerm) -> Array:
     sample = sample.take(np.flatnonzero(calibration.apply(sample)[1]))
     assert sample.stations is not None
     stations = np.searchsorted(schedule.stations, sample.stations)
-    rows = schedule.cells(sample, schedule.baselines(sample)[0]) // schedule.shape[2]
-    logs = np.log(gains.reshape(-1, gains.shape[-1])[rows[:, None], stations])
-    sizes = logs.real * (np.abs(logs.real) < np.log(_BROKEN))
+    logs = np.log(gains.reshape(-1, gains.shape[-1])[schedule.intervals(sample)[:, None], stations])
+    sizes = logs.real * (np.abs(logs.real) < np.log(ORDINARY))
     fringes = 2 * np.pi * term.plan.grid.pixel * np.stack([sample.v, -sample.u], axis=1)
     levers = np.linalg.pinv(fringes)[..., None] * [1, -1]
     each = [sizes / len(sample), *(levers * logs.imag)]

@@ -26,7 +26,7 @@ _SPREAD = 0.5
 _LONGER = 4
 #: Amplitudes beyond this factor from the median do not count towards the flux scale; and the
 #: least amplitude, at which a dead station's data have all but lost their weight.
-_ORDINARY, _DEAD = 1.5, 0.01
+ORDINARY, _DEAD = 1.5, 0.01
 #: With fewer stations than this, a trend among their amplitudes may well be chance.
 _MANY_STATIONS = 12
 #: The most sweeps; they end once no gain moves by a fiftieth of its error.
@@ -78,22 +78,33 @@ def _accumulate(
         row[4] += sign * power * v[i]
 
 
-def cell_sums(
-    data: Visibilities, calibration: Calibration, model: Array, weight: Array, trust: Array
-) -> CellSums:
-    """The sums for the data as they were before any gains. `model` and `weight` are as mended."""
-    schedule = calibration.schedule
-    assert schedule
-    colour = np.exp(calibration.index * calibration.log_frequency(data)) if calibration.index else 1
-    # A wrong gain makes outliers too, so here they keep more of their weight.
-    weight = weight * np.sqrt(trust) / np.abs(colour * calibration.station_factors(data)) ** 2
-    baselines, swapped = schedule.baselines(data)
-    sums, values = np.zeros((np.prod(schedule.shape), 5)), data.values.astype(complex)
-    columns = tuple(np.array(column) for column in (weight, data.u, data.v))
-    _accumulate(schedule.cells(data, baselines), swapped, columns, values, colour * model, sums)
-    real, imaginary, power, u, v = sums.T.reshape(5, *schedule.shape)
-    energy = float(weight @ (values.real**2 + values.imag**2))
-    return CellSums(real + 1j * imaginary, power, u, v, energy, 2.0 * np.count_nonzero(weight))
+class CellGatherer:
+    """Adds up `CellSums`, a block at a time, for the data as they were before any gains."""
+
+    def __init__(self, calibration: Calibration) -> None:
+        assert calibration.schedule
+        self._calibration, self._schedule = calibration, calibration.schedule
+        self._sums, self._energy, self._size = np.zeros((np.prod(self._schedule.shape), 5)), 0.0, 0
+
+    def add(self, data: Visibilities, model: Array, weight: Array, trust: Array) -> None:
+        """`model` and `weight` are as mended."""
+        calibration, schedule, index = self._calibration, self._schedule, self._calibration.index
+        colour = np.exp(index * calibration.log_frequency(data)) if index else 1
+        # A wrong gain makes outliers too, so here they keep more of their weight.
+        weight = weight * np.sqrt(trust) / np.abs(colour * calibration.station_factors(data)) ** 2
+        (baselines, swapped), values = schedule.baselines(data), data.values.astype(complex)
+        columns = tuple(np.array(column) for column in (weight, data.u, data.v))
+        cells = schedule.cells(data, baselines)
+        _accumulate(cells, swapped, columns, values, colour * model, self._sums)
+        self._energy += float(weight @ (values.real**2 + values.imag**2))
+        self._size += 2 * int(np.count_nonzero(weight))
+
+    @property
+    def sums(self) -> CellSums:
+        """Views of what has been added."""
+        table = self._sums.reshape(*self._schedule.shape, 5)
+        cross, others = table[..., :2].view(complex)[..., 0], np.moveaxis(table[..., 2:], -1, 0)
+        return CellSums(cross, others[0], others[1], others[2], self._energy, float(self._size))
 
 
 @kernel
@@ -211,7 +222,7 @@ def without_taper(gains: Array, schedule: Schedule, sums: CellSums) -> Array:
     seen = _seen(sums.power, schedule.pairs)
     signal = np.bincount(schedule.pairs.ravel(), np.tile(sums.power.sum(axis=(0, 1)), 2))
     logs = (np.log(np.abs(gains)) * seen).sum(axis=(0, 1)) / np.maximum(seen.sum(axis=(0, 1)), 1)
-    used = (signal > 0) & (np.abs(logs) < np.log(_ORDINARY))
+    used = (signal > 0) & (np.abs(logs) < np.log(ORDINARY))
     if used.sum() < _MANY_STATIONS:
         return gains
     trend = np.zeros(len(signal))
@@ -250,7 +261,7 @@ def solve_gains(
         return Solution(ratio=misfit / start)
     seen = _seen(sums.power, schedule.pairs)
     logs = np.log(np.abs(gains[seen]))
-    ordinary = np.abs(logs - np.quantile(logs, 0.5, method="nearest")) < np.log(_ORDINARY)
+    ordinary = np.abs(logs - np.quantile(logs, 0.5, method="nearest")) < np.log(ORDINARY)
     turn = np.exp(1j * np.angle((gains * seen).sum(axis=-1, keepdims=True)))
     gains = np.where(seen, gains / turn / np.exp(logs[ordinary].mean()), 1)
     return Solution(gains, intervals[0], intervals[1], misfit / start, count)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from unfringe.methods.radio.calibration import Calibration
-from unfringe.methods.radio.gains import CellSums, cell_sums
+from unfringe.methods.radio.gains import CellGatherer, CellSums
 from unfringe.methods.radio.outliers import Tally, outlier_weights, tally
 from unfringe.methods.radio.partition import Batch, Block, Partition
 from unfringe.methods.radio.sky import ApparentSky, Predictor, RadioSky
@@ -143,26 +143,30 @@ class Imager:
     def _weight(self, calibration: Calibration, data: Visibilities) -> Array:
         return calibration.apply(data)[1] * self.weights.of(data)
 
-    def _doubled(self, batch: Batch, accuracy: float, margin: int = 0) -> Gridder:
+    def _doubled(
+        self, batch: Batch, accuracy: float, margin: int = 0, count: int = 1
+    ) -> tuple[Gridder, Array]:
+        """Φ without the w-term on the doubled grid, and room for so many PSFs."""
         rows, columns = (2 * (side + margin) for side in self.weights.grid.shape)
         grid = Grid((rows, columns), self.weights.grid.pixel)
-        return batch.gridder(grid, False, accuracy, self.threads)
+        gridder = batch.gridder(grid, False, accuracy, self.threads)
+        return gridder, np.empty((count, rows, columns), np.finfo(gridder.dtype).dtype)
 
     def _psfs(self, batch: Batch, weight: Array, planes: WPlanes | None, margin: int) -> Array:
+        accuracy = _MODEL if self.rough else self.accuracy
+        flat, psfs = self._doubled(batch, accuracy, margin, len(planes) if planes else 1)
+        flat.psf(weight, psfs[0])
         if planes is None:
-            flat = self._doubled(batch, _MODEL if self.rough else self.accuracy, margin)
-            return flat.adjoint(weight, np.finfo(flat.dtype).dtype.type)[None]
+            return psfs
 
         def turn(data: Visibilities) -> Array:
             w = np.zeros(1) if data.w is None else data.w
             return np.exp((2 * np.pi * planes.spacing * w).astype(np.float32) * 1j)
 
-        flat, turns = self._doubled(batch, _MODEL, margin), batch.gather(turn, np.complex64)
-        shape = (2 * (side + margin) for side in self.weights.grid.shape)
-        psfs, values = np.empty((len(planes), *shape), np.float32), weight.astype(np.complex64)
-        for psf in psfs:
-            psf[...] = flat.adjoint(values, np.float32)
+        values, turns = weight.astype(np.complex64), batch.gather(turn, np.complex64)
+        for psf in psfs[1:]:
             values *= turns
+            flat.psf(values, psf)
         return psfs
 
     def sums(
@@ -193,20 +197,18 @@ class Imager:
     def spectral_moments(self, calibration: Calibration, partition: Partition) -> list[Array]:
         """Eigenvalues of the circulants nearest to Re Φ†WtᵏΦ, for k = 1 and 2."""
         batch, moments = partition(), []
-        values = batch.gather(partial(self._weight, calibration), np.complex64)
-        flat, t = (
-            self._doubled(batch, _MOMENTS),
-            batch.gather(calibration.log_frequency, np.float32),
-        )
+        values = batch.gather(partial(self._weight, calibration), np.float32)
+        flat, (psf,) = self._doubled(batch, _MOMENTS)
+        t = batch.gather(calibration.log_frequency, np.float32)
         for _ in range(2):
             values *= t
-            moments.append(windowed_spectrum(flat.adjoint(values, np.float32), False, self.threads))
+            moments.append(windowed_spectrum(flat.psf(values, psf), False, self.threads))
         return moments
 
     def _compare(
-        self, request: Request, data: Visibilities, model: Array
+        self, request: Request, data: Visibilities, model: Array, cells: CellGatherer | None
     ) -> tuple[Array, float, Residuals]:
-        """Wr and y†Wy of one block, and its part of all but the images."""
+        """Wr and y†Wy of one block, and its part of all but the images and the cells."""
         calibration = request.calibration
         values, natural = calibration.apply(data)
         residual = values - model
@@ -215,13 +217,14 @@ class Imager:
         if request.least is not None:
             trust = outlier_weights(data, calibration.schedule, squares, request.least)
             found = tally(data, calibration.schedule, self.frequencies, residual, natural, trust)
-        cells = cell_sums(data, calibration, model, natural, trust) if request.cells else None
+        if cells:
+            cells.add(data, model, natural, trust)
         squares *= trust
         factors = self.weights.of(data)
         weight, size = natural * trust * factors, 2.0 * np.count_nonzero(natural)
         part = Residuals(np.zeros(0), float(factors @ squares), float(squares.sum()), size)
         power = float(weight @ np.abs(values) ** 2)
-        return weight * residual, power, part._replace(tally=found, cells=cells)
+        return weight * residual, power, part._replace(tally=found)
 
     def residuals(self, request: Request, task: tuple[Partition, Visibilities | None]) -> Residuals:
         """The residuals of a partition, and the model of the probe that may come with it."""
@@ -229,19 +232,20 @@ class Imager:
         batch = Batch([*own.blocks, Block(task[1])]) if task[1] else own
         gridder = self.gridder(batch)
         values, power = self._degrid(sky, calibration, batch, gridder), 0.0
+        cells = CellGatherer(calibration) if request.cells else None
         found: Any = None
         for index, (where, data) in enumerate(batch):
             model = values[where].astype(complex) + self._summed(sky, calibration, data)
             if index == len(own.blocks):
                 values[where], found = 0, found._replace(probe=model)
             else:
-                values[where], more, part = self._compare(request, data, model)
+                values[where], more, part = self._compare(request, data, model, cells)
                 found, power = add(found, part, True) if found else part, power + more
         del data, model, part
         # The gridder's error is relative, and the residuals are far smaller than the data.
         gridder = gridder.loosened((power / (found.misfit or 1)) ** 0.5)
         real = np.finfo(gridder.dtype).dtype.type
-        found = found._replace(image=gridder.adjoint(values, real))
+        found = found._replace(image=gridder.adjoint(values, real), cells=cells and cells.sums)
         if request.slope:
             for where, data in batch:
                 values[where] *= calibration.log_frequency(data)

@@ -15,6 +15,7 @@ from unfringe.methods.radio.catalogue import (
 )
 from unfringe.methods.radio.data_term import DataTerm
 from unfringe.methods.radio.diagnosis import diagnose
+from unfringe.methods.radio.gain_errors import station_pulls
 from unfringe.methods.radio.passes import Residuals
 from unfringe.methods.radio.spectra import spread_nodes
 from unfringe.methods.radio.tuned import Fit
@@ -118,7 +119,9 @@ def radio_result(fit: Fit, beam: Beam | None, job: Job) -> Result:
     # With no error bars to quote χ² against, the measured noise stands in for them.
     unit = term.variance if sample.sigma is None else 1.0
     parameters = diagnose(fit, found, unit, job) | ({"index": calibration.index} if spectra else {})
-    components = components_of(sky, source_errors(sky, term, noise, spectra), plan.grid, spectra)
+    pulls = station_pulls(term)
+    errors = source_errors(sky, term, noise, pulls, spectra)
+    components = components_of(sky, errors, plan.grid, spectra)
     values, weight = calibration.apply(sample)
     rows, colour = weight > 0, np.exp(calibration.index * calibration.log_frequency(sample))
     model, sigma = np.asarray(found.probe)[: len(sample)], np.sqrt(unit / np.where(rows, weight, 1))
@@ -130,7 +133,7 @@ def radio_result(fit: Fit, beam: Beam | None, job: Job) -> Result:
         job,
         plan.survey.observation,
         sky.image,
-        partial(resample, fit.cycle, found) if fit.cycle else None,
+        partial(resample, fit.cycle, found, pulls) if fit.cycle else None,
         grid=plan.grid,
         chi2={"vis": found.chi2 / found.size / unit},
         converged=fit.converged,

@@ -53,11 +53,14 @@ class Schedule:
         low, high = np.minimum(first, second), np.maximum(np.maximum(first, second), 1)
         return high * (high - 1) // 2 + np.minimum(low, high - 1), first > second
 
-    def cells(self, data: Visibilities, baselines: Array) -> Array:
-        """The flat index of each visibility's cell."""
+    def intervals(self, data: Visibilities) -> Array:
+        """The flat index of each visibility's slot and band."""
         assert data.time is not None
-        _, bands, count = self.shape
-        place = np.searchsorted(self.slots[1:], data.time, "right") * bands
+        place = np.searchsorted(self.slots[1:], data.time, "right") * len(self.bands)
         if data.frequency is not None:
             place += np.searchsorted(self.bands[1:], data.frequency, "right")
-        return place * count + baselines
+        return place
+
+    def cells(self, data: Visibilities, baselines: Array) -> Array:
+        """The flat index of each visibility's cell."""
+        return self.intervals(data) * self.shape[2] + baselines
