@@ -36,6 +36,8 @@ _AGE = 20
 _TRIAL_STEPS = 40
 #: In a rough round the tracked residuals may err by this many deviations.
 _SLACK = 10
+#: The drift before it has been measured, which is first done when a round ends.
+_UNKNOWN = 1e30
 
 
 class MinorCycle(Protocol):
@@ -115,7 +117,7 @@ class Course:
     anchored: tuple[float, float, float]
     round: int = 0
     round_began: int = 0
-    drift: float = 1e30
+    drift: float = _UNKNOWN
     examined: float = 0.0
     best: tuple[float, float] = (0, np.inf)
     last: bool = False
@@ -170,6 +172,8 @@ class MajorCycle:
             return True
         if term.direct or (mender.untouched and term.is_exact(minor.sources, mender.outside)):
             return len(course.history) - since >= _AGE
+        if course.drift == _UNKNOWN and not (over or course.last):
+            return False
         # The drift grows as the moves become finer, so it is measured again at the end.
         stale, path = course.last and over and since <= course.round_began, minor.travelled - start
         slack = 1 if course.last else _SLACK
@@ -206,13 +210,13 @@ class MajorCycle:
         stalled = misfit > max(_FLAWED * self.mender.term.bound, _STALLED * course.best[1])
         return ending or stalled or self.mender.examinations > 0
 
-    def _next_round(self, mended: bool, spent: bool) -> None:
+    def _next_round(self, mended: bool, spent: bool, drifted: bool) -> None:
         course, minor = self.course, self.minor
         if minor.misfit < _PROGRESS * course.best[1]:
             course.best = (course.round, minor.misfit)
         before, revised = minor.sources[:, FLUX].sum(), minor.revise_sources()
         promoted = abs(minor.sources[:, FLUX].sum() - before)
-        if promoted * stamp_error(self.mender.term.plan.band) > _SLACK * minor.noise:
+        if drifted or promoted * stamp_error(self.mender.term.plan.band) > _SLACK * minor.noise:
             self._look(examine=False)
         # Sources may go on merging and splitting to no purpose.
         revised &= course.round < max(course.best[0] + _PATIENCE, self.rounds - 1)
@@ -230,14 +234,17 @@ class MajorCycle:
         spent = len(course.history) - course.round_began >= (job.settings.iterations or _ITERATIONS)
         over = solved or spent
         examine = solved and minor.ready and not course.last and self._worth_examining()
-        changed = (examine or self._drifted(over)) and self._look(examine)
+        drifted = not examine and self._drifted(over)
+        # Between two rounds, one pass after the sources have been revised serves for both.
+        waits = drifted and over and not course.last
+        changed = (examine or (drifted and not waits)) and self._look(examine)
         if self.mender.lost:
             course.finished = True
         elif course.last:
             course.settled = solved and not changed
             course.finished = course.settled or spent
         elif over:
-            self._next_round(mended=changed and examine, spent=not solved)
+            self._next_round(mended=changed and examine, spent=not solved, drifted=waits)
         within = 1 - np.exp((course.round_began - len(course.history)) / 20)
         done = (course.round + within) / max(self.rounds, course.round + 2 - course.last)
         return Status(course.finished, 1.0 if course.finished else done, course.history[-1])
