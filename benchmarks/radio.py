@@ -86,7 +86,7 @@ def speed() -> None:
 
 
 def per_iteration(data: Visibilities, size: int, threads: int) -> float:
-    """Milliseconds for one iteration with two conjugate gradients."""
+    """Milliseconds for one iteration of ADMM."""
     term = problem_of(data, size, Job(threads=threads))
     minor = AdmmCycle(term, RECIPES["sara"], False, threads)
     minor.anchor(term, term.sums.dirty, term.sums.power)

@@ -136,6 +136,23 @@ def test_no_flux_is_invented_in_the_hole_of_the_uv_plane(rng, monkeypatch, large
     assert result.chi2["vis"] < 1.03 and "index_model" not in result.maps
 
 
+def test_bright_close_pairs_raise_no_pedestal(rng):
+    plan = crowded(rng)[0]
+    points = [(0.5, 20.3, -9.6, 0), (0.4, 21.5, -8.1, 0), (0.3, -25.2, 14.4, 0)]
+    points += [(0.45, -23.1, 13.7, 0), (0.2, -24.4, 16.3, 0)]
+    data = observe(plan, gaussians(plan, [*points, (0.5, 9, 8, 12)]), 0.003)
+    result = unfringe.image(data, size=128, pixel="1arcsec", threads=1)
+    assert result.image.sum() == pytest.approx(2.35, rel=0.05)
+
+
+@pytest.mark.parametrize(("width", "warned"), [(8, False), (30, True)])
+def test_a_bright_point_does_not_hide_that_a_halo_is_resolved_out(rng, width, warned):
+    plan = crowded(rng)[0]
+    data = observe(plan, gaussians(plan, [(3.0, 20.3, -9.6, 0), (2.0, 2, 3, width)]), 0.01)
+    result = unfringe.image(data, size=128, pixel="1arcsec", threads=1)
+    assert any("shortest baselines show only" in text for text in result.warnings) == warned
+
+
 @pytest.mark.parametrize(
     ("free", "saved", "side"),
     [(2e9, None, 2048), (8e9, None, 4096), (24e9, None, 8192), (24e9, (1, 2048), 2048),
@@ -150,3 +167,23 @@ def test_the_automatic_grid_grows_with_memory_but_not_on_resuming(monkeypatch, f
     summary = survey(stream, job)
     summary = SimpleNamespace(**vars(summary) | {"count": 10**8})
     assert planning.radio_grid(summary, job).shape == (side, side)
+
+
+@pytest.mark.parametrize("shape", [(64, 70), (70, 64)])
+@pytest.mark.parametrize("turned", [False, True])
+def test_a_large_psf_is_made_in_halves(rng, monkeypatch, shape, turned):
+    monkeypatch.setattr("unfringe.operators.fourier.LARGE", 0)
+    (u, v), weight = rng.uniform(-45, 45, (2, 40)), rng.random(40)
+    weight = weight * np.exp(6j * rng.random(40)) if turned else weight
+    psf = Gridder(unfringe.Grid(shape, 0.01), u, v).psf(weight, np.empty(shape))
+    assert snr(psf, (weight @ fourier_matrix(shape, 0.01, u, v).conj()).real.reshape(shape)) > 140
+
+
+def test_a_short_last_chunk_does_not_keep_the_rest_out_of_memory(monkeypatch):
+    monkeypatch.setattr("unfringe.methods.radio.partition._LEAST_PACKED", 1000)
+    data = observe(tracks(10, 30, np.linspace(1e9, 2e9, 16)), 1, 1)
+    pieces = [data.take(part) for part in (slice(-160), slice(-160, None))]
+    stream = replace(as_stream(data), chunks=[lambda one=one: one for one in pieces])
+    held = sum(Block(one).nbytes for one in pieces)
+    assert survey(stream, Job()).bytes_each == pytest.approx(held / len(data))
+    assert held < 25 * len(data)

@@ -14,7 +14,7 @@ from unfringe.model.job import Job
 from unfringe.model.types import Array
 from unfringe.model.visibilities import concatenate
 from unfringe.operators.smooth_modes import SmoothModes
-from unfringe.operators.toeplitz import Toeplitz, psf_margin
+from unfringe.operators.toeplitz import Toeplitz, psf_margin, without_margin
 
 #: The PSF is made again once the weights have changed by this part, rms.
 _STALE = 0.05
@@ -22,9 +22,9 @@ _STALE = 0.05
 _SPARSE = 0.5
 #: The sparse solver's table of PSFs takes 600 bytes a pixel, so it stops at this many.
 _MOST_SPARSE_PIXELS = 2048**2
-#: There is a hole in the uv plane if the first of these quantiles of the baselines lies this many
-#: cells out. It reaches the second, or twice the first.
-_HOLE, _LEAST_HOLE = (0.0002, 0.005), 0.5
+#: A hole in the uv plane counts from this many cells. It reaches this quantile of the baselines, or
+#: twice its radius.
+_LEAST_HOLE, _RIM = 0.5, 0.005
 #: It gets this many cosines on a side, this many more for each cell, and at most this.
 _COSINES = 12, 3, 48
 
@@ -49,7 +49,7 @@ class DataTerm:
         gridding = partial(plan.imager.sums, planes, margin, calibration)
         sums = total(job, gridding, plan.partitions, stage)
         psfs, shares = sums.psfs, planes.shares(grid) if planes else None
-        psf = psfs[0, margin : margin + 2 * rows, margin : margin + 2 * columns]
+        psf = without_margin(psfs[0], margin)
         self.total_weight = float(psf[rows, columns])
         psfs /= self.total_weight
         self.toeplitz = Toeplitz(psfs, shares, job.threads, margin, plan.band)
@@ -59,10 +59,10 @@ class DataTerm:
 
     def _smooth(self, psf: Array) -> SmoothModes | None:
         sample, grid = self.plan.survey.sample, self.plan.grid
-        inner, hole = np.quantile(np.hypot(sample.u, sample.v), _HOLE) * grid.pixel
-        hole, (least, more, most) = min(hole, 2 * inner), _COSINES
+        rim = np.quantile(np.hypot(sample.u, sample.v), _RIM) * grid.pixel
+        hole, (least, more, most) = min(rim, 2 * self.plan.hole / max(grid.shape)), _COSINES
         down, across = (int(min(least + more * hole * n, most, n // 8)) for n in grid.shape)
-        if inner * max(grid.shape) < _LEAST_HOLE or not min(down, across):
+        if self.plan.hole < _LEAST_HOLE or not min(down, across):
             return None
         return SmoothModes(psf, (down, across), self.plan.beam)
 

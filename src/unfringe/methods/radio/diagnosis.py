@@ -6,6 +6,7 @@ from unfringe.methods.radio.closure_start import missed_signal
 from unfringe.methods.radio.data_term import DataTerm
 from unfringe.methods.radio.noise import PLAUSIBLE
 from unfringe.methods.radio.passes import Residuals
+from unfringe.methods.radio.sky import RadioSky
 from unfringe.methods.radio.tuned import Fit
 from unfringe.model.job import Job
 from unfringe.model.types import Array
@@ -22,6 +23,8 @@ _UNCALIBRATED = 0.15
 _OVERFITTED = 3.0
 #: The extended flux may be this many times what the shortest baselines, this part of all, see.
 _UNSEEN, _SHORTEST = 1.5, 0.01
+#: What they miss is worth a warning only above this part of the whole flux.
+_MUCH = 0.15
 
 
 def _noise(term: DataTerm, uncalibrated: bool, job: Job) -> None:
@@ -112,25 +115,28 @@ def _mending(fit: Fit, found: Residuals, job: Job) -> None:
 
 def _unseen_flux(fit: Fit, model: Array, job: Job) -> dict[str, float]:
     """Warn if the image holds far more than the shortest baselines show."""
-    term, sample = fit.mender.term, fit.mender.term.plan.survey.sample
-    used = term.calibration.apply(sample)[1] > 0
+    term, sample, sky = fit.mender.term, fit.mender.term.plan.survey.sample, fit.sky
+    used = np.flatnonzero(term.calibration.apply(sample)[1] > 0)
     lengths = np.hypot(sample.u, sample.v)[used]
-    shortest = np.argsort(lengths)[: max(int(_SHORTEST * len(lengths)), 5)]
-    shown, flux = (
-        float(np.abs(model[used][shortest]).max()),
-        term.plan.apparent(fit.sky.extended).sum(),
-    )
+    shortest = used[np.argsort(lengths)[: max(int(_SHORTEST * len(lengths)), 5)]]
+    # One bright point would make the shortest baselines seem to show all of a resolved-out halo.
+    compact = RadioSky(np.zeros_like(sky.extended), sky.sources, sky.outside)
+    points = term.plan.imager.predict(compact, term.calibration, sample.take(shortest))
+    shown = float(np.abs(model[shortest] - points).max())
+    flux, total = (term.plan.apparent(image).sum() for image in (sky.extended, sky.image))
     scale = min(1 / (lengths.min() or 1e-300), np.pi)
     job.choose("largest scale", format_angle(scale), "the fringe of the shortest baseline")
-    if flux > _UNSEEN * shown + 5 * term.pixel_noise() and not job.stopped:
+    much = flux > max(_UNSEEN * shown, shown + _MUCH * total) + 5 * term.pixel_noise()
+    if much and not job.stopped:
         job.warn(
             f"The extended emission totals {flux:.3g} Jy, but the shortest baselines show only "
-            f"{shown:.3g} Jy. Scales above {format_angle(scale)} are not measured, so the total "
-            "comes in part from the prior and may be too high or too low. Shorter baselines "
+            f"{shown:.3g} Jy of it. Scales above {format_angle(scale)} are not measured, so the "
+            "total comes in part from the prior and may be too high or too low. Shorter baselines "
             "would fix it.",
             UNSEEN_FLUX,
         )
-    return {"largest_scale_mas": scale / MAS, "shortest_baseline_flux": shown}
+    most = float(np.abs(model[shortest]).max())
+    return {"largest_scale_mas": scale / MAS, "shortest_baseline_flux": most}
 
 
 def diagnose(fit: Fit, found: Residuals, unit: float, job: Job) -> dict[str, float]:

@@ -42,14 +42,17 @@ _STRENGTH, _LEAST_STRENGTH, _ANY_STRENGTH = 1.5, 0.8, (0.03, 1e3)
 _REACH = 1.15
 #: The cost of flux outside the support, in deviations of the noise.
 _FLUX_COST = 3.0
+#: Positivity's multiplier is a strain beyond this many deviations. Most skies keep its mean over
+#: the support below this.
+_STRAINED, _USUAL_STRAIN = 3.0, 0.015
+#: Each round adds this many times any more to the cost of flux in the support, up to this.
+_GAIN, _INSIDE_COST = 10.0, 1.0
 #: A field counts as empty if this part of it lies outside the support.
 _EMPTY = 0.9
 #: The cost of a lit pixel's flux beside SARA's norm, which charges a lone pixel about 8.
 _POINT_COST = 3.2
 #: A source pays half of that if its flux is this many times the texture about it; alone, nothing.
 _SOURCE_SOFTENING = 30.0
-#: With a peak of this many deviations the first round is cut short.
-_DAZZLING = 3e4
 #: The primal and dual residuals at which a solve has converged, over `--tolerance`.
 _PRIMAL, _DUAL = 5, 100
 #: γ is halved while the first is this many times as far from that as the second, down to this.
@@ -68,6 +71,7 @@ class _Numbers:
         excess: A factor on the noise, for errors beyond it.
         least: The least misfit so far, which counts as noise. The present one would feed on itself.
         given_up: Whether the user's bound has proved out of reach.
+        inside: The cost of flux in the support, in deviations of the noise.
         iterations, began: Those done in all, and before this round.
     """
 
@@ -79,6 +83,7 @@ class _Numbers:
     iterations: int = 0
     began: int = 0
     given_up: bool = False
+    inside: float = 0.0
 
 
 class AdmmCycle:
@@ -98,7 +103,7 @@ class AdmmCycle:
         self.term, self.recipe, self.threads = term, recipe, threads
         settings, shape = term.job.settings, term.plan.grid.shape
         self.positive, self.tolerance = settings.positivity is not False, settings.tolerance or 1e-3
-        self._final = self._hasty = False
+        self._final = False
         self.flux = float(np.abs(term.sums.dirty).max()) / term.total_weight or 1.0
         exacting = self.flux / term.pixel_noise() * max(term.variance, 1) ** 0.5 > 3e5
         self.dtype = np.float64 if exacting or self.tolerance < 1e-5 else np.float32
@@ -179,6 +184,10 @@ class AdmmCycle:
         return self.noise / self.flux * self.recipe.scale
 
     @property
+    def _inside_weight(self) -> float:
+        return self.numbers.inside / (_STRENGTH * self.recipe.scale)
+
+    @property
     def current(self) -> Array:
         """The extended image as it stands, which may break the constraint a little."""
         return self.admm.x.astype(float) * self.flux
@@ -192,7 +201,7 @@ class AdmmCycle:
             lit = self.layer is not None and self.layer.kept(self.admm.threshold) != 0
             image *= (
                 (self.cost.kept(self.admm.threshold) != 0)
-                | (self.cost.arrays["weights"] == 0)
+                | (self.cost.arrays["weights"] <= self._inside_weight)
                 | lit
             )
         return image
@@ -238,6 +247,21 @@ class AdmmCycle:
             weights = np.maximum(costs / self.numbers.strength - 1, 0) * empty
         self.cost.arrays["weights"][...] = weights
 
+    def _counterweight(self, support: Array) -> float:
+        """The cost of flux in the support that keeps a pedestal down.
+
+        A bright point that is still on the grid needs negative sidelobes. Positivity then pushes up
+        a vast blob that no baseline sees, and reweighting would make it stay. A cost on every sky
+        would lose true wide emission, so it follows that push. A hole under one cell hides no blob.
+        """
+        threshold, most = self.admm.threshold, _INSIDE_COST * min(self.term.plan.hole - 1, 1)
+        if not (threshold and self.positive and most > 0) or self.recipe.bases == (DIRAC,):
+            return self.numbers.inside
+        push = self.cost.multiplier(threshold, support)
+        push *= -self.numbers.strength * self.recipe.scale / threshold
+        strain = float(np.maximum(push - _STRAINED, 0).sum()) / max(push.size, 1)
+        return min(self.numbers.inside + _GAIN * max(strain - _USUAL_STRAIN, 0), most)
+
     def renew(self, round_: int) -> None:
         """Take this round's weights, and the support, from the current image."""
         admm, noise, self.numbers.began = self.admm, self.noise / self.flux, self.numbers.iterations
@@ -246,30 +270,28 @@ class AdmmCycle:
             self.recipe.reweight(self.prior, admm.x - points, round_, noise)
         if not (self._bounded or self.term.sparse):
             model, spectrum = self.term.plan.apparent(admm.x) / noise, self.term.toeplitz.circulant
-            self.price_flux(
-                _FLUX_COST * ~find_support(model, admm.descent / noise, spectrum, self.positive)
-            )
+            support = find_support(model, admm.descent / noise, spectrum, self.positive)
+            self.numbers.inside = self._counterweight(support)
+            self.price_flux(np.where(support, self.numbers.inside, _FLUX_COST))
         if self.mixture:
             doubt = _SOURCE_SOFTENING * texture(
                 self.sources, (admm.x - points) * self.flux, self.term.plan.band
             )
-            self._source_costs = _POINT_COST * doubt / (doubt + self.sources[:, FLUX] + 1e-300)
-            self.mixture.arrays["weights"][...] = np.maximum(
-                _POINT_COST, self.cost.arrays["weights"]
-            )
+            cost = _POINT_COST + self._inside_weight
+            self._source_costs = cost * doubt / (doubt + self.sources[:, FLUX] + 1e-300)
+            self.mixture.arrays["weights"][...] = np.maximum(cost, self.cost.arrays["weights"])
 
-    def _iterate(self, long: bool, steer: bool) -> None:
+    def _iterate(self, long: bool, steer: bool, hasty: bool) -> None:
         numbers, term = self.numbers, self.term
         # Positive images of one flux all have one ℓ1 norm; a long step would only scatter them.
         if long and self.recipe.bases != (DIRAC,):
             wanted = 0.1 * float(self.admm.x.max()) * self.flux / self.noise
-            most = (
-                max(_LONG, wanted / 5) if self.mixture else _LONGER
-            )  # a bright point has far to go
-            numbers.step = min(max(wanted, _SHORT), most)
+            longest = max(_LONG, wanted / 5) if self.mixture else _LONGER  # a point has far to go
+            numbers.step = min(max(wanted, _SHORT), longest)
         else:
             numbers.step = max(0.8 * numbers.step, numbers.shortest)
-        self.admm.step(numbers.strength * self._unit, numbers.step * self._unit, self._gradients)
+        most = self._gradients(hasty)
+        self.admm.step(numbers.strength * self._unit, numbers.step * self._unit, most)
         numbers.iterations, numbers.least = numbers.iterations + 1, min(numbers.least, self.misfit)
         self.history.append(max(self.misfit, 0) / term.sums.expected)
         if steer and numbers.iterations > 2 * BLOCK:
@@ -282,15 +304,14 @@ class AdmmCycle:
                 np.clip(numbers.strength / np.clip(ratio, 0.8, 1.25), *self._limits)
             )
 
-    @property
-    def _gradients(self) -> int:
+    def _gradients(self, hasty: bool) -> int:
         term, settings = self.term, self.term.job.settings
         plain = term.plan.beam is None and self.recipe.allows_points and not term.sparse
+        if not plain or settings.tolerance or settings.noise_bound:
+            return _GRADIENTS[1]
         costly = term.plan.w_planes is not None or self.admm.x.size > LARGE
-        plain &= self._hasty or (
-            (costly or not self.mixture) and abs(self.misfit / term.bound - 1) < _NEAR
-        )
-        return _GRADIENTS[not plain or bool(settings.tolerance or settings.noise_bound)]
+        near = abs(self.misfit / term.bound - 1) < _NEAR
+        return _GRADIENTS[0 if hasty or (near and (costly or not self.mixture)) else 1]
 
     @property
     def _limits(self) -> tuple[float, float]:
@@ -299,7 +320,7 @@ class AdmmCycle:
         # With many visibilities a pixel, χ² barely feels the image and the bound says little.
         return _LEAST_STRENGTH, _STRENGTH + 2 / (1 + self.term.plan.survey.count / self.admm.x.size)
 
-    def _block(self, long: bool, steer: bool) -> None:
+    def _block(self, long: bool, steer: bool, hasty: bool = False) -> None:
         plan, layer, scale = (
             self.term.plan,
             self.layer,
@@ -311,7 +332,7 @@ class AdmmCycle:
         if layer:
             layer.attach(stamps, widest_variance(plan.band), self._source_costs)
         for _ in range(BLOCK):
-            self._iterate(long and self.numbers.iterations >= BLOCK, steer)
+            self._iterate(long and self.numbers.iterations >= BLOCK, steer, hasty)
         if not (stamps and layer and self.mixture):
             return
         # The sources take up their linear change exactly, and the whole image stays as it is.
@@ -327,16 +348,6 @@ class AdmmCycle:
     def _falling(self, rate: float) -> bool:
         history = self.history
         return self.misfit > self.term.bound and history[-1] < (1 - rate) * history[-BLOCK]
-
-    @property
-    def _dazzled(self) -> bool:
-        """Whether a very bright point should leave the grid now.
-
-        The long steps that it calls for fill what the data do not see with ripples, which would
-        later pass for sources.
-        """
-        early = self.numbers.began == 0 and self.numbers.iterations >= 4 * BLOCK
-        return early and bool(self.mixture) and self.flux > _DAZZLING * self.term.pixel_noise()
 
     def _give_up(self) -> None:
         """Begin again as if there were no bound."""
@@ -361,8 +372,6 @@ class AdmmCycle:
         if spent and self.misfit > _REACH * self.term.bound:  # to go on would only invent flux
             self._give_up()
             return False
-        if rough and self._dazzled:
-            return True
         if rough:
             return numbers.iterations - numbers.began >= 2 * BLOCK and not self._falling(0.1)
         if numbers.step > _SHORT:
@@ -383,12 +392,12 @@ class AdmmCycle:
         twin = AdmmCycle(self.term, self.recipe, self.layer is not None, 1, extended)
         twin.sources, twin.numbers = sources, replace(self.numbers, iterations=BLOCK)
         twin.anchor(self.term, noise, misfit)
-        twin._hasty = True
-        for round_ in (*_AGAIN, None):
-            if round_ is not None:
-                twin.renew(round_)
+        for round_ in _AGAIN:
+            twin.renew(round_)
             for _ in range(2):
-                twin._block(long=round_ is not None, steer=False)
+                twin._block(long=True, steer=False, hasty=True)
+        for _ in range(2):
+            twin._block(long=False, steer=False, hasty=True)
         return twin
 
     def state(self, finished: bool) -> State:

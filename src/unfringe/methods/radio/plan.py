@@ -1,6 +1,7 @@
 """Choices that come before any imaging: the grid, the weights, and how to treat the w-term."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -35,6 +36,8 @@ _USUAL_SIDE = 2048
 #: On a large grid with up to this many visibilities a pixel, passes over the data cost less than an
 #: exact A in double precision would.
 _THIN = 10
+#: This part of the baselines is too few to fill the hole in the uv plane.
+_STRAYS = 0.0002
 
 
 def _affordable_side() -> int:
@@ -86,6 +89,12 @@ class Plan:
     def band(self) -> float:
         """The longest baseline, in cycles a pixel."""
         return self.survey.longest * self.grid.pixel
+
+    @cached_property
+    def hole(self) -> float:
+        """The radius of the hole in the middle of the uv plane, in Fourier cells."""
+        lengths = np.hypot(self.survey.sample.u, self.survey.sample.v)
+        return float(np.quantile(lengths, _STRAYS)) * self.grid.pixel * max(self.grid.shape)
 
     def apparent(self, image: Array) -> Array:
         """Bx: the sky as the array sees it."""
