@@ -84,6 +84,8 @@ def solve_dense(mender: Mender, recipe: Recipe, expect_points: bool = False) -> 
         why = "a wide field seldom lacks them" if expect_points else why
         job.choose("point sources", value, why if asked is None else "as asked")
     sources = plain_points(term, mender.residuals_of(no_sources())) if points else no_sources()
+    if mender.spectra:
+        term.spectral_moments  # noqa: B018 (their doubled grid comes and goes before ADMM's arrays)
     minor = AdmmCycle(term, recipe, points, job.threads)
     minor.sources = sources
     return fit_of(_run_admm(minor, mender))
