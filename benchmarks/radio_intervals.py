@@ -124,9 +124,9 @@ if __name__ == "__main__":
     main(
         tuned_on=partial(measure, range(100, 109)),
         tuned_on_flawed=partial(measure, range(100, 109), ("flawed", "sparse")),
-        fresh=partial(measure, range(300, 309)),
-        fresh_flawed=partial(measure, range(300, 309), ("flawed",)),
-        fresh_sparse=partial(measure, range(300, 309), ("sparse",)),
+        fresh=partial(measure, range(400, 409)),
+        fresh_flawed=partial(measure, range(400, 409), ("flawed",)),
+        fresh_sparse=partial(measure, range(400, 409), ("sparse",)),
         public=partial(measure, PUBLIC),
         cost=cost,
     )
