@@ -161,7 +161,8 @@ class Predictor:
     def __call__(self, sky: RadioSky, mean_index: float) -> ApparentSky:
         """With the cheapest mix of planes and direct sums."""
         sources, spectra = np.concatenate([sky.sources, sky.outside]), self.spectra(sky, mean_index)
-        counts = range(self._least_planes(sky), _MOST_PLANES + 1)
+        most = _MOST_PLANES if self.span[1] > self.span[0] else 1
+        counts = range(self._least_planes(sky), most + 1)
         held = {count: self._on_planes(sources, spectra, count) for count in counts}
         count = min(counts, key=lambda count: _PLANE_COST * count - held[count].sum())
         spread, nodes, planes = held[count], _nodes(self.span, count), list[Array]()
