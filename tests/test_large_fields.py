@@ -114,6 +114,14 @@ def crowded(rng):
     return observe(plan, gaussians(plan, [*points, (1.0, 9, 8, 12)]), 0.01), places, points
 
 
+def test_many_points_at_one_frequency(rng):
+    plan, sources = tracks(10, 10), no_sources(80)
+    sources[:, PLACE], sources[:, FLUX] = rng.uniform(30, 97, (80, 2)), rng.uniform(0, 1, 80)
+    wanted = gaussians(plan, rows_of(sources[:, PLACE], sources[:, FLUX], 128))
+    term = term_of(observe(plan, wanted, 0.1), 128)
+    assert np.std(term.predict(RadioSky(np.zeros((128, 128)), sources), plan) - wanted) < 0.02
+
+
 def test_plain_points_are_found_before_any_image(rng):
     data, places, _ = crowded(rng)
     term = term_of(data, 128)

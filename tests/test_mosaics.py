@@ -84,6 +84,9 @@ def test_the_mosaics_product_is_symmetric_and_is_that_of_the_data(tmp_path, rng)
     assert np.vdot(y, term.normal(x)) == pytest.approx(np.vdot(x, term.normal(y)), rel=1e-8)
     pushed = term.plan.apparent(term.sums.dirty - term.residual(RadioSky(x)).image)
     assert np.allclose(pushed / term.total_weight, term.normal(x), atol=1e-2)
+    sample = term.plan.survey.sample
+    probe = term.residual(RadioSky(x)).probe[: len(sample)]
+    assert np.allclose(term.predict(RadioSky(x), sample), probe, atol=1e-3 * np.abs(probe).max())
 
 
 def test_a_calibrator_among_the_fields_is_named(cli, rng):

@@ -12,7 +12,7 @@ from unfringe.methods.radio.plan import Plan
 from unfringe.methods.radio.sky import RadioSky
 from unfringe.model.job import Job
 from unfringe.model.types import Array
-from unfringe.model.visibilities import concatenate
+from unfringe.model.visibilities import Visibilities, concatenate
 from unfringe.operators.smooth_modes import SmoothModes
 from unfringe.operators.toeplitz import Toeplitz, psf_margin, without_margin
 
@@ -132,6 +132,10 @@ class DataTerm:
         achromatic = self.plan.beam is None or imager.predictor.span[0] == imager.predictor.span[1]
         return simple and achromatic and not imager.rough and self.calibration is self.built_for
 
+    def predict(self, sky: RadioSky, data: Visibilities) -> Array:
+        """The model of a few visibilities, as mended."""
+        return self.plan.imager.predict(sky, self.calibration, data)
+
     def residual(self, sky: RadioSky, outliers: bool = False, **wanted: bool) -> Residuals:
         """The exact residuals. Their probe is the survey's sample and then the gauge's pairs.
 
@@ -147,8 +151,7 @@ class DataTerm:
         if plain and self.is_exact(sky.sources, sky.outside):
             found = self.moved(self.unfitted, sky.extended)
             if found.misfit > 10 * plan.imager.accuracy * sums.power:  # or too little is left of it
-                model = plan.imager.predict(sky, self.calibration, probe)
-                return found._replace(chi2=found.misfit, probe=model)
+                return found._replace(chi2=found.misfit, probe=self.predict(sky, probe))
         seen = plan.imager.predictor(sky, self.calibration.index)
         request = Request(seen, self.calibration, self.variance if outliers else None, **wanted)
         tasks = [(one, None if index else probe) for index, one in enumerate(plan.partitions)]

@@ -121,7 +121,7 @@ def _unseen_flux(fit: Fit, model: Array, job: Job) -> dict[str, float]:
     shortest = used[np.argsort(lengths)[: max(int(_SHORTEST * len(lengths)), 5)]]
     # One bright point would make the shortest baselines seem to show all of a resolved-out halo.
     compact = RadioSky(np.zeros_like(sky.extended), sky.sources, sky.outside)
-    points = term.plan.imager.predict(compact, term.calibration, sample.take(shortest))
+    points = term.predict(compact, sample.take(shortest))
     shown = float(np.abs(model[shortest] - points).max())
     flux, total = (term.plan.apparent(image).sum() for image in (sky.extended, sky.image))
     scale = min(1 / (lengths.min() or 1e-300), np.pi)

@@ -245,6 +245,16 @@ class MosaicTerm(DataTerm):
         """Never, as there is no one PSF."""
         return False
 
+    def predict(self, sky: RadioSky, data: Visibilities) -> Array:
+        """Each visibility through the beam of its own pointing."""
+        model = np.zeros(len(data), complex)
+        for one in self.pointings:
+            if (rows := np.asarray(data.pointing == one.number)).any():
+                own = one.recentre(replace(data.take(rows), values=np.ones(rows.sum(), complex)))
+                seen = one.plan.imager.predict(one.sky(sky), self.calibration, own)
+                model[rows] = seen / own.values
+        return model
+
     def residual(self, sky: RadioSky, outliers: bool = False, **wanted: bool) -> Residuals:
         """One pass over every pointing."""
         probe = concatenate([self.plan.survey.sample, self.plan.gauge.pairs])

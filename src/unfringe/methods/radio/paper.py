@@ -81,7 +81,7 @@ class PaperSolver:
         last, self.objective = self.objective, float(np.sum(self.weights * sizes))
         if done % 10 == 0 and not settings.noise_bound:
             gauge = term.plan.gauge
-            model = term.plan.imager.predict(RadioSky(self.image), term.calibration, gauge.pairs)
+            model = term.predict(RadioSky(self.image), gauge.pairs)
             term.variance = gauge.variance(term.calibration, model)
         ratio = history[-1] * term.sums.expected / term.bound
         steady = done > 3 and abs(self.objective - last) <= change * last
