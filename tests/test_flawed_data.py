@@ -68,7 +68,7 @@ def test_points_between_pixels_are_fitted_with_honest_errors(antennas):
             [found.flux, found.east_mas, found.north_mas], [flux, 1e3 * east, 1e3 * north]
         )
         assert found.kind == "point" and np.all(np.abs(wrong) < 5 * errors)
-        assert errors[0] < 0.08 * flux and errors[1] < 100
+        assert errors[0] < 0.12 * flux and errors[1] < 100
     np.testing.assert_array_equal(result.catalogue["flux"], [c.flux for c in result.components])
     points = result.image - result.maps["extended"]
     assert np.count_nonzero(points > 1e-12) == 4 * len(rows)

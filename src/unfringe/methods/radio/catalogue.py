@@ -29,10 +29,10 @@ from unfringe.operators.points import (
 _SAMPLE, _NEIGHBOURS, _MOST_NEIGHBOURS = 2000, 2.5, 6
 #: Under a source on extended emission, Gaussians of these deviations in fringes are free too.
 _UNDERLAYS = (0.5, 1.5)
-#: The error of a point's flux over the texture under it, and over the peak that it has left in the
-#: extended image; and the factor on all errors for the prior's pull. They were set on the skies of
-#: seeds 100 to 144 in benchmarks/radio_intervals.py.
-_TRADED, _SPILLED, _PULLED = 2.5, 0.3, 1.15
+#: The error of a point's flux over the texture under it (its other numbers count less of that), and
+#: over the peak that it has left in the extended image; and the factor for the prior's pull. They
+#: were set on the skies of seeds 100 to 144 in benchmarks/radio_intervals.py.
+_TRADED, _SPILLED, _PULLED = (2.5, 1.5), 0.3, 1.15
 #: The prior deviation of an index, as in `spectra`.
 _INDEX_SPREAD = 1.5
 
@@ -90,13 +90,14 @@ def source_errors(
         covariance = np.linalg.inv(fisher * np.outer(scale, scale) + 1e-9 * np.eye(len(scale)))
         errors[k, fitted[0]] = (scale * np.sqrt(np.abs(covariance.diagonal())))[:own]
     # Emission under a source trades flux with it, by more than the noise explains.
+    shares = np.where(np.arange(SIZED + 1) == FLUX, *_TRADED)
     traded = np.hypot(
-        _TRADED * texture(sky.sources, sky.extended, plan.band),
-        _SPILLED * spill(sky.sources, sky.extended, noise, plan.band)[0],
+        np.outer(texture(sky.sources, sky.extended, plan.band), shares),
+        _SPILLED * spill(sky.sources, sky.extended, noise, plan.band)[0][:, None],
     )
     inside = errors[: len(sky.sources)]
     formal = inside[:, FLUX] * apparent[: len(inside)]
-    inside *= np.hypot(_PULLED, traded / np.maximum(formal, noise))[:, None]
+    inside *= np.hypot(_PULLED, traded / np.maximum(formal, noise)[:, None])
     # Those outside were fitted to the sample alone.
     errors[len(sky.sources) :] *= (plan.survey.count / len(plan.survey.sample)) ** 0.5
     shared = [FLUX, ROW, COLUMN]
