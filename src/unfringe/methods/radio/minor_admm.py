@@ -184,8 +184,13 @@ class AdmmCycle:
         return self.noise / self.flux * self.recipe.scale
 
     @property
+    def _cost_unit(self) -> float:
+        """The cost of flux, in deviations of the noise, that a weight of one stands for."""
+        return _STRENGTH * self.recipe.scale
+
+    @property
     def _inside_weight(self) -> float:
-        return self.numbers.inside / (_STRENGTH * self.recipe.scale)
+        return self.numbers.inside / self._cost_unit
 
     @property
     def current(self) -> Array:
@@ -240,7 +245,7 @@ class AdmmCycle:
 
     def price_flux(self, costs: Array) -> None:
         """Set the cost of flux in each pixel, in deviations of the noise."""
-        weights = costs / (_STRENGTH * self.recipe.scale)
+        weights = costs / self._cost_unit
         if self.recipe.bases == (DIRAC,):
             # That prior is a cost of flux already. More would only make a full field grainier.
             empty = np.mean(costs > 0) > _EMPTY

@@ -112,6 +112,11 @@ class Pointing:
     recentre: Change
     plan: Plan
 
+    def own(self, data: Visibilities) -> tuple[Array, Visibilities]:
+        """Which rows are its own; and those about its centre, with the turn of phase as values."""
+        rows = np.asarray(data.pointing == self.number)
+        return rows, self.recentre(replace(data.take(rows), values=np.ones(rows.sum(), complex)))
+
     def sky(self, whole: RadioSky) -> RadioSky:
         """What lies in the window."""
         sources = whole.sources.copy()
@@ -249,8 +254,8 @@ class MosaicTerm(DataTerm):
         """Each visibility through the beam of its own pointing."""
         model = np.zeros(len(data), complex)
         for one in self.pointings:
-            if (rows := np.asarray(data.pointing == one.number)).any():
-                own = one.recentre(replace(data.take(rows), values=np.ones(rows.sum(), complex)))
+            rows, own = one.own(data)
+            if len(own):
                 seen = one.plan.imager.predict(one.sky(sky), self.calibration, own)
                 model[rows] = seen / own.values
         return model
@@ -261,8 +266,7 @@ class MosaicTerm(DataTerm):
         model, least = np.zeros(len(probe), complex), self.variance if outliers else None
         tasks, owners, phases = [], [], {}
         for one in self.pointings:
-            own = probe.take(np.asarray(probe.pointing == one.number))
-            own = one.recentre(replace(own, values=np.ones(len(own), complex)))
+            own = one.own(probe)[1]
             seen = one.plan.imager.predictor(one.sky(sky), self.calibration.index)
             request, phases[one] = Request(seen, self.calibration, least, **wanted), own.values
             for index, piece in enumerate(one.plan.partitions):

@@ -121,7 +121,7 @@ class Predictor:
 
     def _least_planes(self, sky: RadioSky) -> int:
         """The fewest values of t between which the extended sky can be interpolated."""
-        if self.span[0] == self.span[1] or (sky.indices is None and self.beam is None):
+        if sky.indices is None and self.beam is None:
             return 1
         edge = self.plane(sky, self.span[0])
         for count in range(1, _MOST_PLANES):
@@ -161,8 +161,8 @@ class Predictor:
     def __call__(self, sky: RadioSky, mean_index: float) -> ApparentSky:
         """With the cheapest mix of planes and direct sums."""
         sources, spectra = np.concatenate([sky.sources, sky.outside]), self.spectra(sky, mean_index)
-        most = _MOST_PLANES if self.span[1] > self.span[0] else 1
-        counts = range(self._least_planes(sky), most + 1)
+        one_frequency = self.span[0] == self.span[1]
+        counts = [1] if one_frequency else range(self._least_planes(sky), _MOST_PLANES + 1)
         held = {count: self._on_planes(sources, spectra, count) for count in counts}
         count = min(counts, key=lambda count: _PLANE_COST * count - held[count].sum())
         spread, nodes, planes = held[count], _nodes(self.span, count), list[Array]()
