@@ -96,3 +96,8 @@ def gaussians(plan, rows):
 def observe(plan, clean, sigma, seed=0):
     noise = np.random.default_rng([seed, 1]).normal(size=(len(plan), 2)) @ [1, 1j]
     return replace(plan, values=clean + sigma * noise, sigma=sigma)
+
+
+def kinds(result):
+    """The kinds of a result's diagnostics."""
+    return {one.kind for one in result.diagnostics}

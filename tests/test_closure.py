@@ -4,7 +4,7 @@ from threading import Event
 
 import numpy as np
 import pytest
-from reference import MAS, blobs, choice, direct_sum
+from reference import MAS, blobs, choice, direct_sum, kinds
 from scipy.ndimage import gaussian_filter
 
 import unfringe
@@ -186,7 +186,7 @@ def test_a_cube_follows_a_spot_that_brightens():
     assert result.image.shape == cube.shape and max(result.chi2.values()) < 1.5
     assert unfringe.image(data, starts=4, **GRID).image.shape == cube.shape
     grey = unfringe.image(data, **GREY)
-    assert any("error bars" in text for text in grey.warnings)
+    assert "poor_fit" in kinds(grey)
     assert unfringe.compare(result, sky, align=True)["correlation"] > 0.95
 
 
@@ -208,7 +208,7 @@ def test_closure_images_radio_data_with_random_station_phases(rng):
     assert unfringe.compare(result, SKY, align=True)["correlation"] > 0.95
     assert result.image.sum() == pytest.approx(2, rel=0.15)
     raw, mended = (unfringe.image(data, self_cal=mode, **GRID) for mode in ("off", "auto"))
-    assert any("--method closure" in text for text in raw.warnings)
+    assert "uncalibrated" in kinds(raw)
     assert unfringe.compare(mended, SKY, align=True)["correlation"] > 0.95
 
 

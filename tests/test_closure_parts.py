@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from optical_skies import BAND, WAVES, binary, disc, night, point, radial
-from reference import MAS, blobs, choice, direct_sum
+from reference import MAS, blobs, choice, direct_sum, kinds
 
 import unfringe
 from unfringe.methods.optical.data import likelihood_of
@@ -80,7 +80,7 @@ def test_a_field_that_cuts_the_source_is_widened_or_warned_of():
         lambda u, v, w: sum(shape(u, v) * point(u, v, x, x / 5) for x in range(-8, 9, 2)) / 9
     )
     cut = unfringe.image(data, size=32, pixel="0.45mas", star=False, cube=False, **QUICK)
-    assert any("edge of the field" in text for text in cut.warnings)
+    assert "field_edge" in kinds(cut)
     assert not unfringe.image(data, **QUICK).warnings
 
 
@@ -178,19 +178,19 @@ def test_the_error_of_a_companion_stays_where_the_companion_is():
 def test_errors_that_are_far_too_large_are_warned_of():
     data = night(lumps)
     large = unfringe.image(data, error_scale=4, **QUICK)
-    assert any("probably too large" in text for text in large.warnings)
+    assert "errors_too_large" in kinds(large)
 
 
 def test_baselines_of_one_length_are_told_apart():
     one = night(disc(1), steps=4, waves=WAVES[:1]).observables["vis2"]
     angle = np.linspace(0, np.pi, len(one), endpoint=False)[:, None]
 
-    def warnings(u, v):
+    def found(u, v):
         data = unfringe.OpticalData({"vis2": replace(one, u=5e7 * u, v=5e7 * v)})
-        return " ".join(unfringe.image(data, iterations=1, starts=1, companions=False).warnings)
+        return kinds(unfringe.image(data, iterations=1, starts=1, companions=False))
 
-    assert "different baselines" not in warnings(np.cos(angle), np.sin(angle))
-    assert "only 3 different" in warnings(np.cos(8 * angle), np.sin(8 * angle))
+    assert "few_baselines" not in found(np.cos(angle), np.sin(angle))
+    assert "few_baselines" in found(np.cos(8 * angle), np.sin(8 * angle))
 
 
 def test_the_second_2004_contest(public):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 from optical_skies import binary, disc, night, point, radial
-from reference import MAS, blobs, choice, direct_sum, radio_data
+from reference import MAS, blobs, choice, direct_sum, kinds, radio_data
 
 import unfringe
 from unfringe.operators.components import Source
@@ -106,7 +106,7 @@ def test_a_single_star_has_no_companion_even_with_a_poor_calibration():
     for seed in range(4):
         result = unfringe.fit(night(disc(1.5), seed, calibration=seed), "binary", bootstrap=0)
         assert result.parameters["significance"] < 4
-        assert any("not detected" in text for text in result.warnings)
+        assert "no_companion" in kinds(result)
 
 
 def test_a_companion_at_the_stated_limit_is_marginal_and_one_at_twice_it_is_not():
@@ -129,7 +129,7 @@ def test_v2_alone_leaves_the_side_open():
     data = night(binary(0.2, 10, 5)).only(["vis2"])
     result = unfringe.fit(data, "binary", bootstrap=0)
     assert result.parameters["position_angle_deg"] % 180 == pytest.approx(63.43, abs=0.1)
-    assert any("nearly as well" in text for text in result.warnings)
+    assert "ambiguous_companion" in kinds(result)
 
 
 def test_absolute_phases_place_the_source():

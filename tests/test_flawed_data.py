@@ -8,7 +8,7 @@ from threading import Event
 import numpy as np
 import pytest
 from astropy.io import fits
-from reference import ARCSEC, choice, direct_sum, gaussians, observe, offsets, snr, tracks
+from reference import ARCSEC, choice, direct_sum, gaussians, kinds, observe, offsets, snr, tracks
 
 import unfringe
 from unfringe.operators.points import Stamps, no_sources, share_out
@@ -215,7 +215,7 @@ def test_self_calibration_leaves_alone_what_it_cannot_better(rng, flux, degrees)
 def test_forced_self_calibration_makes_no_source_of_noise():
     plan = tracks(8, 20)
     result = unfringe.image(observe(plan, 0, SIGMA), self_cal="full", **GRID)
-    assert not result.image.any() and "no detection" in result.warnings[-1]
+    assert not result.image.any() and "no_detection" in kinds(result)
 
 
 def test_stations_that_drop_out_are_survived(rng):
@@ -233,7 +233,7 @@ def test_data_with_no_stations_get_a_note():
     data = replace(everything()[0], time=None, stations=None)
     result = unfringe.image(data, self_cal="phase", iterations=10, method="bpsa", **GRID)
     assert choice(result, "self-cal") == "not possible"
-    assert any("no times or no stations" in text for text in result.warnings)
+    assert "not_self_calibrated" in kinds(result)
 
 
 def test_known_gains_put_into_a_real_file_are_taken_out(public, rng):
@@ -250,7 +250,7 @@ def test_unknown_phases_give_the_ring_of_m87(public):
     radius = np.rint(result.grid.radius / ARCSEC * 1e6 / 4).astype(int).ravel()
     profile = np.bincount(radius, result.image.ravel()) / np.maximum(np.bincount(radius), 1)
     assert 4 <= profile.argmax() <= 6 and result.chi2["vis"] < 1.5 and "gains" in result.tables
-    assert any("position of the source is not to be trusted" in text for text in result.warnings)
+    assert "position_lost" in kinds(result)
 
 
 def test_the_restoring_beam_can_be_set():

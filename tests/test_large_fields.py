@@ -5,7 +5,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from reference import ARCSEC, direct_sum, fourier_matrix, gaussians, observe, snr, tracks
+from reference import ARCSEC, direct_sum, fourier_matrix, gaussians, kinds, observe, snr, tracks
 from scipy.fft import idctn
 from test_operators import assert_adjoint
 
@@ -158,7 +158,7 @@ def test_a_bright_point_does_not_hide_that_a_halo_is_resolved_out(rng, width, wa
     plan = crowded(rng)[0]
     data = observe(plan, gaussians(plan, [(3.0, 20.3, -9.6, 0), (2.0, 2, 3, width)]), 0.01)
     result = unfringe.image(data, size=128, pixel="1arcsec", threads=1)
-    assert any("shortest baselines show only" in text for text in result.warnings) == warned
+    assert ("unseen_flux" in kinds(result)) == warned
 
 
 @pytest.mark.parametrize(

@@ -7,6 +7,7 @@ from astropy.coordinates import EarthLocation, SkyCoord, SpectralCoord
 from astropy.time import Time
 from astropy.utils import iers
 from astropy.wcs import WCS
+from reference import kinds
 from whole_skies import CENTRE, blob, noisy, track
 
 import unfringe
@@ -51,7 +52,7 @@ def test_nights_half_a_year_apart_line_up(cli, rng):
     assert data.observation.spectral_frame == "LSRK"
     assert np.allclose(np.diff(np.unique(data.frequency)), CHANNELS[1] - CHANNELS[0], rtol=1e-3)
     some = unfringe.read("a.ms", "b.uvfits", channels="0:1")
-    assert "--frame lsrk" in unfringe.image(some, cube=True, size=16, threads=1).warnings[0]
+    assert "doppler_drift" in kinds(unfringe.image(some, cube=True, size=16, threads=1))
 
 
 def test_averaged_channels_are_weighted_means(tmp_path, rng):

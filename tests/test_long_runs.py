@@ -16,7 +16,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from distributed import Client, Future, LocalCluster
-from reference import blobs, choice, gaussians, observe, radio_data, tracks
+from reference import blobs, choice, gaussians, kinds, observe, radio_data, tracks
 
 import unfringe
 from unfringe.cluster import DaskExecutor
@@ -197,7 +197,7 @@ def test_a_stopped_run_resumes_to_the_same_image(tmp_path, blocks, options):
     options = options | {"checkpoint": tmp_path / "state.npz", "threads": 1}
     blocks = min(blocks, 7) if "method" in options else blocks
     part = stopped_after(blocks, data, **options)
-    assert not part.converged and part.image.any() and "stopped early" in part.warnings[-1]
+    assert not part.converged and part.image.any() and "stopped" in kinds(part)
     resumed = unfringe.image(data, resume=True, **options)
     assert choice(resumed, "start") == f"iteration {5 * blocks}"
     assert_same(resumed.image, unfringe.image(data, **options).image)

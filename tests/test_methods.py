@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pytest
-from reference import ARCSEC, MAS, blobs, direct_sum, fourier_matrix, offsets, radio_data
+from reference import ARCSEC, MAS, blobs, direct_sum, fourier_matrix, kinds, offsets, radio_data
 
 import unfringe
 from unfringe.methods.table import METHODS
@@ -109,7 +109,7 @@ def test_a_stopped_run_gives_an_image_and_resumes_to_the_same_end(tmp_path, name
     (wanted, every), path = whole(name), tmp_path / "state.npz"
     stop_at = int(np.ceil(part * len(every)))
     early, before = solve(name, stop_at, checkpoint=path)
-    assert not early.converged and any("stopped early" in text for text in early.warnings)
+    assert not early.converged and "stopped" in kinds(early)
     assert np.isfinite(early.image).all() and len(before) <= stop_at + 0.25 * len(every) + 3
     resumed, after = solve(name, checkpoint=path, resume=True)
     np.testing.assert_allclose(resumed.image, wanted.image, atol=1e-5 * wanted.image.max())

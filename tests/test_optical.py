@@ -4,7 +4,7 @@ from itertools import permutations
 import cvxpy as cp
 import numpy as np
 import pytest
-from reference import MAS, blobs, snr
+from reference import MAS, blobs, kinds, snr
 
 import unfringe
 from unfringe.likelihoods.trilinear import TrilinearMisfit
@@ -110,7 +110,7 @@ def test_nm_images_open_triples_and_warns_that_closed_ones_give_a_flat_image(rng
     data = unfringe.simulate(unfringe.Sky(truth, MAS), unfringe.OpticalData(plan), isnr=40)
     assert snr(unfringe.image(data, method="nm", size=6, pixel="1mas").image, truth) > 15
     closed = unfringe.image(observe(), method="nm", size=6)
-    assert np.ptp(closed.image) < 1e-4 and any("a flat image" in text for text in closed.warnings)
+    assert np.ptp(closed.image) < 1e-4 and "no_position" in kinds(closed)
 
 
 def test_nm_refuses_a_large_grid():

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import pywt
 from astropy import units
-from reference import ARCSEC, blobs, choice, direct_sum, fourier_matrix, radio_data, snr
+from reference import ARCSEC, blobs, choice, direct_sum, fourier_matrix, kinds, radio_data, snr
 
 import unfringe
 from unfringe.methods.table import RECIPES
@@ -106,7 +106,7 @@ def test_flux_far_outside_the_field_stops_with_a_reason():
     sky[5, 120] = 3
     result = unfringe.image(radio_data(sky, isnr=50), **GRID)
     assert result.converged
-    assert any("cannot be met" in text for text in result.warnings)
+    assert "poor_fit" in kinds(result)
     assert snr(result.image, blobs()) > 8
 
 
@@ -210,7 +210,7 @@ def test_the_grid_is_chosen_to_hold_the_sky():
 
 def test_pure_noise_is_called_no_detection(rng):
     data = replace(radio_data(blobs()), values=rng.normal(size=(1500, 2)) @ [1, 1j], sigma=1.0)
-    assert any("no detection" in text for text in unfringe.image(data, **GRID).warnings)
+    assert "no_detection" in kinds(unfringe.image(data, **GRID))
 
 
 def test_the_papers_m31_figure_is_reached(public):
@@ -224,9 +224,9 @@ def test_the_papers_m31_figure_is_reached(public):
 def test_uncalibrated_phases_point_to_closure_when_self_calibration_is_off(public):
     for name in ("SR1_M87_2017_101_lo_hops_netcal_StokesI.uvfits", "sample.uvfits"):
         raw = unfringe.image(unfringe.read(public / "radio" / name), self_cal="off")
-        assert any("--method closure" in text for text in raw.warnings)
+        assert "uncalibrated" in kinds(raw)
     good = unfringe.image(unfringe.read(public / "radio/hops_lo_3601_M87+zbl-dtcal_selfcal.uvfits"))
-    assert not any("closure" in text for text in good.warnings)
+    assert "uncalibrated" not in kinds(good)
     assert good.beam.major < 40e-6 * ARCSEC
 
 

@@ -1,7 +1,7 @@
 """What a program written against a release relies on.
 
-`stored/interface-1.json` is `interface()` of the first release, written by running this file
-there. Never regenerate it; a later release adds its own.
+Each `stored/interface-N.json` is `interface()` of a release, written by running this file there.
+Never regenerate one; a later release adds its own.
 """
 
 import dataclasses
@@ -16,8 +16,8 @@ from unfringe.cli.main import app
 from unfringe.methods.table import METHODS
 from unfringe.model.settings import Settings
 
-STORED = Path(__file__).parent / "stored" / "interface-1.json"
-COMMANDS = ("demo", "info", "image", "flux", "simulate", "compare", "predict", "reproduce")
+STORED = sorted((Path(__file__).parent / "stored").glob("interface-*.json"))
+COMMANDS = ("demo", "info", "image", "fit", "flux", "simulate", "compare", "predict", "reproduce")
 
 
 def parameters(function):
@@ -65,9 +65,9 @@ def broken(old, new):
     return {*moved, *(set(old) - set(new)), *(set(required) - set(old))}
 
 
-@pytest.fixture(scope="module")
-def both():
-    return json.loads(STORED.read_text("utf-8")), interface()
+@pytest.fixture(scope="module", params=STORED, ids=lambda path: path.stem)
+def both(request):
+    return json.loads(request.param.read_text("utf-8")), interface()
 
 
 def test_every_released_name_field_method_and_flag_is_still_there(both):

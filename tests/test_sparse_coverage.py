@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from reference import ARCSEC, choice, fourier_matrix, gaussians, observe, snr, tracks
+from reference import ARCSEC, choice, fourier_matrix, gaussians, kinds, observe, snr, tracks
 from scipy.optimize import nnls
 
 import unfringe
@@ -75,7 +75,7 @@ def test_errors_that_do_not_close_are_an_ordinary_case_and_then_a_warning(rng):
             replace(data, values=data.values * factors[baseline]), self_cal="off", **GRID
         )
         assert result.converged and result.image.sum() == pytest.approx(3, rel=0.03 + 2 * error)
-        assert any("cannot be met" in text for text in result.warnings) == warned
+        assert ("poor_fit" in kinds(result)) == warned
 
 
 def test_flux_far_above_the_shortest_baselines_is_said():
@@ -84,7 +84,7 @@ def test_flux_far_above_the_shortest_baselines_is_said():
     lengths = np.hypot(data.u, data.v) * ARCSEC
     for shortest, warned in ((0, False), (0.045, True)):
         result = unfringe.image(data.take(lengths > shortest), **GRID)
-        assert any("shortest baselines show only" in text for text in result.warnings) == warned
+        assert ("unseen_flux" in kinds(result)) == warned
 
 
 @pytest.mark.parametrize("bound", [1.3, 4.0])
@@ -99,8 +99,7 @@ def test_the_advice_for_a_bound_out_of_reach_works(rng, bound, error):
     values = data.values + error * data.sigma * (rng.normal(size=(len(data), 2)) @ [1, 1j])
     result = unfringe.image(replace(data, values=values), noise_bound=bound, **GRID)
     assert result.converged and result.image.sum() == pytest.approx(3, rel=0.1)
-    warning = result.warnings[-1]
-    assert "Leave out --noise-bound" in warning and not unfringe.image(jet(14), **GRID).warnings
+    assert "poor_fit" in kinds(result) and not unfringe.image(jet(14), **GRID).warnings
 
 
 @pytest.mark.parametrize("method", ["bp", "tv"])
@@ -125,7 +124,7 @@ def test_sparse_coverage_ends_at_cvxpys_optimum(method):
 
 def test_too_few_iterations_are_not_called_converged():
     short, long = (unfringe.image(jet(), method="bpsa", iterations=n, **GRID) for n in (5, 1000))
-    assert not short.converged and "raise --iterations" in short.warnings[-1] and long.converged
+    assert not short.converged and "not_converged" in kinds(short) and long.converged
 
 
 def test_the_active_set_method_agrees_with_scipy_from_any_start(rng):

@@ -52,13 +52,15 @@ def fit(
     with threadpool_limits(1):
         result = fit_model(data, model, bootstrap, job)
     if job.stopped:
-        job.warn("The run was stopped early; the errors are rough, and a better model may exist.")
+        job.warn(
+            "stopped",
+            "The run was stopped early; the errors are rough, and a better model may exist.",
+        )
     return replace(
         result,
         method="fit",
         seconds=time.perf_counter() - began,
         converged=bool(result.converged) and not job.stopped,
-        choices=tuple(job.choices),
-        warnings=tuple(job.warnings),
+        **job.notes(),
         settings={"model": model, "bootstrap": bootstrap} | given(settings),
     )

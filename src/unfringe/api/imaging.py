@@ -177,10 +177,11 @@ def image(
     with connect(workers, scheduler) as job.cluster, threadpool_limits(1):
         result = METHODS[name].runners[type(data)](data, job)
     if job.stopped:
-        job.warn("The run was stopped early; this is the best image so far.")
+        job.warn("stopped", "The run was stopped early; this is the best image so far.")
     elif not result.converged and max(result.chi2.values()) < 100:  # or more would not help
         job.warn(
-            "The solver reached its iteration limit before it settled; raise --iterations to go on."
+            "not_converged",
+            "The solver reached its iteration limit before it settled; raise --iterations.",
         )
     maps = {} if result.samples is None else uncertainty_maps(result.image, result.samples)
     return replace(
@@ -189,7 +190,6 @@ def image(
         seconds=time.perf_counter() - began,
         converged=bool(result.converged) and not job.stopped,
         maps=result.maps | maps,
-        choices=tuple(job.choices),
-        warnings=tuple(job.warnings),
+        **job.notes(),
         settings=given(job.settings),
     )

@@ -9,7 +9,7 @@ from cyclopts import Parameter
 
 from unfringe.cli.image import repeat_command
 from unfringe.cli.options import EVERYTHING, Output, Selecting, protect_inputs
-from unfringe.cli.terminal import graceful_stop, print_result, progress_bar, say
+from unfringe.cli.terminal import exit_status, graceful_stop, print_result, progress_bar, say
 from unfringe.model.component import Component
 from unfringe.model.errors import UnfringeError
 from unfringe.model.option import given
@@ -35,6 +35,7 @@ def fit(
     output: Output = None,
     json: bool = False,
     overwrite: bool = False,
+    strict: bool = False,
     report: Annotated[bool, Parameter(negative="--no-report")] = True,
     background: Switch = None,
     smearing: Switch = None,
@@ -52,6 +53,7 @@ def fit(
             report go beside it.
         json: Print the outcome as one JSON object.
         overwrite: Replace existing outputs.
+        strict: Exit with status 3 unless the verdict is good. The files are still written.
         report: Draw the picture and the HTML report.
         background: Fit over-resolved flux, or V(0). By default, if the data ask for it.
         smearing: Smear fringes over EFF_BAND. By default, unless that fits worse.
@@ -89,4 +91,4 @@ def fit(
     for component in result.components:
         say(_line(component), json)
     print_result(result, written, json)
-    return 130 if stop.is_set() else 0
+    return exit_status(result, strict, stop.is_set())

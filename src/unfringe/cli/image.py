@@ -9,7 +9,7 @@ from typing import Annotated, Any
 from cyclopts import Parameter
 
 from unfringe.cli.options import EVERYTHING, Output, Selecting, protect_inputs
-from unfringe.cli.terminal import graceful_stop, print_result, progress_bar, say
+from unfringe.cli.terminal import exit_status, graceful_stop, print_result, progress_bar, say
 from unfringe.model.errors import UnfringeError
 from unfringe.model.option import flag, given
 from unfringe.model.settings import Settings
@@ -88,6 +88,7 @@ def image(
     output: Output = None,
     json: bool = False,
     overwrite: bool = False,
+    strict: bool = False,
     report: Annotated[bool, Parameter(negative="--no-report")] = True,
     source_list: Annotated[bool, _MORE] = False,
     regions: Annotated[bool, _MORE] = False,
@@ -109,6 +110,7 @@ def image(
             and any restored image or catalogue go beside it.
         json: Print the outcome as one JSON object.
         overwrite: Replace existing outputs.
+        strict: Exit with status 3 unless the verdict is good. The files are still written.
         report: Draw the picture and the HTML report.
         source_list: Also write the radio model for WSClean and DP3, as NAME.sources.txt.
         regions: Also write the sources as DS9 regions, as NAME.reg.
@@ -176,4 +178,4 @@ def image(
         say("To go on, repeat the command with --resume.", error=True)
     for path in [] if interrupted else checkpoint.files():
         path.unlink()
-    return 130 if interrupted else 0
+    return exit_status(result, strict, interrupted)

@@ -10,6 +10,8 @@ from pathlib import Path
 from threading import Event
 from typing import TYPE_CHECKING, Any
 
+from unfringe.model.verdict import MEANINGS
+
 if TYPE_CHECKING:
     from unfringe.model.job import Progress
     from unfringe.model.result import Result
@@ -88,6 +90,11 @@ def graceful_stop() -> Iterator[Event]:
             signal.signal(number, handler)
 
 
+def exit_status(result: "Result", strict: bool, interrupted: bool) -> int:
+    """130 after Ctrl-C; 3 if --strict was given and the verdict is not good."""
+    return 130 if interrupted else 3 if strict and result.verdict != "good" else 0
+
+
 def print_result(result: "Result", paths: dict[str, Path], as_json: bool) -> None:
     """The choices, the warnings, the fit and the files. With JSON the prose goes to stderr."""
     seen = result.observation
@@ -103,12 +110,15 @@ def print_result(result: "Result", paths: dict[str, Path], as_json: bool) -> Non
     for warning in result.warnings:
         say(f"Warning: {warning}", error=True)
     say(f"{result!r}; {result.seconds:.3g} s", as_json)
+    say(f"Verdict: {result.verdict} ({MEANINGS[result.verdict]})", as_json)
     say("Wrote " + ", ".join(map(str, paths.values())), as_json)
     if as_json:
         facts = {
             name: getattr(result, name)
             for name in ("method", "seconds", "converged", "chi2", "warnings", "parameters")
         }
+        facts["verdict"] = result.verdict
+        facts["diagnostics"] = [one._asdict() for one in result.diagnostics]
         facts["left_out_chi2"] = result.parameters.get("left_out_chi2")
         facts["stokes"] = result.stokes or "I"
         facts["components"] = [one.flat() for one in result.components]

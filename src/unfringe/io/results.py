@@ -17,6 +17,7 @@ from unfringe.model.grid import Grid, Window
 from unfringe.model.observation import Observation, SpectralWindow
 from unfringe.model.result import Beam, Choice, Result, Table
 from unfringe.model.types import Array
+from unfringe.model.verdict import Diagnostic
 from unfringe.model.version import __version__
 
 #: Version 2 adds components, parameters, tables and Stokes; a result with none stays at 1.
@@ -91,6 +92,7 @@ def _record(result: Result) -> Any:
     """All that is not an array, as JSON: exact, where header cards allow only short ASCII."""
     grid = result.grid
     record = {name: getattr(result, name) for name in (*_PLAIN, "choices", "warnings", "beam")}
+    record["diagnostics"] = result.diagnostics
     record["grid"] = (
         asdict(grid) if isinstance(grid, Grid) else {"axes": [a.tolist() for a in grid.axes]}
     )
@@ -116,6 +118,7 @@ def _describe(header: Any, result: Result) -> None:
     header["UFFORMAT"] = _version(result), "version of the layout of this file"
     describe_observation(header, result.observation)
     header["METHOD"], header["CONVERGD"] = result.method, result.converged
+    header["VERDICT"] = result.verdict, "good, doubtful or bad; HISTORY has the reasons"
     for name, value in result.chi2.items():
         if np.isfinite(value):
             header[f"X{name.upper()}"[:8]] = value, f"chi2 per datum of {name}"
@@ -223,6 +226,7 @@ def read_result(path: PathLike) -> Result:
             samples=whole("SAMPLES", "SAMPLES_IMAGINARY") if "SAMPLES" in units else None,
             choices=tuple(Choice(*choice) for choice in record["choices"]),
             warnings=tuple(record["warnings"]),
+            diagnostics=tuple(Diagnostic(*one) for one in record.get("diagnostics", ())),
             observation=_observation(record),
             components=tuple(Component(**one) for one in record.get("components", ())),
             parameters=record.get("parameters", {}),

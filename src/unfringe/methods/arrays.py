@@ -94,7 +94,8 @@ def image_kirchhoff(data: ArrayData, job: Job) -> Result:
     born, values = _operator(data, job), data.values.ravel()
     sigma = data.sigma or np.sqrt(estimate_noise(Linear(born), values) / 2)
     job.warn(
-        "Migration does not fit the data: each scatterer keeps its side lobes, and χ² is large."
+        "poor_fit",
+        "Migration does not fit the data: each scatterer keeps its side lobes, and χ² is large.",
     )
     job.report("imaging", 1)
     return _result(data, born, np.abs(born.rmatvec(values)), sigma, job, converged=True)

@@ -61,7 +61,8 @@ def choose_grid(
     job.choose("size", size, "as asked" if job.shape else why_field)
     if pixel * longest > 0.75:
         job.warn(
+            "coarse_pixels",
             "The pixels are too coarse for the longest baselines; "
-            f"use --pixel {format_angle(0.4 / longest).replace(' ', '')} or less."
+            f"use --pixel {format_angle(0.4 / longest).replace(' ', '')} or less.",
         )
     return grid

@@ -38,10 +38,12 @@ def warn_of_misfit(chi2: dict[str, float], job: Job, remedy: str, scalable: bool
     """Say so if χ² per datum is above 2; or far below 1, if --error-scale applies."""
     if poor := ", ".join(f"{value:.3g} for {kind}" for kind, value in chi2.items() if value > 2):
         job.warn(
-            f"No image was found that fits within the error bars: χ² per datum is {poor}. {remedy}"
+            "poor_fit",
+            f"No image was found that fits within the error bars: χ² per datum is {poor}. {remedy}",
         )
     if 0 < (worst := max(chi2.values())) < _TOO_GOOD and scalable:
         job.warn(
+            "errors_too_large",
             f"χ² per datum is only {worst:.2g}, so the error bars are probably too large, and "
-            f"faint sources may have been smoothed away. Try --error-scale {worst**0.5 / 2:.1g}."
+            f"faint sources may have been smoothed away. Try --error-scale {worst**0.5 / 2:.1g}.",
         )

@@ -55,8 +55,9 @@ class Pursuit:
         iteration = Iteration(solver, solver.step, chi2, limit).run(self.job)
         if not (iteration.converged or self.job.stopped):
             self.job.warn(
+                "poor_fit",
                 "GeLMA did not reach the noise: the scene is not sparse on this grid, or the "
-                "noise is above what is stated."
+                "noise is above what is stated.",
             )
         last = np.linalg.norm(self.data - self.operator.forward(solver.x)) ** 2 / unit
         return solver.x, iteration.converged, np.append(iteration.history[:-1], last)

@@ -11,6 +11,7 @@ from unfringe.model.resources import available_bytes
 from unfringe.model.result import Choice
 from unfringe.model.settings import Settings
 from unfringe.model.sky import Sky
+from unfringe.model.verdict import Diagnostic, Verdict
 
 #: Data may stay in these parts of the free memory; here in no more than this, as reading them
 #: again from a local disk adds only a third to a pass.
@@ -67,7 +68,6 @@ class Job:
         cluster: Where to run independent tasks; None for this process.
         journal: What the checkpoint holds; see `open_journal`.
         prior: The user's own prior, in place of the method's.
-        warnings: Each text, with its kind.
     """
 
     settings: Settings = field(default_factory=Settings)
@@ -82,7 +82,7 @@ class Job:
     journal: Journal | None = None
     prior: Any = None
     choices: list[Choice] = field(default_factory=list)
-    warnings: dict[str, str] = field(default_factory=dict)
+    diagnostics: list[Diagnostic] = field(default_factory=list)
 
     def choose(self, name: str, value: object, reason: str) -> None:
         """Record a choice, in place of an earlier one of that name."""
@@ -97,13 +97,22 @@ class Job:
         self.choose("prior", prior, "as asked" if self.settings.prior else reason)
         return prior
 
-    def warn(self, text: str, kind: str = "") -> None:
+    def warn(self, kind: str, message: str, verdict: Verdict = "doubtful") -> None:
         """Record something that the user should know before trusting the image."""
-        self.warnings[text] = kind
+        if (found := Diagnostic(kind, message, verdict)) not in self.diagnostics:
+            self.diagnostics.append(found)
 
     def withdraw(self, kind: str) -> None:
-        """Forget the warnings of a kind that does not apply after all."""
-        self.warnings = {text: own for text, own in self.warnings.items() if own != kind}
+        """Forget the findings of a kind that does not apply after all."""
+        self.diagnostics = [one for one in self.diagnostics if one.kind != kind]
+
+    def notes(self) -> dict[str, Any]:
+        """The fields of `Result` that hold what has been chosen and found."""
+        return {
+            "choices": tuple(self.choices),
+            "diagnostics": tuple(self.diagnostics),
+            "warnings": tuple(one.message for one in self.diagnostics),
+        }
 
     def report(self, stage: str, done: float, chi2: float | None = None) -> None:
         """Tell the user how far the work is."""
@@ -135,4 +144,4 @@ class Job:
         """A quiet copy for one independent task, which may travel to a worker."""
         changes: dict[str, Any] = {"stop": None, "threads": 1} if self.cluster else {}
         changes |= dict.fromkeys(("progress", "cluster", "checkpoint", "journal"))
-        return replace(self, choices=[], warnings={}, **changes)
+        return replace(self, choices=[], diagnostics=[], **changes)

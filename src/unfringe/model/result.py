@@ -14,6 +14,7 @@ from unfringe.model.grid import Grid, Window
 from unfringe.model.observation import Observation
 from unfringe.model.types import Array
 from unfringe.model.units import format_angle
+from unfringe.model.verdict import Diagnostic, Verdict, worst
 
 #: Named columns of equal length.
 Table = dict[str, Array]
@@ -56,6 +57,8 @@ class Result:
         tables: Further tables by name, such as "gains".
         stokes: The parameters along the first axis of `image`, and of those maps that have as
             many axes as it has; empty if there is no such axis.
+        diagnostics: What the checks found, each with its `kind` and `message`. `warnings` holds
+            the messages alone.
     """
 
     image: Array
@@ -81,6 +84,18 @@ class Result:
     parameters: dict[str, float] = field(default_factory=dict)
     tables: dict[str, Table] = field(default_factory=dict)
     stokes: str = ""
+    diagnostics: tuple[Diagnostic, ...] = ()
+
+    def __post_init__(self) -> None:
+        # A warning with no diagnostic, as in a file of an earlier release, gets one.
+        known = {one.message for one in self.diagnostics}
+        others = (Diagnostic("other", text) for text in self.warnings if text not in known)
+        object.__setattr__(self, "diagnostics", (*self.diagnostics, *others))
+
+    @property
+    def verdict(self) -> Verdict:
+        """Whether the result is "good", "doubtful" or "bad"; `diagnostics` has the reasons."""
+        return worst(self.diagnostics)
 
     @property
     def intensity(self) -> "Result":
@@ -125,7 +140,7 @@ class Result:
 
         picture = io.BytesIO()
         imsave(picture, np.sqrt(np.maximum(self.plane, 0)), cmap="inferno", origin="lower")
-        lines = [self.observation.target, repr(self), *self.warnings]
+        lines = [self.observation.target, repr(self), f"Verdict: {self.verdict}", *self.warnings]
         return (
             '<img alt="The image, square-root stretch" width="320" '
             'style="image-rendering:pixelated" src="data:image/png;base64,'

@@ -19,6 +19,7 @@ from unfringe.model.grid import Grid
 from unfringe.model.result import Result
 from unfringe.model.types import Array
 from unfringe.model.units import LIGHT_SPEED, format_angle
+from unfringe.model.verdict import MEANINGS
 from unfringe.model.version import __version__
 from unfringe.report.mending import mending_figures
 from unfringe.report.pictures import figure_bytes, maps_figure, picture, raster
@@ -209,6 +210,8 @@ def render(result: Result, overview: bytes | None = None) -> str:
         title=escape(seen.target or ", ".join(PurePath(f).name for f in seen.files) or "Image"),
         summary=escape(summary),
         overview=_uri(overview),
+        verdict=result.verdict,
+        meaning=MEANINGS[result.verdict].capitalize(),
         warnings="".join(map(_warning, result.warnings)),
         sections="\n".join(f"<h2>{name}</h2>\n{body}" for name, body in sections.items() if body),
         **_viewer(result),

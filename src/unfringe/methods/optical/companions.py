@@ -299,8 +299,9 @@ def tell_of_search(
         )
         if rival := found.rival:
             job.warn(
+                "ambiguous_companion",
                 f"Companion {number} fits nearly as well at {rival.east / MAS:.2f} mas east, "
-                f"{rival.north / MAS:.2f} mas north. More baselines or phases would decide."
+                f"{rival.north / MAS:.2f} mas north. More baselines or phases would decide.",
             )
     radius, limit = limits["separation_mas"].max(), 100 * np.median(limits["flux"])
     job.choose(

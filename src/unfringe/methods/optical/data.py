@@ -21,7 +21,7 @@ _MOST_DATA = 2500
 #: Fewer different baselines than six telescopes give at one moment make no image.
 _FEWEST_BASELINES = 15
 #: The kind of the warning about that.
-FEW_BASELINES = "few baselines"
+FEW_BASELINES = "few_baselines"
 
 
 def triple_amplitudes(triples: Observable, squares: Observable) -> tuple[Array, Array]:
@@ -84,12 +84,12 @@ def trusted(data: OpticalData, job: Job, differential: bool = False) -> OpticalD
         )
     if (baselines := _count_baselines(data)) < _FEWEST_BASELINES:
         job.warn(
+            FEW_BASELINES,
             f"There are only {baselines} different baselines: many images fit them, and this "
             "one mostly shows the prior. Fit a model instead (unfringe fit), or add data.",
-            FEW_BASELINES,
         )
     if not set(parts) & set(PHASES):
-        job.warn("There are no phases, so the image turned by 180° fits just as well.")
+        job.warn("no_phases", "There are no phases, so the image turned by 180° fits just as well.")
     return data
 
 

@@ -220,14 +220,16 @@ def _picture(mixture: Mixture, total: float) -> tuple[Grid, Array, Array]:
 def _warn(fit: Fit, detections: tuple[Detection, ...], chi2: dict[str, float], job: Job) -> None:
     if poor := ", ".join(f"{value:.3g} for {kind}" for kind, value in chi2.items() if value > FAIR):
         job.warn(
+            "poor_fit",
             f"The model does not fit within the error bars: χ² per datum is {poor}. Try another "
-            "--model, make an image, or raise the errors (--amplitude-floor, --phase-floor)."
+            "--model, make an image, or raise the errors (--amplitude-floor, --phase-floor).",
         )
     for found in detections:
         if found.significance < THRESHOLD:
             job.warn(
+                "no_companion",
                 f"The companion is not detected: {found.significance:.1f}σ, allowing for the "
-                "search. Its place and flux are those of the highest peak of the noise."
+                "search. Its place and flux are those of the highest peak of the noise.",
             )
 
 

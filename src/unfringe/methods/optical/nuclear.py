@@ -134,8 +134,10 @@ def image_nuclear(data: OpticalData, job: Job) -> Result:
     longest = np.hypot(*data.baselines).max()
     grid = choose_grid(job, longest, 16 / (2.2 * longest), "nm can afford no more", 2.2, (16, 16))
     job.warn(
+        "no_position",
         "Closed triangles fix no position, and nm then gives the mean of all shifted copies of the "
-        "sky: a flat image. Use --method closure or am on data from a real array."
+        "sky: a flat image. Use --method closure or am on data from a real array.",
+        "bad",
     )
     triples = with_floor(to_triples(data), _GRIDDING_ERROR)
     return triple_result(data, grid, None, *minimise_nuclear_norm(triples, grid, form, job), job)

@@ -61,8 +61,10 @@ def _warn(data: OpticalData, found: Solution, chi2: dict[str, float]) -> None:
         return
     if (rim := rim_flux(found)) > 1.5 * CUT_OFF:
         job.warn(
+            "field_edge",
             f"{rim:.0%} of the flux lies at the edge of the field, so the source may be cut off. "
-            f"Try --size {2 * max(grid.shape)} --pixel {format_angle(grid.pixel).replace(' ', '')}."
+            f"Try --size {2 * max(grid.shape)} "
+            f"--pixel {format_angle(grid.pixel).replace(' ', '')}.",
         )
 
 

@@ -84,8 +84,9 @@ def _warn_of_drift(summary: Survey, job: Job) -> None:
         drift = np.ptp(doppler_factor(seen, "BARYCENT", times[:: len(times) // 50 + 1]))
         if drift * frequencies[0] > np.median(np.diff(frequencies)) / 2:
             job.warn(
+                "doppler_drift",
                 f"The Earth's motion shifts a line by {drift * LIGHT_SPEED / 1000:.3g} km/s "
-                "between these dates; pass --frame lsrk to line them up."
+                "between these dates; pass --frame lsrk to line them up.",
             )
 
 
@@ -158,9 +159,9 @@ def image_cube(
         counts.append(count)
         for choice in notes.choices:
             job.choose(*choice)
-        warnings = [text for text, kind in notes.warnings.items() if kind != NOTHING]
-        if warnings and "channel" not in job.warnings.values():
-            job.warn(f"Channel {place}, and perhaps later ones: {' '.join(warnings)}", "channel")
+        for kind, message, verdict in notes.diagnostics:
+            if kind != NOTHING and kind not in {own.kind for own in job.diagnostics}:
+                job.warn(kind, f"Channel {place}, and perhaps later ones: {message}", verdict)
         job.report("channels", len(results) / len(frequencies), result.chi2["vis"])
         if job.stopped:
             every = every[: place + 1]
@@ -170,7 +171,11 @@ def image_cube(
     if empty:
         job.choose("empty channels", empty, "nothing in them stands above the noise")
     if empty == len(results) and not job.stopped:
-        job.warn("Nothing in any channel stands above the noise: there is no detection.")
+        job.warn(
+            "no_detection",
+            "Nothing in any channel stands above the noise: there is no detection.",
+            "good",
+        )
     maps = {name: cube[..., : len(every), :, :] for name, cube in cubes.arrays.items()}
     image, samples = maps.pop("image"), maps.pop("samples", None)
     tables = [result.fits["vis"] for result in results]

@@ -14,7 +14,7 @@ from unfringe.model.units import MAS, format_angle
 from unfringe.operators.points import FLUX, offsets
 
 #: Kinds of warning that mean little for one channel of a cube, or for a mosaic.
-NOTHING, UNSEEN_FLUX = "nothing found", "unseen flux"
+NOTHING, UNSEEN_FLUX = "no_detection", "unseen_flux"
 #: Real data seldom reach the bound. A warning takes this many times it; for a set bound, this.
 _POOR, _UNMET = 2.0, 1.05
 #: The phases look uncalibrated if the image misses this part of the signal.
@@ -43,8 +43,10 @@ def _noise(term: DataTerm, uncalibrated: bool, job: Job) -> None:
         job.choose("noise", f"{ratio:.3g} × stated", measured)
         if not uncalibrated and not 0.8 < ratio < 1.25:  # or else the measure means little
             job.warn(
+                "relative_weights",
                 f"The noise is {ratio:.3g} times the stated errors, so the weights were taken as "
-                f"relative: a good fit has χ² per datum near {term.variance:.3g}."
+                f"relative: a good fit has χ² per datum near {term.variance:.3g}.",
+                "good",
             )
     job.choose("noise bound", bound, "two deviations above that of the noise")
 
@@ -73,15 +75,19 @@ def _mending(fit: Fit, found: Residuals, job: Job) -> None:
         job.choose("self-cal", solved, "from the closure image" if mender.restarted else why)
         if mender.restarted:
             job.warn(
+                "position_lost",
                 "The station phases were uncalibrated, so self-calibration began from the closure "
-                "image. The position of the source is not to be trusted."
+                "image. The position of the source is not to be trusted.",
             )
     elif mender.self_cal != "off":
         job.choose("self-cal", "none", "gains would hardly help baselines left out of their solve")
     elif calibration.schedule is None and settings.self_cal != "off":
         job.choose("self-cal", "not possible", "the data have no times or no stations")
         if settings.self_cal in ("phase", "full"):
-            job.warn("The data have no times or no stations, so they were not self-calibrated.")
+            job.warn(
+                "not_self_calibrated",
+                "The data have no times or no stations, so they were not self-calibrated.",
+            )
     if found.tally and found.tally.total:
         share = 2 * found.tally.total / found.size
         job.choose(
@@ -129,11 +135,11 @@ def _unseen_flux(fit: Fit, model: Array, job: Job) -> dict[str, float]:
     much = flux > max(_UNSEEN * shown, shown + _MUCH * total) + 5 * term.pixel_noise()
     if much and not job.stopped:
         job.warn(
+            UNSEEN_FLUX,
             f"The extended emission totals {flux:.3g} Jy, but the shortest baselines show only "
             f"{shown:.3g} Jy of it. Scales above {format_angle(scale)} are not measured, so the "
             "total comes in part from the prior and may be too high or too low. Shorter baselines "
             "would fix it.",
-            UNSEEN_FLUX,
         )
     most = float(np.abs(model[shortest]).max())
     return {"largest_scale_mas": scale / MAS, "shortest_baseline_flux": most}
@@ -171,34 +177,38 @@ def diagnose(fit: Fit, found: Residuals, unit: float, job: Job) -> dict[str, flo
         )
         if fit.left_out > _OVERFITTED * max(chi2, bound) and not uncalibrated:
             job.warn(
+                "overfitted",
                 f"Data that were left out of the fit have χ² per datum {fit.left_out / unit:.3g}, "
                 f"against {chi2 / unit:.3g} for the rest: the coverage does not fix this image. "
-                "Trust only its brightest features, or add data."
+                "Trust only its brightest features, or add data.",
             )
     if uncalibrated:
         job.warn(
+            "uncalibrated",
             "No image fits much of the signal, and this one means little. Either the station "
             "phases are uncalibrated (use --method closure), or bright emission lies far outside "
-            "the field (raise --size)."
+            "the field (raise --size).",
+            "bad",
         )
     elif unmet:
         advice = "Leave out --noise-bound. " if job.settings.noise_bound else ""
         job.warn(
+            "poor_fit",
             f"The noise bound cannot be met: χ² per datum stays at {chi2:.3g}, not {bound:.3g}. "
             f"The fit stopped where it would begin to follow the errors. {advice}Usual causes are "
             "errors on single baselines, a source that varies, wide emission outside the field "
-            "(raise --size), coarse pixels (lower --pixel) and negative emission (--no-positivity)."
+            "(raise --size), coarse pixels (lower --pixel) and absorption (--no-positivity).",
         )
     plain = np.abs(term.sums.dirty).max() > 5 * term.pixel_noise() * term.total_weight
     if plain and not (fit.sky.extended.any() or len(fit.sky.sources) or job.stopped):
         job.warn(
+            NOTHING,
             "The image is empty: what the dirty image shows does not predict data that are left "
             "out. Check the calibration, and that the source lies in the field.",
-            NOTHING,
         )
     elif not (plain or job.stopped):
         job.warn(
-            "Nothing in the dirty image stands 5 times above the noise: there is no detection.",
             NOTHING,
+            "Nothing in the dirty image stands 5 times above the noise: there is no detection.",
         )
     return numbers

@@ -149,7 +149,7 @@ def _image_plane(
     fit = _solve(term, recipe, neighbour, job)
     result, term = radio_result(fit, beam, job), fit.mender.term
     if (stokes := summary.observation.stokes) != "I":
-        quiet = replace(job, progress=None, stop=None, choices=[], warnings={})
+        quiet = replace(job, progress=None, stop=None, choices=[], diagnostics=[])
 
         def term_of(name: str) -> DataTerm:
             return _term(_parameter(stream, name), summary, grid, term.calibration, quiet)

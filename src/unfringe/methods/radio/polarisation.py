@@ -217,9 +217,10 @@ def with_stokes(
         parameters[f"noise_{name.lower()}"] = term.pixel_noise(left.misfit)
         if misfit * unit > _POOR * level and not job.stopped:
             job.warn(
+                "poor_polarised_fit",
                 f"Stokes {name} fits far worse than I: χ² per datum is {misfit:.3g}. Usual causes "
                 "are leakage, an uncorrected parallactic angle, Faraday rotation across the band "
-                "(use --cube), and polarised emission whose total intensity is resolved out."
+                "(use --cube), and polarised emission whose total intensity is resolved out.",
             )
     return replace(
         _with_fluxes(result, total, skies),

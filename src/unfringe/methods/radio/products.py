@@ -128,7 +128,11 @@ def radio_result(fit: Fit, beam: Beam | None, job: Job) -> Result:
     shown = (sample.u, sample.v, colour * values, colour * model, colour * sigma)
     frequency = plan.survey.frequency
     if job.settings.uncertainty and not fit.cycle:
-        job.warn("This image is the closure method's; for its errors, add --method closure.")
+        job.warn(
+            "no_uncertainty",
+            "This image is the closure method's; for its errors, add --method closure.",
+            "good",
+        )
     return conclude(
         job,
         plan.survey.observation,

@@ -53,17 +53,25 @@ def _prepare(data: Visibilities, job: Job) -> tuple[Spectra, Grid]:
         variance = NoiseGauge(summary, grid).variance()
         data = replace(data, sigma=np.sqrt(variance))
         job.warn(
-            "The data have no error bars; the noise was measured on neighbouring visibilities."
+            "measured_noise",
+            "The data have no error bars; the noise was measured on neighbouring visibilities.",
+            "good",
         )
     if (scale := job.settings.error_scale) and data.sigma is not None:
         data = replace(data, sigma=scale * data.sigma)
     if grid.w_phase(data.w) > 0.1:
-        job.warn("This method ignores the w-term, which matters in this field; use --method bp.")
+        job.warn(
+            "w_term",
+            "This method ignores the w-term, which matters in this field; use --method bp.",
+        )
     spectra = Spectra.of(data)
     cells = len(spectra.u) * grid.shape[0] * grid.shape[1]
     require_memory(100.0 * cells, "this cube", "lower --size, or select fewer channels")
     if (baselines := spectra.u.shape[1]) < _FEWEST_BASELINES:
-        job.warn(f"A channel has only {baselines} baselines: other sets of points fit as well.")
+        job.warn(
+            "few_baselines",
+            f"A channel has only {baselines} baselines: other sets of points fit as well.",
+        )
     return spectra, grid
 
 
@@ -74,13 +82,15 @@ def _judge(fit: SourceFit, cube: Array, grid: Grid, job: Job) -> tuple[float, Ta
     chi2 = float(((spectra.target - whitened) ** 2).sum()) / spectra.count
     job.choose("sources", len(fit), f"at their own positions they fit to χ² per datum {exact:.3g}")
     if not len(fit):
-        job.warn("No source stands above the noise.")
+        job.warn("no_detection", "No source stands above the noise.")
     remedy = "If the sky is not made of points, use --method closure or sara."
     warn_of_misfit({"the catalogue": exact}, job, remedy, scalable=True)
     if chi2 > 2 > exact:
         job.warn(
+            "off_grid",
             "The stars lie between pixels, so the image fits worse than the catalogue; "
-            "measure from the catalogue."
+            "measure from the catalogue.",
+            "good",
         )
     (real, imaginary), kept = np.split(whitened, 2, axis=1), spectra.root_weight > 0
     sigma, u, v = 1 / spectra.root_weight[kept], spectra.u[kept], spectra.v[kept]

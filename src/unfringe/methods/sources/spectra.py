@@ -29,7 +29,8 @@ def complex_visibilities(data: OpticalData, job: Job) -> Visibilities:
         )
     if not data.phase_referenced:
         job.warn(
-            "The file does not say that VISPHI is absolute. If it is not, use --method closure."
+            "phases_not_absolute",
+            "The file does not say that VISPHI is absolute. If it is not, use --method closure.",
         )
     phases, amplitudes = phases.take(mine), amplitudes.take(theirs)  # type: ignore[arg-type]
     across = np.hypot(amplitudes.value, amplitudes.sigma) * np.minimum(phases.sigma, 1)
