@@ -143,21 +143,27 @@ class Atoms:
             yield (image := widen(image, scale))
 
     def steepest(
-        self, image: Array, chosen: Array, floors: Array, positive: bool, most: int
+        self,
+        image: Array,
+        chosen: Array,
+        floors: Array,
+        positive: bool,
+        most: int,
+        weights: Array | float = 1.0,
     ) -> tuple[Array, Array]:
         """The chosen atoms and then up to `most` others, with their inner products with the image.
 
         The others are the peaks that most exceed the floor of their scale, on a lattice about
         half their width apart, and wholly on the grid. Unless `positive`, troughs count too.
+        `weights` scale the floors from pixel to pixel.
         """
         scales, places = np.divmod(chosen, image.size)
         products, others, theirs = np.empty(len(chosen)), [], []
         for scale, plane in enumerate(self.smoothed(image)):
             products[scales == scale] = plane.reshape(-1)[places[scales == scale]]
             step = max(int(self.widths[scale] / 2), 1)
-            peaks = _peaks(
-                plane if positive else np.abs(plane), floors[scale], self._reach[scale], step
-            )
+            height = (plane if positive else np.abs(plane)) / weights
+            peaks = _peaks(height, floors[scale], self._reach[scale], step)
             others.append(peaks + scale * image.size)
             theirs.append(plane.reshape(-1)[peaks])
         new, values = np.concatenate(others), np.concatenate(theirs)

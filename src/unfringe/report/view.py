@@ -106,7 +106,8 @@ def view_of(result: Result) -> View:
         kinds = ("point", "gaussian") if "restored" in result.maps else ("point",)
         marks = tuple(c for c in result.components if c.kind in kinds and not c.more.get("outside"))
     marks += tuple(c for c in result.components if "significance" in c.more and c not in marks)
-    if "restored" in result.maps and ("left_out_chi2" in result.parameters or not image.any()):
+    earlier = "left_out_chi2" in result.parameters  # which meant atoms before they were recorded
+    if "restored" in result.maps and (result.parameters.get("atoms", earlier) or not image.any()):
         return _restored_view(result, grid)
     places = np.array([[c.north_mas, -c.east_mas] for c in marks]).reshape(-1, 2) * MAS / grid.pixel
     window = _window(np.abs(image), places + np.array(grid.shape) // 2, 2)

@@ -8,12 +8,6 @@ from unfringe.methods.radio.schedule import Schedule
 from unfringe.model.types import Array, State
 from unfringe.model.visibilities import Visibilities
 
-#: The data are dealt into this many folds, of which one at a time is left out.
-FOLDS = 10
-#: A block is one baseline for 20 minutes. With no stations it is the same arc of the uv plane,
-#: 5°, and 8% in length.
-_BLOCK_DAYS, _BLOCK_ANGLE, _BLOCK_LENGTH = 20 / 1440, np.radians(5), 0.08
-
 
 def scatter(keys: Array, count: int) -> Array:
     """A number below `count` for each integer, as if at random (SplitMix64's finaliser)."""
@@ -34,7 +28,6 @@ class Calibration:
         gains: g of each slot, band and station.
         scales: The noise variance of each baseline, over what its weights state.
         shortest: Baselines shorter than this are left out.
-        fold: Which fold is left out.
     """
 
     schedule: Schedule | None
@@ -43,7 +36,6 @@ class Calibration:
     gains: Array | None = None
     scales: Array | None = None
     shortest: float = 0.0
-    fold: int | None = None
 
     def log_frequency(self, data: Visibilities) -> Array:
         """t = ln(ν/ν₀)."""
@@ -60,17 +52,6 @@ class Calibration:
         factors = products.ravel()[self.schedule.cells(data, baselines)]
         return np.where(swapped, factors.conj(), factors)
 
-    def folds(self, data: Visibilities) -> Array:
-        """The fold of each visibility."""
-        if self.schedule is None or data.time is None:
-            place = (data.u + 1j * data.v) ** 2  # the same for a visibility and its conjugate
-            ring = np.floor(np.log(np.abs(place) + 1e-300) / 2 / _BLOCK_LENGTH)
-            block = 1000 * ring + np.floor(np.angle(place) / 2 / _BLOCK_ANGLE)
-        else:
-            period = np.floor((data.time - self.schedule.slots[0]) / _BLOCK_DAYS)
-            block = period * self.schedule.shape[2] + self.schedule.baselines(data)[0]
-        return scatter(block.astype(np.int64), FOLDS)
-
     def apply(self, data: Visibilities) -> tuple[Array, Array]:
         """V, and its natural weight, which is zero where it is left out."""
         values, weight, factors = data.values, data.weight, self.station_factors(data)
@@ -82,8 +63,6 @@ class Calibration:
             weight /= self.scales[self.schedule.baselines(data)[0]]
         if self.shortest:
             weight *= data.u**2 + data.v**2 >= self.shortest**2
-        if self.fold is not None:
-            weight *= self.folds(data) != self.fold
         return values, weight
 
     def state(self) -> State:

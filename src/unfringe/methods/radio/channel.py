@@ -1,5 +1,7 @@
 """One channel of a cube: nothing to do if it is empty, and less if its neighbour is like it."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from unfringe.methods.radio.cycle import MajorCycle
@@ -10,7 +12,7 @@ from unfringe.methods.radio.recipe import Recipe
 from unfringe.methods.radio.sky import RadioSky
 from unfringe.methods.radio.sources import has_point_sources
 from unfringe.methods.radio.support import find_support
-from unfringe.methods.radio.tuned import Fit, fit_of
+from unfringe.methods.radio.tuned import Fit, fit_of, hides_troughs
 from unfringe.methods.run import run
 from unfringe.model.types import Array
 from unfringe.operators.points import FLUX, Stamps
@@ -36,7 +38,7 @@ def _dirty(term: DataTerm) -> Array:
 
 def _is_empty(term: DataTerm) -> bool:
     dirty = term.sums.dirty / term.total_weight / term.pixel_noise(term.sums.power)
-    positive = term.job.settings.positivity is not False
+    positive = term.job.settings.positivity is True
     return term.sums.power < _QUIET * term.bound and not (
         find_support(np.zeros(dirty.shape), dirty, term.toeplitz.circulant, positive).any()
     )
@@ -54,14 +56,18 @@ def _start(term: DataTerm, neighbour: RadioSky) -> RadioSky | None:
 
 
 def shortcut(mender: Mender, recipe: Recipe, neighbour: RadioSky | None) -> Fit | None:
-    """The fit of an empty channel, or one from the neighbour's sky; None if neither will do."""
+    """The fit of an empty channel, or one from the neighbour's sky; None if neither will do.
+
+    The neighbour will not do if either channel may have absorption, or errors beyond its noise.
+    """
     term, job = mender.term, mender.term.job
     settings = job.settings
     if not (settings.uncertainty or settings.noise_bound) and _is_empty(term):
         chi2 = np.array([term.sums.power / term.sums.expected])
         return Fit(RadioSky(np.zeros(term.plan.grid.shape)), mender, True, chi2)
     usual = recipe.allows_points and not (term.sparse or settings.tolerance or settings.noise_bound)
-    if not (usual and neighbour and (start := _start(term, neighbour))):
+    signed = neighbour and settings.positivity is None and neighbour.extended.min() < 0
+    if signed or not (usual and neighbour and (start := _start(term, neighbour))):
         return None
     points = settings.points
     points = len(start.sources) > 0 or has_point_sources(term) if points is None else points
@@ -69,4 +75,8 @@ def shortcut(mender: Mender, recipe: Recipe, neighbour: RadioSky | None) -> Fit 
     minor.sources = start.sources
     cycle = MajorCycle(minor, mender, _ROUNDS, mender.residuals(start))
     run(cycle, job, "imaging")
-    return fit_of(cycle)
+    fit = fit_of(cycle)
+    if settings.positivity is None and not job.stopped:
+        fit = replace(fit, found=(found := fit.found or mender.residuals(fit.sky)))
+        return None if hides_troughs(mender.term, found) else fit
+    return fit

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy import ndimage
 
 from unfringe.methods.grids import shortest_useful
 from unfringe.methods.radio.data_term import DataTerm
@@ -19,10 +20,12 @@ from unfringe.model.visibilities import concatenate
 from unfringe.operators.resample import align, regrid
 
 #: The raw phases fix the position if this part of the image's signal adds up in them.
-_COHERENT = 0.5
+COHERENT = 0.5
 #: An image that misses this part of the signal is no start for self-calibration; nor one that
 #: misses the lesser part, unless gains would cut the left-out misfit to the third figure.
-_LOST, _DOUBTFUL, _CURED = 0.5, 0.15, 0.3
+_LOST, MISSED, _CURED = 0.5, 0.15, 0.3
+#: An amplitude is strong at this many times its noise.
+_STRONG = 3.0
 #: So few stations' gains seem to cure any image.
 _FEW_STATIONS = 7
 #: The closure image is the result if its misfit is within this many times the bound.
@@ -32,16 +35,27 @@ _MOST_DATA = 300_000
 
 
 def missed_signal(term: DataTerm, model: Array) -> float:
-    """The mean part of the signal between sites that the model of the sample misses."""
+    """The mean part of the signal between sites that the model of the sample misses.
+
+    Only baselines with a strong and steady amplitude count. Interference, a line in a few channels
+    and noise above its stated level are not steady, whatever the phases do.
+    """
     sample = term.plan.survey.sample
     lengths, (values, weight) = np.hypot(sample.u, sample.v), term.calibration.apply(sample)
     if sample.stations is None or not lengths.any():
         return 0.0
-    signal = np.abs(values) ** 2 * weight / (2 * term.variance)
-    strong = (lengths >= shortest_useful(lengths)) & (signal > 9)
-    missed = (np.abs(values - model) ** 2 * weight / (2 * term.variance) - 1)[strong] / signal[
-        strong
-    ]
+    root = np.sqrt(weight / (2 * term.variance))
+    size, baselines = (
+        np.abs(values) * root,
+        np.unique(np.sort(sample.stations) @ [1, 2**20], return_inverse=True)[1],
+    )
+    order, labels = np.argsort(baselines, kind="stable"), np.arange(baselines.max() + 1)
+    steps = np.abs(np.diff(size[order], append=0)) * (np.diff(baselines[order], append=-1) == 0)
+    usual, scatter = (ndimage.median(one, baselines[order], labels) for one in (size[order], steps))
+    # In Gaussian noise the median amplitude is 1.9 times the median step between two.
+    steady = (np.array(usual) > _STRONG * np.array(scatter))[baselines]
+    strong = (lengths >= shortest_useful(lengths)) & (size > _STRONG) & steady
+    missed = (np.abs((values - model) * root) ** 2 - 1)[strong] / size[strong] ** 2
     return float(np.mean(np.minimum(missed, 1))) if strong.sum() > 20 else 0.0
 
 
@@ -54,8 +68,8 @@ def phases_are_lost(term: DataTerm, found: Residuals) -> bool:
     if schedule is None or term.plan.survey.count > _MOST_DATA or found.misfit < 1.1 * term.bound:
         return False
     missed = missed_signal(term, model)
-    if missed >= _LOST or missed <= _DOUBTFUL or len(schedule.stations) <= _FEW_STATIONS:
-        return missed > _DOUBTFUL
+    if missed >= _LOST or missed <= MISSED or len(schedule.stations) <= _FEW_STATIONS:
+        return missed > MISSED
     assert found.cells
     return solve_gains(schedule, found.cells, amplitudes=False, forced=False).ratio > _CURED
 
@@ -107,4 +121,4 @@ def start_from_closure(term: DataTerm, amplitudes: bool) -> tuple[DataTerm, Solu
     coherent = (
         np.vdot(moved, term.sums.dirty) / term.total_weight / np.vdot(moved, term.normal(moved))
     )
-    return *_calibrated(term, moved if coherent > _COHERENT else image, False), None
+    return *_calibrated(term, moved if coherent > COHERENT else image, False), None

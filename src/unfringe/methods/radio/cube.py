@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unfringe.methods.radio.diagnosis import NOTHING
+from unfringe.methods.radio.checks import NOTHING
 from unfringe.methods.radio.moments import with_moments
 from unfringe.methods.radio.sky import RadioSky
 from unfringe.methods.radio.survey import Survey, survey
@@ -160,7 +160,7 @@ def image_cube(
         for choice in notes.choices:
             job.choose(*choice)
         for kind, message, verdict in notes.diagnostics:
-            if kind != NOTHING and kind not in {own.kind for own in job.diagnostics}:
+            if kind != NOTHING and (kind, verdict) not in {one[::2] for one in job.diagnostics}:
                 job.warn(kind, f"Channel {place}, and perhaps later ones: {message}", verdict)
         job.report("channels", len(results) / len(frequencies), result.chi2["vis"])
         if job.stopped:

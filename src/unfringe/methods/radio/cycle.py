@@ -33,7 +33,7 @@ _STALLED = 0.7
 _PROGRESS, _PATIENCE = 0.97, 2
 #: The tracked residuals are renewed at least this often, in iterations, if that takes no pass.
 _AGE = 20
-_TRIAL_STEPS = 40
+_TRIAL_STEPS = 20
 #: In a rough round the tracked residuals may err by this many deviations.
 _SLACK = 10
 #: The drift before it has been measured, which is first done when a round ends.

@@ -54,7 +54,7 @@ class DataTerm:
         psfs /= self.total_weight
         self.toeplitz = Toeplitz(psfs, shares, job.threads, margin, plan.band)
         self.smooth, self.filled = self._smooth(psf), self._filled(sums.filled)
-        self.psf = psf.copy() if self.sparse else None
+        self.psf = psf.copy() if self.sparse or rows * columns <= 1024**2 else None
         self.sums = sums._replace(psfs=np.empty(0), filled=np.empty(0))
 
     def _smooth(self, psf: Array) -> SmoothModes | None:
@@ -90,13 +90,15 @@ class DataTerm:
     def bound(self) -> float:
         """ε²: two deviations above the mean misfit of the noise, unless the user set it."""
         sums, asked = self.sums, self.job.settings.noise_bound
-        usual = self.variance * (sums.expected + 2 * sums.scatter**0.5)
+        shared = self.plan.gauge.correlation.factor
+        usual = self.variance * (sums.expected + 2 * (shared * sums.scatter) ** 0.5)
         return asked * sums.expected if asked else usual
 
     def pixel_noise(self, misfit: float = 0.0) -> float:
         """The deviation of a point source's flux. What is not yet fitted counts as noise."""
         # Beyond the empty image's misfit, a higher threshold would only feed a divergence.
         level = max(min(misfit, self.sums.power), self.bound) / self.sums.expected
+        level *= self.plan.gauge.correlation.factor
         return float(level * self.sums.image_variance) ** 0.5 / self.total_weight
 
     def _dirty(self, image: Array) -> Array:
@@ -125,6 +127,12 @@ class DataTerm:
         image = found.image - np.float64(self.total_weight) * pushed
         fall = np.vdot(self.plan.apparent(change), found.image + image)
         return found._replace(image=image, misfit=found.misfit - fall)
+
+    def on_window(
+        self, sky: RadioSky, window: tuple[slice, ...]
+    ) -> tuple["DataTerm", RadioSky, tuple[slice, ...]]:
+        """The single field that stands for this window of the sky, with its own sky and window."""
+        return self, sky, window
 
     def is_exact(self, *sources: Array) -> bool:
         """Whether, with these sources, the misfit follows from the dirty image and the PSF."""
@@ -170,4 +178,5 @@ class DataTerm:
         tasks = list(
             zip(self.plan.partitions, generator.spawn(len(self.plan.partitions)), strict=True)
         )
-        return total(self.job, partial(self.plan.imager.noise, self.calibration), tasks)[0]
+        (image,) = total(self.job, partial(self.plan.imager.noise, self.calibration), tasks)
+        return image * self.plan.gauge.correlation.factor**0.5

@@ -29,7 +29,7 @@ from unfringe.methods.radio.recipe import Recipe
 from unfringe.methods.radio.schedule import Schedule
 from unfringe.methods.radio.sky import RadioSky
 from unfringe.methods.radio.survey import Survey, survey
-from unfringe.methods.radio.tuned import Fit, solve_dense, solve_tuned
+from unfringe.methods.radio.tuned import Fit, solve_tuned
 from unfringe.model.errors import UnfringeError
 from unfringe.model.grid import Grid
 from unfringe.model.job import Job
@@ -105,14 +105,10 @@ def _solve(term: DataTerm, recipe: Recipe, neighbour: RadioSky | None, job: Job)
     if job.settings.solver == "paper":
         return PaperSolver(term, recipe, job).solve()
     mosaic = isinstance(term, MosaicTerm)
-    mender = MosaicMender(term) if mosaic else Mender(_without_sites(term))
-    if job.settings.cube and (fit := shortcut(mender, recipe, neighbour)):
+    term, mender = (term, MosaicMender) if mosaic else (_without_sites(term), Mender)
+    if job.settings.cube and (fit := shortcut(mender(term), recipe, neighbour)):
         return fit
-    return (
-        solve_dense(mender, recipe, expect_points=True)
-        if mosaic
-        else solve_tuned(mender.term, recipe)
-    )
+    return solve_tuned(mender(term), recipe)
 
 
 def _with_dish(summary: Survey, job: Job) -> None:
@@ -176,8 +172,8 @@ def _refuse_conflicts(recipe: Recipe, seen: Observation, settings: Settings) -> 
         )
     if seen.pointings and settings.self_cal in ("phase", "full"):
         raise UnfringeError(
-            "a mosaic is not self-calibrated; image each field with --target and --calibrated "
-            "first, and make the mosaic from those files"
+            "a mosaic is not self-calibrated; image each field with --target and --calibrated, "
+            "giving each run the output of the one before, and make the mosaic from the last"
         )
 
 

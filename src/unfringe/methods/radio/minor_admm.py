@@ -115,7 +115,8 @@ class AdmmCycle:
         self.history: list[float] = []
         self.travelled, self._source_costs = 0.0, np.zeros(0)
         self._build(points, np.zeros(shape) if start is None else start / self.flux)
-        if term.sparse and start is not None and not self._bounded:
+        self.priced = term.sparse and start is not None and not recipe.allows_points
+        if self.priced and start is not None and not self._bounded:
             self.price_flux(sparse_flux_cost(start / term.pixel_noise(), term.plan.band))
 
     @property
@@ -223,7 +224,7 @@ class AdmmCycle:
         admm, plan, mixture = self.admm, self.term.plan, self.mixture
         lit, diffuse = mixture.layer.kept(admm.threshold), admm.x - mixture.points(admm.x)
         sources, taken, changed = revise_sources(
-            self.sources, lit * self.flux, diffuse * self.flux, self.noise, self.term
+            self.sources, lit * self.flux, diffuse * self.flux, self.noise, self.term, self.priced
         )
         flux, peaks = spill(sources, diffuse, self.noise / self.flux, plan.band)
         sources[:, FLUX] += flux * self.flux
@@ -273,7 +274,7 @@ class AdmmCycle:
         points = self.mixture.points(admm.x) if self.mixture else 0
         if round_ and self.recipe.reweightings:
             self.recipe.reweight(self.prior, admm.x - points, round_, noise)
-        if not (self._bounded or self.term.sparse):
+        if not (self._bounded or self.priced):
             model, spectrum = self.term.plan.apparent(admm.x) / noise, self.term.toeplitz.circulant
             support = find_support(model, admm.descent / noise, spectrum, self.positive)
             self.numbers.inside = self._counterweight(support)

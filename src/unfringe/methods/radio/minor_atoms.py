@@ -13,13 +13,16 @@ import copy
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import gaussian_filter
 
 from unfringe.methods.radio.cycle import settle
 from unfringe.methods.radio.data_term import DataTerm
+from unfringe.methods.radio.recipe import Recipe
 from unfringe.methods.radio.sources import revise_sources, widest_variance
+from unfringe.methods.radio.support import DETECTION
 from unfringe.model.types import Array, State
 from unfringe.operators.atoms import Atoms, patch_products
-from unfringe.operators.points import FLUX, SIZED, Stamps, no_sources
+from unfringe.operators.points import FLUX, SIZED, Stamps, no_sources, share_out
 from unfringe.priors.shrinkage import reweighting
 from unfringe.solvers.active_set import solve_nonnegative
 
@@ -27,23 +30,21 @@ from unfringe.solvers.active_set import solve_nonnegative
 USUAL_STRENGTH = 5.0
 #: The cost falls by at most this factor between passes over the data, as CLEAN's threshold does.
 _DESCENT = 6.0
-#: An atom that the data hardly see still costs this part of what a point does. From 0.3 to 0.8,
-#: this predicted left-out VLBA data best.
-_LEAST_COST = 0.6
 #: During self-calibration, from χ² per datum of this up, the noise counts as more than χ² implies,
 #: by up to this factor.
 _COMMON = 3.0
 #: A source costs this part of what a lit pixel does, so that it keeps its flux.
 _SOURCE_COST = 0.7
-#: Reweighting halves the cost of an atom whose flux is this many times that cost.
-_SOFTENING = 1.0
+#: Reweighting leaves at most this part of the cost on an atom in use, so that a faint one keeps its
+#: flux (the relaxed lasso, Meinshausen 2007); and this part on new atoms within the emission.
+_RELAXED, _DEEP = 0.15, 0.4
 #: New atoms in one step; the most in use, beyond which the sky is not sparse.
 _CANDIDATES, _MOST_ATOMS = 300, 1500
 #: Slopes up to this part of the cost are left: in a rough round, and at the end over `--tolerance`.
 _ROUGH, _FINE = 0.25, 30
 #: The range of the damping of the sources' steps; at 1, a move of a pixel costs as their flux does.
 _DAMPING = (1e-3, 3.0)
-_SAVED = ("chosen", "amounts", "weights", "sources", "descent")
+_SAVED = ("chosen", "amounts", "weights", "sources", "descent", "_entry")
 _NUMBERS = ("misfit", "cost", "fixed", "reweighted", "travelled", "damping")
 
 
@@ -69,32 +70,37 @@ class _Unknowns(NamedTuple):
 class AtomsCycle:
     """Improves the atoms and the compact sources, without touching the data.
 
-    Args:
-        scales: Whether there are wide atoms, or single pixels alone.
-        points: Whether lit pixels may become sources.
-
     Attributes:
+        points: Whether lit pixels may become sources.
         chosen, amounts, weights: The flat index of each atom in use, its flux, and the factor
             that reweighting has put on its cost.
         cost: κ times the noise of a point source's flux.
         fixed: Whether that cost has been chosen, and no longer follows the misfit.
     """
 
-    def __init__(self, term: DataTerm, scales: bool, points: bool) -> None:
+    def __init__(self, term: DataTerm, recipe: Recipe) -> None:
         shape, settings = term.plan.grid.shape, term.job.settings
-        self.atoms, self.points = Atoms(shape, min(shape) / 12 if scales else 0), points
+        self.atoms, self.recipe = Atoms(shape, recipe.has_scales * min(shape) / 12), recipe
+        self.points = recipe.allows_points and settings.points is not False
         self.positive, self.tolerance = settings.positivity is not False, settings.tolerance or 1e-3
         self.chosen, self.amounts, self.weights = np.zeros(0, int), np.zeros(0), np.zeros(0)
         self.sources = no_sources()
         self.history: list[float] = []
         self.travelled, self.damping, self.fixed, self.reweighted = 0.0, 1.0, False, False
         self.term, self.descent, self.misfit, self.cost = term, np.zeros(shape), 0.0, np.inf
+        self._entry = np.ones(shape)  # the factor on the cost of a new atom at each pixel
         self._tabulate()
 
     def _tabulate(self) -> None:
         assert self.term.psf is not None
         self._products = self.atoms.products(self.term.psf)
-        self._norms = np.maximum(self.atoms.norms(self.term.toeplitz.circulant), _LEAST_COST)
+        self._norms = self.atoms.norms(self.term.toeplitz.circulant)
+
+    @property
+    def _costs(self) -> Array:
+        """Of a unit of flux at each scale."""
+        least = 0 if self.term.job.settings.noise_bound else DETECTION * self.term.pixel_noise()
+        return np.maximum(self.cost * (1 + self._norms) / 2, least * self._norms)
 
     def anchor(self, term: DataTerm, residual: Array, misfit: float) -> float:
         """Take the exact residuals of `current`; returns the error of the tracked ones."""
@@ -150,8 +156,14 @@ class AtomsCycle:
     def set_cost(self, cost: float, reweighted: bool = False) -> None:
         """Fix the cost; `reweighted` lowers it for the bright atoms, to unbias their flux."""
         self.cost, self.fixed, self.reweighted = cost, True, reweighted
-        strength = np.abs(self.amounts) * self._norms[self.chosen // self.descent.size]
-        self.weights = reweighting(strength * reweighted, _SOFTENING * cost)
+        self.weights, self._entry = np.ones(len(self.chosen)), np.ones(self.atoms.shape)
+        if reweighted:
+            scales = self.chosen // self.descent.size
+            strength = np.abs(self.amounts) * self._norms[scales] ** 2 / self._costs[scales]
+            self.weights = _RELAXED * reweighting(strength, 1)
+            fringe = 1 / self.term.plan.band
+            image = np.abs(self.extended + share_out(self.sources, self.atoms.shape))
+            self._entry[gaussian_filter(image, fringe) * 2 * np.pi * fringe**2 > self.noise] = _DEEP
 
     def _stamps(self, sources: Array, corners: Array | None = None) -> Stamps:
         return Stamps(sources, self.atoms.shape, self.term.plan.band, corners)
@@ -180,7 +192,7 @@ class AtomsCycle:
         lit, diffuse = (
             self.atoms.image(self.chosen[part], self.amounts[part]) for part in (single, ~single)
         )
-        sources, taken, changed = revise_sources(self.sources, lit, diffuse, self.noise, term)
+        sources, taken, changed = revise_sources(self.sources, lit, diffuse, self.noise, term, True)
         steps = -self.amounts * np.isin(self.chosen, taken)
         fall, pushed = self._push(
             self.chosen, steps, self._stamps(self.sources), self._stamps(sources)
@@ -204,7 +216,10 @@ class AtomsCycle:
             np.where(wide, widest - stamps.variances, stamps.variances), 0
         )
         costs[:, [0]] = (
-            _SOURCE_COST * self.cost * reweighting(flux * self.reweighted, _SOFTENING * self.cost)
+            _SOURCE_COST
+            * (_RELAXED if self.reweighted else 1)
+            * self.cost
+            * reweighting(flux * self.reweighted, self.cost)
         )
         gains = self._beam(*np.unravel_index(stamps.centres, stamps.shape))[:, None] + 0 * signs
         columns = (
@@ -241,15 +256,18 @@ class AtomsCycle:
             len(self.chosen),
         )
         self.history = [max(self.misfit, 0) / self.term.sums.expected]
-        costs = self.cost * self._norms
+        costs = self._costs
         chosen, slopes = self.atoms.steepest(
-            self.descent, self.chosen, costs * (1 + slack / 2), self.positive, _CANDIDATES
-        )
-        start, weights = (
-            np.append(one, np.full(len(chosen) - in_use, fill))
-            for one, fill in ((self.amounts, 0), (self.weights, 1))
+            self.descent,
+            self.chosen,
+            costs * (1 + slack / 2),
+            self.positive,
+            _CANDIDATES,
+            self._entry,
         )
         scale, *place = np.unravel_index(chosen, (len(costs), *self.atoms.shape))
+        start = np.append(self.amounts, np.zeros(len(chosen) - in_use))
+        weights = np.append(self.weights, self._entry[*place][in_use:])
         signs = np.sign(np.where(start != 0, start, slopes))
         unknowns = _Unknowns(
             np.abs(start), signs, costs[scale] * weights, slopes, costs[scale], self._beam(*place)
@@ -304,10 +322,22 @@ class AtomsCycle:
         twin, term = self.branch(), self.term
         twin.chosen, twin.amounts, twin.sources = self.chosen[:0], self.amounts[:0], sources
         twin.descent = term.plan.apparent(noise) / term.total_weight + term.normal(extended)
-        cost = float(np.abs(twin.descent).max())
-        while (cost := cost / _DESCENT) > self.cost:
-            twin.solve_at(cost, False, rough=True)
+        twin.cost = np.inf
+        twin.descend(self.cost)
         return twin.solve_at(self.cost, self.reweighted, rough=True)
+
+    def solve_for(self, level: float, rough: bool = True) -> "AtomsCycle":
+        """Like `solve_at`, for noise of this many times the thermal noise, and with new sources."""
+        cost = USUAL_STRENGTH * level * self.term.pixel_noise()
+        self.descend(cost)
+        self.solve_at(cost, False, rough=True).revise_sources()
+        return self.solve_at(cost, self.recipe.unbiased, rough)
+
+    def descend(self, target: float) -> None:
+        """Lower the cost in steps to just above this, so that few atoms enter at a time."""
+        cost = min(float(np.abs(self.descent).max()), self.cost)
+        while (cost := cost / _DESCENT) > target:
+            self.solve_at(cost, False, rough=True)
 
     def solve_at(self, cost: float, reweighted: bool, rough: bool = False) -> "AtomsCycle":
         """Move to the plain optimum at this cost; returns that, or a reweighted branch of it."""
@@ -326,5 +356,27 @@ class AtomsCycle:
 
     def restore(self, state: State) -> None:
         """Take up a saved state."""
-        for name in _SAVED + _NUMBERS:
+        for name in state.keys() & {*_SAVED, *_NUMBERS}:  # an earlier release saved fewer
             setattr(self, name, state[name].item() if name in _NUMBERS else state[name].copy())
+
+
+def cost_for_bound(minor: AtomsCycle, reweighted: bool) -> float:
+    """The cost at which the misfit meets the user's bound; zero if the atoms cannot reach it."""
+    term, branch = minor.term, minor.branch()
+
+    def excess(cost: float) -> float:
+        return branch.solve_at(cost, reweighted).misfit / term.bound - 1
+
+    low = high = minor.cost
+    while excess(low) > 0:
+        if branch.crowded or low < 0.02 * term.pixel_noise():
+            return 0.0
+        low, high = low / 2, low
+    while (
+        excess(high) < 0 and (len(branch.chosen) or len(branch.sources)) and high < 1e6 * minor.cost
+    ):
+        low, high = high, 2 * high
+    while high > (1 + minor.tolerance) * low:
+        middle = (low * high) ** 0.5
+        low, high = (low, middle) if excess(middle) > 0 else (middle, high)
+    return low

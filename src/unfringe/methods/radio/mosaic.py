@@ -16,8 +16,8 @@ from scipy.sparse.csgraph import connected_components
 
 from unfringe.methods.grids import choose_grid
 from unfringe.methods.radio.calibration import Calibration
+from unfringe.methods.radio.checks import UNSEEN_FLUX
 from unfringe.methods.radio.data_term import DataTerm
-from unfringe.methods.radio.diagnosis import UNSEEN_FLUX
 from unfringe.methods.radio.dishes import BUILT_IN, required_pattern
 from unfringe.methods.radio.mending import Mender
 from unfringe.methods.radio.partition import Partition
@@ -36,7 +36,6 @@ from unfringe.model.result import Result
 from unfringe.model.sky import Sky
 from unfringe.model.types import Array, State
 from unfringe.model.visibilities import Change, Visibilities, VisibilityStream, concatenate
-from unfringe.operators.points import PLACE, no_sources
 
 #: The field reaches this part of a main lobe's radius beyond the outer pointings: a gain of 0.1.
 _MARGIN = 0.7
@@ -117,14 +116,6 @@ class Pointing:
         rows = np.asarray(data.pointing == self.number)
         return rows, self.recentre(replace(data.take(rows), values=np.ones(rows.sum(), complex)))
 
-    def sky(self, whole: RadioSky) -> RadioSky:
-        """What lies in the window."""
-        sources = whole.sources.copy()
-        sources[:, PLACE] -= [part.start for part in self.window]
-        inside = ((sources[:, PLACE] > -1) & (sources[:, PLACE] < self.plan.grid.shape)).all(axis=1)
-        indices = None if whole.indices is None else whole.indices[self.window]
-        return RadioSky(whole.extended[self.window], sources[inside], no_sources(), indices)
-
 
 def _with_beam(plan: Plan, beam: PrimaryBeam) -> Plan:
     imager = replace(plan.imager, predictor=replace(plan.imager.predictor, beam=beam))
@@ -176,7 +167,7 @@ class MosaicTerm(DataTerm):
         self, plan: Plan, pointings: list[Pointing], calibration: Calibration, job: Job
     ) -> None:
         super().__init__(plan, calibration, job)
-        self.smooth = None
+        self.smooth = self.psf = None
         self.pointings, self.parts, shape = pointings, list[DataTerm](), plan.grid.shape
         depth, psf, self._all_weight = np.zeros(shape), np.zeros(shape), self.total_weight
         for one in pointings:
@@ -246,6 +237,16 @@ class MosaicTerm(DataTerm):
     def _dirty(self, image: Array) -> Array:
         return self._flat(self.normal(image))
 
+    def on_window(
+        self, sky: RadioSky, window: tuple[slice, ...]
+    ) -> tuple[DataTerm, RadioSky, tuple[slice, ...]]:
+        """The pointing that sees most of the sky stands for them all, with its whole window."""
+        sizes = np.abs(sky.image)
+        seen = [one.plan.apparent(sizes[one.window]).sum() for one in self.pointings]
+        one, part = self.pointings[best := int(np.argmax(seen))], copy.copy(self.parts[best])
+        part.calibration, part.variance = self.calibration, self.variance
+        return part, sky.within(one.window), tuple(slice(0, n) for n in one.plan.grid.shape)
+
     def is_exact(self, *sources: Array) -> bool:
         """Never, as there is no one PSF."""
         return False
@@ -256,7 +257,7 @@ class MosaicTerm(DataTerm):
         for one in self.pointings:
             rows, own = one.own(data)
             if len(own):
-                seen = one.plan.imager.predict(one.sky(sky), self.calibration, own)
+                seen = one.plan.imager.predict(sky.within(one.window), self.calibration, own)
                 model[rows] = seen / own.values
         return model
 
@@ -267,7 +268,7 @@ class MosaicTerm(DataTerm):
         tasks, owners, phases = [], [], {}
         for one in self.pointings:
             own = one.own(probe)[1]
-            seen = one.plan.imager.predictor(one.sky(sky), self.calibration.index)
+            seen = one.plan.imager.predictor(sky.within(one.window), self.calibration.index)
             request, phases[one] = Request(seen, self.calibration, least, **wanted), own.values
             for index, piece in enumerate(one.plan.partitions):
                 tasks.append((one.plan.imager, request, piece, None if index else own))

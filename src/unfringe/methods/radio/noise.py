@@ -3,6 +3,7 @@
 import numpy as np
 
 from unfringe.methods.radio.calibration import Calibration
+from unfringe.methods.radio.correlation import correlation_of
 from unfringe.methods.radio.survey import Survey
 from unfringe.model.grid import Grid
 from unfringe.model.types import Array
@@ -32,6 +33,11 @@ class NoiseGauge:
             near[np.argsort(apart)[:_FEWEST]] = True
         self.count = int(near.sum())
         self.pairs = concatenate([first.take(near), second.take(near)])
+        self.correlation, self._unshared = correlation_of(survey.differences), np.ones(self.count)
+        if self.correlation.adjacent:
+            assert first.time is not None and first.stations is not None
+            same = (first.time == second.time) & (first.stations == second.stations).all(axis=1)
+            self._unshared -= self.correlation.adjacent * same[near]
         # Keeps exact data from asking for a fit below rounding error.
         self._least = 1e-13 * survey.power / survey.count
         self._fallback = 1.0 if self._stated else 1e-4 * survey.power / survey.count
@@ -49,7 +55,7 @@ class NoiseGauge:
         values, residual, weight = (
             a.reshape(2, -1)[:, used] for a in (values, values - model, weight)
         )
-        stated = (1 / weight).sum(axis=0)
+        stated = (1 / weight).sum(axis=0) * self._unshared[used]
         draws = np.abs(residual[0] - residual[1]) ** 2 / (2 * stated)
         # The draws are exponential. Those beyond 5 means are cut, and the mean corrected for it.
         cut = 5 * np.median(draws) / np.log(2)

@@ -10,7 +10,22 @@ from scipy.spatial import KDTree
 from unfringe.model.grid import Grid
 from unfringe.model.types import Array
 from unfringe.operators.fourier import Gridder
-from unfringe.operators.points import COLUMN, FLUX, INDEX, PLACE, ROW, no_sources, offsets
+from unfringe.operators.points import (
+    COLUMN,
+    COLUMN_COLUMN,
+    COVARIANCE,
+    FLUX,
+    INDEX,
+    PLACE,
+    ROW,
+    ROW_COLUMN,
+    ROW_ROW,
+    SIZED,
+    covariance_of,
+    no_sources,
+    offsets,
+    principal_axes,
+)
 from unfringe.operators.w_planes import depth
 
 #: The search covers this many fields on a side, on at most this many pixels.
@@ -23,7 +38,7 @@ _DETECTION = 7.0
 _MOST_NEW, _MOST = 4, 30
 #: The prior deviation of an index.
 _SPREAD = 1.5
-_FITTED = [FLUX, ROW, COLUMN, INDEX]
+_FITTED = [FLUX, ROW, COLUMN, ROW_ROW, ROW_COLUMN, COLUMN_COLUMN, INDEX]
 
 
 def _columns(sources: Array, grid: Grid, uvwt: Array, mean_index: float) -> Array:
@@ -31,26 +46,32 @@ def _columns(sources: Array, grid: Grid, uvwt: Array, mean_index: float) -> Arra
     u, v, w, t = uvwt[:, None]
     east, north = (one[:, None] for one in offsets(sources, grid))
     z = depth(np.hypot(east, north))
+    blur = -2 * (np.pi * grid.pixel) ** 2 * np.array([v * v, -2 * u * v, u * u])
+    size = np.minimum(sources[:, COVARIANCE] @ blur[:, 0], 1)  # a trial step may make it negative
     unit = np.exp(
-        (sources[:, [INDEX]] - mean_index) * t - 2j * np.pi * (u * east + v * north + w * z)
+        (sources[:, [INDEX]] - mean_index) * t + size - 2j * np.pi * (u * east + v * north + w * z)
     )
     whole, tilt = unit * sources[:, [FLUX]], w / np.maximum(1 + z, 1e-3)
     turn = -2j * np.pi * grid.pixel * whole
-    return np.stack([unit, turn * (v - tilt * north), -turn * (u - tilt * east), whole * t], axis=1)
+    moves = turn * (v - tilt * north), -turn * (u - tilt * east)
+    return np.stack([unit, *moves, *(blur * whole), whole * t], axis=1)
 
 
 def _refit(
     sources: Array, grid: Grid, uvwt: Array, mean_index: float, target: Array, root: Array
 ) -> tuple[Array, Array]:
-    """The sources that best fit the target with the weights root², and their visibilities."""
+    """The Gaussians that best fit the target with the weights root², and their visibilities.
+
+    One whose size does not show above the noise is a point.
+    """
     from scipy.optimize import least_squares  # slow to load, and seldom needed
 
-    unit = np.abs(sources[:, FLUX]).max()
-    scales = np.array([unit, 1, 1, 1])
-    prior = np.eye(4 * len(sources))[3::4] / _SPREAD
+    count = len(_FITTED)
+    scales = np.append(np.abs(sources[:, FLUX]).max(), np.ones(count - 1))
+    prior = np.eye(count * len(sources))[count - 1 :: count] / _SPREAD
 
     def columns(numbers: Array) -> Array:
-        sources[:, _FITTED] = numbers.reshape(-1, 4) * scales
+        sources[:, _FITTED] = numbers.reshape(-1, count) * scales
         return _columns(sources, grid, uvwt, mean_index)
 
     def errors(numbers: Array) -> Array:
@@ -64,8 +85,12 @@ def _refit(
     sources = sources.copy()
     start = (sources[:, _FITTED] / scales).ravel()
     best = least_squares(errors, start, jacobian, x_scale="jac", max_nfev=12, ftol=1e-5).x
-    model = columns(best)[:, 0].T @ sources[:, FLUX]
-    return sources, model
+    slopes, (variances, axes) = columns(best)[:, COVARIANCE], principal_axes(sources)
+    sources[:, COVARIANCE] = covariance_of(np.maximum(variances, 0), axes)
+    shown = np.linalg.norm(np.einsum("kc,kci->ki", sources[:, COVARIANCE], slopes) * root, axis=1)
+    sources[:, SIZED] = shown > _DETECTION
+    sources[:, COVARIANCE] *= sources[:, [SIZED]]
+    return sources, _columns(sources, grid, uvwt, mean_index)[:, 0].T @ sources[:, FLUX]
 
 
 def _brightest(grid: Grid, uvwt: Array, residual: Array, weight: Array, threads: int) -> Array:

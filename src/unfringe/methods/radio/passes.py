@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from unfringe.methods.radio.averaging import Averager, Averages, groups_of
 from unfringe.methods.radio.calibration import Calibration
 from unfringe.methods.radio.gains import CellGatherer, CellSums
 from unfringe.methods.radio.outliers import Tally, outlier_weights, tally
@@ -251,6 +252,22 @@ class Imager:
                 values[where] *= calibration.log_frequency(data)
             found = found._replace(slope=gridder.adjoint(values, real))
         return found
+
+    def averages(
+        self, request: Request, averager: Averager, partition: Partition
+    ) -> tuple[Averages]:
+        """The residuals of a partition, averaged."""
+        batch, sky, calibration, parts = partition(), request.sky, request.calibration, []
+        planes = self._degrid(sky, calibration, batch, self.gridder(batch))
+        for where, data in batch:
+            values, weight = calibration.apply(data)
+            residual = values - planes[where] - self._summed(sky, calibration, data)
+            if request.least is not None:
+                squares = weight * np.abs(residual) ** 2
+                weight *= outlier_weights(data, calibration.schedule, squares, request.least)
+            left = Visibilities(data.u, data.v, residual, w=None if self.flat else data.w)
+            parts.append(averager(left, weight, groups_of(data, calibration.schedule)))
+        return (sum(parts[1:], parts[0]),)
 
     def normal(self, image: Array, calibration: Calibration, partition: Partition) -> tuple[Array]:
         """Re Φ†WΦx."""

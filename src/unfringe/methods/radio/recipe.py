@@ -41,6 +41,16 @@ class Recipe:
         return 1 + self.reweightings
 
     @property
+    def has_scales(self) -> bool:
+        """Whether the atoms that stand in for this prior are wide too, or single pixels alone."""
+        return self.bases != (DIRAC,)
+
+    @property
+    def unbiased(self) -> bool:
+        """Whether those atoms are reweighted."""
+        return self.reweightings > 0 or self.has_scales
+
+    @property
     def group_axis(self) -> int | None:
         """The axis of the coefficients that shrink together."""
         return None if self.bases else 0

@@ -51,6 +51,14 @@ class RadioSky:
         """The whole field as flux per pixel."""
         return self.extended + share_out(self.sources, self.extended.shape)
 
+    def within(self, window: tuple[slice, ...]) -> "RadioSky":
+        """What lies in a window of the grid."""
+        extended, sources = self.extended[window], self.sources.copy()
+        sources[:, PLACE] -= [part.start for part in window]
+        inside = ((sources[:, PLACE] > -1) & (sources[:, PLACE] < extended.shape)).all(axis=1)
+        indices = None if self.indices is None else self.indices[window]
+        return RadioSky(extended, sources[inside], no_sources(), indices)
+
 
 def _nodes(span: tuple[float, float], count: int) -> Array:
     """Chebyshev's points, through which a polynomial best follows a smooth function."""

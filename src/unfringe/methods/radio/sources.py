@@ -43,7 +43,7 @@ _THIN = 0.05
 #: A source's surroundings, in fringes; and the part of its flux that makes a rival there.
 _SURROUNDINGS, _RIVAL = 2.5, 0.1
 #: The most sources, and the most where they must stand alone.
-MOST_SOURCES, _MOST_ALONE = 5000, 100
+MOST_SOURCES, MOST_ALONE = 5000, 100
 #: The rms over the baselines of 2π²u², about its mean, in units of the longest u².
 _BLUR = 3.0
 
@@ -177,15 +177,15 @@ def _stand_alone(table: Array, diffuse: Array, fringe: float) -> Array:
 
 
 def revise_sources(
-    sources: Array, lit: Array, diffuse: Array, noise: float, term: DataTerm
+    sources: Array, lit: Array, diffuse: Array, noise: float, term: DataTerm, alone: bool
 ) -> tuple[Array, Array, bool]:
     """Drop, merge and split sources, and promote clusters of lit pixels to new ones.
 
     Args:
         lit, diffuse: The part of the image that the solver holds in single pixels, and the rest.
-            On sparse coverage lit pixels also stand for the knots of extended emission, so only
-            those that stand alone become sources.
         noise: The deviation of a point source's flux.
+        alone: Whether only clusters that stand alone become sources. Among atoms, lit pixels also
+            stand for the knots of extended emission.
 
     Returns:
         The sources, the flat indices of the pixels that they have taken over, and whether that
@@ -208,10 +208,10 @@ def revise_sources(
     new, members = _clusters(lit, _PROMOTED * noise, index)
     table = np.concatenate([np.array(kept).reshape(-1, SIZED + 1), new])
     alive = table[:, FLUX] > _PROMOTED * (noise + texture(table, diffuse, band))
-    if term.sparse:
+    if alone:
         alive &= _stand_alone(table, diffuse, fringe)
     alive[: len(kept)] = True
-    alive &= np.cumsum(alive) <= max(_MOST_ALONE if term.sparse else MOST_SOURCES, len(kept))
+    alive &= np.cumsum(alive) <= max(MOST_ALONE if alone else MOST_SOURCES, len(kept))
     promoted = np.flatnonzero(alive[len(kept) :])
     changed |= bool((new[promoted, FLUX] > 2 * _PROMOTED * noise).any())
     table = table[alive][np.argsort(-table[alive, FLUX], kind="stable")]

@@ -8,7 +8,7 @@ from unfringe.operators.atoms import Atoms, widen
 from unfringe.priors.shrinkage import reweighting, shrink
 
 #: Emission counts at this many deviations of the noise, at any scale.
-_DETECTION = 4.5
+DETECTION = 4.5
 #: Noise that positivity has turned into flux stays below this many deviations a beam.
 _RECTIFIED = 0.8
 #: Each detection grows to a square of this many samples of its scale.
@@ -44,7 +44,7 @@ def find_support(model: Array, residual: Array, spectrum: Array, positive: bool)
             norm * 2 * np.pi * (beam + 2 * width**2)
         )
         found = ndimage.maximum_filter(
-            (signal if positive else np.abs(signal)) > _DETECTION, _GROWTH
+            (signal if positive else np.abs(signal)) > DETECTION, _GROWTH
         )
         model, residual = model * ~found, residual * ~found
         rows, columns = (

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.spatial import KDTree
 
+from unfringe.methods.radio.correlation import channel_differences
 from unfringe.methods.radio.partition import Block
 from unfringe.model.errors import UnfringeError
 from unfringe.model.job import Job
@@ -42,6 +43,7 @@ class Survey:
         bytes_each: The memory that a visibility takes between passes.
         sample: Some of the visibilities, drawn evenly.
         twins: Two sets, row by row so close in (u, v) that they differ by little but noise.
+        differences: Some rows of `channel_differences`.
     """
 
     counts: tuple[int, ...]
@@ -55,6 +57,7 @@ class Survey:
     bytes_each: float
     sample: Visibilities
     twins: tuple[Visibilities, Visibilities]
+    differences: Array
     observation: Observation
 
     @property
@@ -122,6 +125,7 @@ def _survey_chunk(task: tuple[Chunk, float, bool]) -> Survey:
         bytes_each=Block(data).nbytes / len(data) if with_twins and len(data) else 0.0,
         sample=data.take(_thin(len(data), int(np.ceil(share * len(data))))),
         twins=_twins(data if with_twins else data.take(_NO_ROWS), _PAIRS // 2),
+        differences=channel_differences(data.take(slice(_SAMPLE * with_twins))),
         observation=data.observation,
     )
 
@@ -149,14 +153,15 @@ def _merge(parts: Sequence[Survey], observation: Observation) -> Survey:
         else _UNPACKED,
         sample=replace(concatenate([part.sample for part in parts]), observation=merged),
         twins=(first.take(rows), second.take(rows)),
+        differences=np.concatenate([part.differences for part in parts]),
         observation=merged,
     )
 
 
-def survey(stream: VisibilityStream, job: Job) -> Survey:
+def survey(stream: VisibilityStream, job: Job, twins: bool = True) -> Survey:
     """Read every chunk once. Raises if there is nothing to image."""
     share, stride = _SAMPLE / max(stream.size, 1), -(-len(stream.chunks) // 6)
-    tasks = [(chunk, share, i % stride == 0) for i, chunk in enumerate(stream.chunks)]
+    tasks = [(chunk, share, twins and i % stride == 0) for i, chunk in enumerate(stream.chunks)]
     parts = []
     for part in job.map(_survey_chunk, tasks):
         parts.append(part)

@@ -1,122 +1,185 @@
-"""Choosing the strength of the prior by the misfit of data that were left out of the fit."""
+"""Choosing the prior, its strength and the sign of the flux by the rule of evidence.
 
-from collections.abc import Iterator
-from dataclasses import replace
+Positivity turns errors into flux, and held-out data feel that flux only faintly. So where the data
+hold errors beyond their thermal noise, more flux is an addition like any other, and must be
+clearly needed.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from unfringe.methods.radio.calibration import FOLDS
-from unfringe.methods.radio.cycle import MinorCycle
-from unfringe.methods.radio.data_term import DataTerm
-from unfringe.methods.radio.mending import Mender
-from unfringe.methods.radio.minor_atoms import USUAL_STRENGTH, AtomsCycle
-from unfringe.methods.radio.passes import Residuals
-from unfringe.model.types import Array, State
-from unfringe.operators.points import FLUX, Stamps
+from unfringe.methods.radio.excerpt import Excerpt
+from unfringe.methods.radio.folds import RUNG, Fold, Model
+from unfringe.methods.radio.support import DETECTION
+from unfringe.methods.selection import CLEARLY, LIKELY, advantage
+from unfringe.model.job import Job
+from unfringe.model.types import Array
 
-#: Costs are tried from this many deviations of the residuals down to this many of the noise.
-_STRONGEST, _WEAKEST, _RUNG = 20.0, 3.0, 1.65
-#: Folds are left out in turn until this many visibilities times folds, or this many folds.
-_BUDGET, _MOST_FOLDS = 2e6, 4
-#: The usual strength holds unless another predicts better by this much in χ², and by more than
-#: the folds disagree.
-_TIE = 4.0
-#: No weaker prior is tried once the score has been rising, to this many times its least.
-_WORSE = 1.05
+#: The rung of the atoms for thermal noise. Below zero only the wide ones get cheaper.
+_USUAL = -1
+#: Residuals count as thermal noise up to this χ² per datum, which the noise is measured to.
+_THERMAL = 1.15
+#: Totals that differ by this part differ, and a trough under it, beside the peak, is no absorption.
+_MATTERS = 0.04
 
 
-class Fold:
-    """The data with a tenth left out, and the means to score a sky on that tenth.
+class Evidence(NamedTuple):
+    """The model that held-out baselines favour, and how well it predicts them.
 
-    Args:
-        whole: The residuals of all the data for the minor cycle's present sky.
+    Attributes:
+        held, fitted, power: χ² per averaged datum of the held-out groups, of the others, and of the
+            held-out ones for an empty sky.
+        left_out: χ² per datum of the held-out visibilities themselves, against their stated errors.
+        fluxes, size: The total of each fold, and the mean sum of its absolute values.
     """
 
-    def __init__(self, mender: Mender, minor: MinorCycle, whole: Residuals, number: int) -> None:
-        self._all, self._whole, term = mender.term, whole, mender.term
-        self.term = DataTerm(term.plan, replace(term.calibration, fold=number), term.job)
-        self.term.variance, self.term.direct = term.variance, term.direct
-        self.start = self.term.residual(mender.sky(minor.current, minor.sources), mender.rejecting)
-        self.count = term.sums.expected - self.term.sums.expected
-        self._image = self._on_grid(minor)
+    atoms: bool
+    rung: int
+    positive: bool
+    held: float
+    fitted: float
+    power: float
+    left_out: float
+    fluxes: list[float]
+    size: float
 
-    def _on_grid(self, minor: MinorCycle) -> Array:
-        image, plan = minor.extended, self.term.plan
-        Stamps(minor.sources, plan.grid.shape, plan.band).add(image, minor.sources[:, [FLUX]])
-        return image
-
-    def score(self, minor: MinorCycle) -> float:
-        """The misfit of the data that were left out: that of all, less that of the rest."""
-        change = self._on_grid(minor) - self._image
-        every, rest = (
-            term.moved(found, change).misfit
-            for term, found in ((self._all, self._whole), (self.term, self.start))
-        )
-        return max(float(every - rest), 1e-12 * self._whole.misfit)
+    @property
+    def model(self) -> Model:
+        """The choice alone."""
+        return Model(*self[:3])
 
 
-def folds(mender: Mender, minor: MinorCycle, whole: Residuals) -> Iterator[Fold]:
-    """As many as can be afforded, of those that hold some of the data but not most."""
-    term, sample = mender.term, mender.term.plan.survey.sample
-    used = term.calibration.apply(sample)[1] > 0
-    shares = np.bincount(term.calibration.folds(sample)[used], minlength=FOLDS) / used.sum()
-    most = int(np.clip(_BUDGET / term.plan.survey.count, 1, _MOST_FOLDS))
-    for number in np.flatnonzero((shares > 0) & (shares < 0.4))[:most]:
-        yield Fold(mender, minor, whole, int(number))
+def _rung(chi2: float) -> int:
+    """That of the noise which would give this χ² per datum."""
+    return round(np.log(max(chi2, 1)) / 2 / np.log(RUNG))
 
 
-def cross_validate(mender: Mender, minor: AtomsCycle, whole: Residuals, reweighted: bool) -> State:
-    """The best `cost`, and at it the left-out `misfits` of the folds and their `counts`."""
-    term, job = mender.term, mender.term.job
-    top, bottom = _STRONGEST * term.pixel_noise(whole.misfit), _WEAKEST * term.pixel_noise()
-    rungs = int(np.ceil(np.log(top / bottom) / np.log(_RUNG) - 1e-6))
-    costs, scores, counts = np.geomspace(top, bottom, rungs + 1), list[Array](), []
-    for fold in folds(mender, minor, whole):
-        branch, row = minor.branch(), np.full(len(costs), np.inf)
-        branch.anchor(fold.term, fold.start.image, fold.start.misfit)
-        for index, cost in enumerate(costs):
-            row[index] = fold.score(branch.solve_at(cost, reweighted, rough=True))
-            job.report(
-                "weighing the prior", min((len(scores) + index / len(costs)) / _MOST_FOLDS, 1)
-            )
-            if (
-                branch.crowded
-                or job.stopped
-                or (index and row[index] > _WORSE * row.min() and index > row.argmin() + 1)
-            ):
+class Trials:
+    """Compares models, each on the first `folds` folds, and on as few as it takes to be sure."""
+
+    def __init__(self, excerpt: Excerpt, folds: list[Fold], job: Job) -> None:
+        self._excerpt, self._folds, self._job = excerpt, folds, job
+        self._first, self._all = float(np.mean(excerpt.squares)) / 2, len(folds)
+        self._limit = _THERMAL + CLEARLY / len(excerpt.data) ** 0.5
+        self._thermal = self._first < self._limit
+
+    def _scores(self, model: Model, folds: int) -> tuple[Array, Array]:
+        """The misfit and the count of each held-out group."""
+        some = self._folds[:folds]
+        self._job.report("weighing the prior", folds / (self._all + 1))
+        misfits = np.concatenate([fold[model].misfits for fold in some])
+        return misfits, np.concatenate([fold.counts for fold in some])
+
+    def _chi2(self, model: Model, folds: int) -> float:
+        """The geometric mean over the held-out groups of their χ² per datum."""
+        misfits, counts = self._scores(model, folds)
+        return float(np.exp(np.average(np.log(misfits / counts), weights=counts)))
+
+    def _lead(self, new: Model, old: Model, folds: int) -> float:
+        return advantage(self._scores(new, folds)[0], *self._scores(old, folds))
+
+    def _flux(self, model: Model, folds: int) -> float:
+        return float(np.mean([fold[model].size for fold in self._folds[:folds]]))
+
+    def _adds_flux(self, new: Model, old: Model, folds: int) -> bool:
+        """Whether it has more flux, in data whose errors might be the cause."""
+        more = self._flux(new, folds) > (1 + _MATTERS) * self._flux(old, folds)
+        return more and not self._thermal
+
+    def _beats(self, new: Model, old: Model, bar: float) -> bool:
+        """Whether `new` leads by this many standard errors."""
+        for folds in range(1, self._all + 1):
+            lead = self._lead(new, old, folds) - bar
+            if abs(lead) > LIKELY or self._job.stopped:
                 break
-        scores.append(row)
-        counts.append(fold.count)
-        if job.stopped:
-            break
-    if not scores:
-        return {"cost": np.array(minor.cost), "misfits": np.zeros(0), "counts": np.zeros(0)}
-    # In logarithms, so that a fold which holds the only short baselines does not decide alone.
-    logs, rung = np.log(scores), np.log(costs / (USUAL_STRENGTH * term.pixel_noise(whole.misfit)))
-    losses = np.minimum(logs - logs[:, [np.average(logs, 0, counts).argmin()]], 1e3)
-    doubt = losses.std(axis=0) / np.sqrt(max(len(logs) - 1, 1)) * (losses.max(axis=0) < 1e3)
-    tied = np.average(losses, 0, counts) <= np.maximum(_TIE / sum(counts), doubt)
-    best = int(np.where(tied, np.abs(rung), np.inf).argmin())
-    return {"cost": costs[best], "misfits": np.array(scores)[:, best], "counts": np.array(counts)}
+        return lead > 0
 
+    def _ladder(self, positive: bool, folds: int) -> dict[Model, float]:
+        """The held-out χ² of the atoms at each strength that leaves any, from the strongest."""
+        top, scores = (_rung(self._first) + 2) | 1, dict[Model, float]()
+        for rung in (*range(top, 0, -2), 0, _USUAL, _USUAL - 1):
+            model = Model(True, rung, positive)
+            scores[model] = self._chi2(model, folds)
+            if self._folds[0][model].crowded or self._job.stopped:
+                break
+        self._thermal = self._folds[0][model].fitted < self._limit
+        while min(scores, key=scores.__getitem__) == (model := max(scores)) and self._flux(
+            model, 1
+        ):
+            stronger = model._replace(rung=model.rung + 2)
+            scores[stronger] = self._chi2(stronger, folds)
+        return {one: score for one, score in scores.items() if self._flux(one, folds)} or scores
 
-def cost_for_bound(minor: AtomsCycle, reweighted: bool) -> float:
-    """The cost at which the misfit meets the user's bound; zero if the atoms cannot reach it."""
-    term, branch = minor.term, minor.branch()
+    def best_atoms(self, positive: bool, folds: int | None = None) -> Model:
+        """Among ties the usual strength, or the one with the least flux."""
+        scores = self._ladder(positive, folds := folds or self._all)
+        best = min(scores, key=scores.__getitem__)
+        tied = [one for one in scores if self._lead(best, one, folds) < LIKELY]
+        if self._thermal:
+            return min(tied, key=lambda one: abs(one.rung - _USUAL))
+        # Errors are no larger than what the held-out data show.
+        near = [one for one in scores if one.rung <= _rung(scores[best]) + 1 or one == best]
+        near = [one for one in near if self._lead(best, one, folds) < CLEARLY]
+        lean = min(near, key=lambda one: self._flux(one, folds))
+        tied = [one for one in tied if not self._adds_flux(one, lean, folds)] or [lean]
+        return min(tied, key=lambda one: abs(one.rung - best.rung))
 
-    def excess(cost: float) -> float:
-        return branch.solve_at(cost, reweighted).misfit / term.bound - 1
+    def best_wavelets(self, positive: bool) -> Model:
+        """The usual strength, unless a greater one predicts better or sheds needless flux."""
+        best = Model(False, 0, positive)
+        self._thermal |= self._chi2(best, 1) < self._limit
+        while self._flux(best, 1) and not self._job.stopped:
+            stronger = best._replace(rung=_rung(self._folds[0][best].level ** 2) + 2)
+            suspect = stronger.rung <= _rung(self._chi2(best, 1)) + 2
+            bar = -CLEARLY if suspect and self._adds_flux(best, stronger, 1) else LIKELY
+            if not self._beats(stronger, best, bar):
+                break
+            best = stronger
+        return best
 
-    low = high = minor.cost
-    while excess(low) > 0:
-        if branch.crowded or low < 0.02 * term.pixel_noise():
-            return 0.0
-        low, high = low / 2, low
-    while (
-        excess(high) < 0 and (len(branch.chosen) or len(branch.sources)) and high < 1e6 * minor.cost
-    ):
-        low, high = high, 2 * high
-    while high > (1 + minor.tolerance) * low:
-        middle = (low * high) ** 0.5
-        low, high = (low, middle) if excess(middle) > 0 else (middle, high)
-    return low
+    def best(self, positive: bool) -> Model:
+        """Atoms, unless the wavelets predict better."""
+        atoms, wavelets = self.best_atoms(positive, 1), Model(False, 0, positive)
+        if self._lead(atoms, wavelets, 1) > CLEARLY:
+            return self.best_atoms(positive)
+        wavelets = self.best_wavelets(positive)
+        for folds in range(1, self._all + 1):
+            atoms = self.best_atoms(positive, folds)
+            self._thermal |= self._chi2(wavelets, folds) < self._limit
+            bar = CLEARLY if self._adds_flux(wavelets, atoms, folds) else LIKELY
+            if abs(lead := self._lead(wavelets, atoms, folds) - bar) > CLEARLY or self._job.stopped:
+                break
+        return wavelets if lead > 0 else self.best_atoms(positive)
+
+    def needs_sign(self, signed: Model, positive: Model) -> bool:
+        """Whether absorption predicts better: in many groups, or far beyond the noise in few."""
+        if self._folds[0][signed].trough < _MATTERS / 2:
+            return False
+        if self._beats(signed, positive, CLEARLY):
+            return True
+        new, old = (self._scores(one, self._all)[0].sum() for one in (signed, positive))
+        return self._chi2(signed, self._all) < self._limit and old - new > DETECTION**2
+
+    def with_sign(self, best: Model) -> Model:
+        """This model, or one of the other sign if that is better."""
+        if not best.positive:
+            other = self.best_atoms(True)
+            return best if self.needs_sign(best, other) else other
+        other, alike = self.best_atoms(False, 1), best if best.atoms else self.best_atoms(True, 1)
+        return other if self.needs_sign(other, alike) and self._beats(other, best, 0) else best
+
+    def evidence(self, model: Model) -> Evidence:
+        """How the model fares, on two folds at least."""
+        folds = self._folds if model.atoms else self._folds[:2]
+        outcomes, count = [fold[model] for fold in folds], sum(f.counts.sum() for f in folds)
+        held = sum(one.misfits.sum() for one in outcomes)
+        return Evidence(
+            *model,
+            held=float(held / count),
+            fitted=float(np.mean([one.fitted for one in outcomes])),
+            power=float(sum(fold.power.sum() for fold in folds) / count),
+            left_out=self._excerpt.chi2_with(held, np.any([f.out for f in folds], axis=0)),
+            fluxes=[one.flux for one in outcomes],
+            size=self._flux(model, len(folds)),
+        )
