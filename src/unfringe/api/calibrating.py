@@ -2,12 +2,12 @@
 
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 
 from unfringe.api.predicting import predict
-from unfringe.io.files import PathLike
-from unfringe.io.radio_writer import write_visibilities
+from unfringe.io.radio_writer import write_scratch
 from unfringe.methods.radio.calibration import Calibration
 from unfringe.methods.radio.outliers import outlier_weights
 from unfringe.methods.radio.schedule import Schedule
@@ -44,8 +44,6 @@ def _mended(result: Result, calibration: Calibration, data: Visibilities) -> Vis
     return replace(data, values=values, sigma=None if data.sigma is None else weight**-0.5)
 
 
-def write_calibrated(
-    result: Result, data: Visibilities | VisibilityStream, path: PathLike, overwrite: bool
-) -> None:
+def write_calibrated(result: Result, data: Visibilities | VisibilityStream, path: Path) -> None:
     """The data with the gains divided out, the noise scales applied, and the outliers flagged."""
-    write_visibilities(data, path, overwrite, partial(_mended, result, _calibration(result)))
+    write_scratch(data, path, partial(_mended, result, _calibration(result)))

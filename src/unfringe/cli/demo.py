@@ -42,13 +42,14 @@ def demo(
     from unfringe.api.imaging import image
     from unfringe.api.scoring import compare
     from unfringe.io.files import check_writable, make_folder
-    from unfringe.report.products import product_paths, write_products
+    from unfringe.report.products import Products
     from unfringe.simulation.scenes import SCENES
 
     folder = make_folder(output or _free_folder(kind))
     suffix = {"radio": "uvfits", "array": "npz"}.get(kind, "oifits")
     paths = {"truth": folder / "truth.fits", "data": folder / f"data.{suffix}"}
-    for path in (paths | product_paths(folder / "image.fits")).values():
+    products = Products(folder / "image.fits", overwrite)
+    for path in (paths | products.paths).values():
         check_writable(path, overwrite)
     sky, data = SCENES[kind](np.random.default_rng(abs(seed)))
     write(sky, paths["truth"], overwrite=overwrite)
@@ -70,7 +71,7 @@ def demo(
         *(f"--{name}={value}" for name, value in grid.items()),
     ]
     result = replace(result, command=shlex.join(words))
-    paths |= write_products(result, folder / "image.fits", overwrite)
+    paths |= products.write(result)
     print_result(result, paths, json)
     score = compare(result, sky, align=kind == "optical")
     say(

@@ -8,7 +8,7 @@ from typing import Annotated
 from cyclopts import Parameter
 
 from unfringe.cli.image import repeat_command
-from unfringe.cli.options import EVERYTHING, Output, Selecting, protect_inputs
+from unfringe.cli.options import EVERYTHING, Output, Selecting
 from unfringe.cli.terminal import exit_status, graceful_stop, print_result, progress_bar, say
 from unfringe.model.component import Component
 from unfringe.model.errors import UnfringeError
@@ -62,16 +62,13 @@ def fit(
     """
     from unfringe.api import files as reading
     from unfringe.api import fitting
-    from unfringe.io.files import check_writable
-    from unfringe.report.products import product_paths, write_products
+    from unfringe.report.products import Products
 
     if output and output.suffix.lower() not in (".fits", ".fit", ".fts"):
         raise UnfringeError(f"{output}: the model is a FITS file; end its name in .fits")
     output = output or Path(f"{files[0].resolve().stem}.fit.fits")
-    paths = list(product_paths(output, report).values())
-    protect_inputs(paths, files)
-    for path in paths:
-        check_writable(path, overwrite)
+    products = Products(output, overwrite, report, inputs=files)
+    products.check()
     data = reading.read(files, stream=True, **given(selection))
     with graceful_stop() as stop:
         with progress_bar() as progress:
@@ -87,7 +84,7 @@ def fit(
             )
         words = shlex.split(repeat_command(files, output, result.settings | given(selection)))
         result = replace(result, command=shlex.join(["unfringe", "fit", *words[2:]]))
-        written = write_products(result, output, overwrite, report)
+        written = products.write(result)
     for component in result.components:
         say(_line(component), json)
     print_result(result, written, json)

@@ -1,18 +1,23 @@
 """`unfringe image`."""
 
 import shlex
-from contextlib import suppress
+from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from cyclopts import Parameter
 
-from unfringe.cli.options import EVERYTHING, Output, Selecting, protect_inputs
+from unfringe.cli.options import EVERYTHING, Output, Selecting
 from unfringe.cli.terminal import exit_status, graceful_stop, print_result, progress_bar, say
 from unfringe.model.errors import UnfringeError
 from unfringe.model.option import flag, given
 from unfringe.model.settings import Settings
+
+if TYPE_CHECKING:
+    from unfringe.model.result import Result
+    from unfringe.report.products import Products
 
 _AUTOMATIC = Settings()
 # The help lists groups by name, so these come after Imaging.
@@ -38,12 +43,23 @@ def repeat_command(files: list[Path], output: Path, options: dict[str, Any]) -> 
     return shlex.join(words)
 
 
-def _made_by(path: Path, command: str) -> bool:
-    from unfringe.io.results import read_result
+def _goes_on(command: str, saved: bool, record: Mapping) -> bool:
+    """Whether an image is this command's; or was stopped, and its checkpoint will show if it is."""
+    stopped = any(kind == "stopped" for kind, *_ in record.get("diagnostics", ()))
+    return record["command"] == command or (saved and stopped)
 
-    with suppress(UnfringeError):
-        return read_result(path).command == command
-    return False
+
+def _write(products: "Products", result: "Result", data: Any) -> dict[str, Path]:
+    """With `data`, the calibrated data too. Should they fail, the image is still kept."""
+    if data is None:
+        return products.write(result)
+    from unfringe.api.calibrating import write_calibrated
+
+    try:
+        return products.write(result, partial(write_calibrated, result, data))
+    except UnfringeError as error:
+        products.write(result)
+        raise UnfringeError(f"{error}. The image was written to {products.image}") from error
 
 
 def _check_extras(data: Any, extras: dict[str, bool], settings: Settings) -> None:
@@ -123,8 +139,7 @@ def image(
     from unfringe.api import files as reading
     from unfringe.api import imaging
     from unfringe.io.checkpoint import CheckpointFile
-    from unfringe.io.files import check_writable
-    from unfringe.report.products import product_paths, write_products
+    from unfringe.report.products import Products
 
     output = output or Path(f"{files[0].resolve().stem}.image.fits")
     if output.suffix.lower() not in (".fits", ".fit", ".fts"):
@@ -140,19 +155,15 @@ def image(
             f"{saved[0]}: an earlier run was interrupted; pass --resume to go on, or "
             "--overwrite to start afresh"
         )
-    overwrite = overwrite or (
-        resume and (bool(saved) or not output.exists() or _made_by(output, command))
-    )
-    paths = list(product_paths(output, report, extras).values())
-    paths += [calibrated] if calibrated else []
     images = [Path(name) for option in Settings.images() if (name := getattr(settings, option))]
-    protect_inputs(paths, files + images)
-    for path in paths:
-        check_writable(path, overwrite)
+    resumes = partial(_goes_on, command, bool(saved)) if resume else None
+    products = Products(output, overwrite, report, extras, files + images, calibrated, resumes)
+    products.check()
     data = reading.read(files, stream=True, **given(selection))
     _check_extras(data, extras, settings)
     if calibrated:
-        _check_calibrated(data, calibrated, [*paths[:-1], *files], settings)
+        others = [path for name, path in products.paths.items() if name != "calibrated"]
+        _check_calibrated(data, calibrated, [*others, *files], settings)
     with graceful_stop() as stop:
         with progress_bar() as progress:
             result = imaging.image(
@@ -167,12 +178,7 @@ def image(
                 **given(settings),
             )
         interrupted, result = stop.is_set(), replace(result, command=command)
-        written = write_products(result, output, overwrite, report, extras)
-    if calibrated and not interrupted:
-        from unfringe.api.calibrating import write_calibrated
-
-        write_calibrated(result, data, calibrated, overwrite)  # type: ignore[arg-type]
-        written["calibrated"] = calibrated
+        written = _write(products, result, data if calibrated and not interrupted else None)
     print_result(result, written, json)
     if interrupted and checkpoint.files():
         say("To go on, repeat the command with --resume.", error=True)

@@ -2,6 +2,7 @@
 
 import gc
 import os
+import signal
 import sys
 
 from cyclopts import App, CycloptsError, Parameter
@@ -47,6 +48,8 @@ def main() -> None:
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
     # The libraries make a million lasting objects, which the collector would walk again and again.
     gc.set_threshold(100_000, 20)
+    # A batch system's SIGTERM unwinds like any exit, so that no scratch file is left.
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     status = run(sys.argv[1:])
     gc.freeze()  # and once more on the way out
     sys.exit(status)

@@ -5,7 +5,7 @@ from typing import Annotated
 
 from cyclopts import Parameter
 
-from unfringe.cli.options import Output, protect_inputs
+from unfringe.cli.options import Output
 from unfringe.cli.terminal import say
 from unfringe.model.errors import UnfringeError
 from unfringe.model.option import given
@@ -39,7 +39,7 @@ def predict(
         overwrite: Replace an existing column or output.
     """
     from unfringe.api import files, predicting
-    from unfringe.io.files import check_writable
+    from unfringe.io.files import check_writable, protect_inputs
     from unfringe.io.formats import format_of
 
     selection = Selection(target=target, spw=spw, channels=channels, conjugate=conjugate)

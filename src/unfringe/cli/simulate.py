@@ -5,7 +5,6 @@ from typing import Annotated, Literal
 
 from cyclopts import Parameter
 
-from unfringe.cli.options import protect_inputs
 from unfringe.cli.terminal import say
 
 
@@ -60,7 +59,7 @@ def simulate(
         overwrite: Replace an existing output.
     """
     from unfringe.api import files, observing
-    from unfringe.io.files import check_writable
+    from unfringe.io.files import check_writable, protect_inputs
 
     protect_inputs([output], [sky, Path(coverage)])
     check_writable(output, overwrite)

@@ -1,14 +1,19 @@
 """Opening inputs with clear errors, and writing outputs whole or not at all."""
 
+import errno
 import gzip
+import hashlib
 import os
+import re
 import shutil
-import uuid
+import tempfile
 import warnings
 import zlib
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
+
+import psutil
 
 from unfringe.model.errors import UnfringeError
 from unfringe.model.resources import require_memory
@@ -18,6 +23,14 @@ PathLike = str | os.PathLike[str]
 _ENOUGH_PACKED, _ENOUGH_UNPACKED = 2**23, 2**27
 #: The most that a compressed file may unpack to.
 LARGEST_UNPACKED = 2**30
+#: A file of up to this many bytes is signed by its content, and a larger one by its date.
+_LARGEST_HASHED = 2**26
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+
+
+def _lack_of_room(error: Exception) -> str | None:
+    """The system's words for a full disk, which casacore passes on only as text."""
+    return next((text for text in map(os.strerror, _NO_ROOM) if text in str(error)), None)
 
 
 @contextmanager
@@ -41,6 +54,10 @@ def reading(path: PathLike, kind: str) -> Iterator[None]:
             "file is small, copy it again"
         ) from None
     except Exception as error:
+        if full := _lack_of_room(error):
+            raise UnfringeError(
+                f"{path}: the disk is full ({full}); free some space. Nothing was changed"
+            ) from error
         cause = " ".join(str(error).split())[:160] or type(error).__name__
         raise UnfringeError(
             f"{path}: cannot be read as {kind} ({cause}); it is damaged or truncated, so copy or "
@@ -106,6 +123,31 @@ def require_same_file(found: object, stamp: object) -> None:
         )
 
 
+def protect_inputs(outputs: Iterable[Path], inputs: Collection[Path]) -> None:
+    """Raise if writing an output would replace an input, which not even --overwrite allows."""
+    for output in filter(Path.exists, outputs):
+        for path in filter(Path.exists, inputs):
+            if output.samefile(path) or path.resolve().is_relative_to(output.resolve()):
+                raise UnfringeError(
+                    f"{output}: it is an input of this run; choose another output name"
+                )
+
+
+def _files_in(path: Path) -> list[Path]:
+    return sorted(filter(Path.is_file, path.rglob("*"))) if path.is_dir() else [path]
+
+
+def signature(path: Path) -> str:
+    """Text that changes with the content of a file or a table, but not with its name."""
+    digest = hashlib.sha256()
+    for file in _files_in(path):
+        if file.name != "table.lock":  # which changes whenever a table is opened
+            facts = file.stat()
+            small = facts.st_size <= _LARGEST_HASHED
+            digest.update(file.read_bytes() if small else b"%d" % facts.st_mtime_ns)
+    return digest.hexdigest()[:32]
+
+
 def check_writable(path: PathLike, overwrite: bool) -> None:
     """Raise now if `atomically` would refuse this path later."""
     path = Path(path)
@@ -119,17 +161,36 @@ def check_writable(path: PathLike, overwrite: bool) -> None:
         raise UnfringeError(f"{path}: its folder is not writable; choose another")
 
 
-def require_space(folder: Path, needed: float) -> None:
-    """casacore ends the whole process on a full disk, so that has to be seen coming."""
-    if shutil.disk_usage(folder).free < 1.2 * needed + 2e7:
-        raise UnfringeError(
-            f"{folder}: the disk lacks the {(1.2 * needed + 2e7) / 1e9:.2g} GB that are "
-            "needed; free some space"
-        )
+def _reserve(folder: Path, size: int) -> None:
+    """Try the space, as free bytes say nothing of a quota or of a limit on a file's size."""
+    with tempfile.TemporaryFile(dir=folder) as file:
+        if hasattr(os, "posix_fallocate"):
+            os.posix_fallocate(file.fileno(), 0, size)
+
+
+def require_space(folder: Path, needed: float, written: float = 0.0) -> None:
+    """Raise OSError unless `needed` more bytes fit in a file that already has `written`.
+
+    casacore ends the whole process on a full disk, so that has to be seen coming.
+    """
+    size = int(1.2 * needed + 2e7)
+    if shutil.disk_usage(folder).free < size:
+        cause = f"{os.strerror(errno.ENOSPC)} for the {size / 1e6:,.0f} MB that are needed"
+        raise OSError(errno.ENOSPC, cause)
+    with suppress(ImportError):
+        import resource
+
+        if 0 <= resource.getrlimit(resource.RLIMIT_FSIZE)[0] < size + written:
+            raise OSError(errno.EFBIG, f"{os.strerror(errno.EFBIG)} under 'ulimit -f'")
+    try:
+        _reserve(folder, size)
+    except OSError as error:
+        if error.errno in _NO_ROOM:
+            raise
 
 
 def _remove(path: Path) -> None:
-    if path.is_dir():
+    if path.is_dir() and not path.is_symlink():
         shutil.rmtree(path, ignore_errors=True)
     else:
         path.unlink(missing_ok=True)
@@ -137,32 +198,56 @@ def _remove(path: Path) -> None:
 
 def flush(path: Path) -> None:
     """Force a file onto the disk, which is where some file systems first say that they are full."""
-    if path.is_file():
-        with path.open("rb+") as file:
+    for one in _files_in(path):
+        with one.open("rb+") as file:
             os.fsync(file.fileno())
+
+
+def _hidden(path: Path) -> str:
+    """How the names of the scratch files of this output begin."""
+    name = os.fsencode(path.name)
+    return f".{path.name if len(name) < 200 else zlib.crc32(name)}."
+
+
+def _clear_away(path: Path) -> None:
+    """Remove the scratch files of this output that are ours, or that a killed run has left."""
+    pattern = re.compile(re.escape(_hidden(path)) + r"(\d{1,9})\.(partial|old)(\.[^.]*)?")
+    with suppress(OSError):
+        for left in list(path.parent.iterdir()):
+            found = pattern.fullmatch(left.name)
+            if found and (int(found[1]) == os.getpid() or not psutil.pid_exists(int(found[1]))):
+                if found[2] == "old" and not path.exists():  # it was stopped between two renames
+                    left.rename(path)
+                _remove(left)
 
 
 @contextmanager
 def atomically(path: PathLike, overwrite: bool) -> Iterator[Path]:
     """A scratch path beside `path`, which takes its place only if the block ends well."""
     path = Path(path)
+    _clear_away(path)
     check_writable(path, overwrite)
-    scratch = path.with_name(f".{uuid.uuid4().hex[:8]}.partial{path.suffix}")
-    old = scratch.with_suffix(".old")
+    scratch, old = (
+        path.with_name(f"{_hidden(path)}{os.getpid()}.{role}{path.suffix}")
+        for role in ("partial", "old")
+    )
     try:
         yield scratch
         flush(scratch)
+        check_writable(path, overwrite)  # another program may have made it since
         if path.exists() and (path.is_dir() or scratch.is_dir()):  # cannot be replaced in one step
             path.rename(old)
         scratch.replace(path)
-        _remove(old)
     except OSError as error:
         raise UnfringeError(
             f"{path}: could not be written ({error.strerror or error}); free some space or choose "
             "another folder. Earlier files are untouched"
         ) from error
+    except UnfringeError as error:
+        error.args = (str(error).replace(str(scratch), str(path)),)
+        raise
     finally:
-        _remove(scratch)
+        _clear_away(path)
 
 
 def make_folder(path: Path) -> Path:

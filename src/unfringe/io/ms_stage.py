@@ -14,7 +14,7 @@ from pathlib import Path
 
 import psutil
 
-from unfringe.io.files import flush
+from unfringe.io.files import flush, require_space
 from unfringe.io.ms_tables import open_table
 from unfringe.model.errors import UnfringeError
 
@@ -83,6 +83,7 @@ def staged(folder: Path) -> Iterator[Path]:
             state[name] = (folder / name).read_bytes()
     with _locked(folder):
         shutil.rmtree(twin, ignore_errors=True)
+        require_space(folder, 0)
         twin.mkdir()
         try:
             shutil.copy(folder / "table.dat", twin)

@@ -125,7 +125,8 @@ def _append_rows(
     hands, integration = hands_written(seen), seen.integration or NOMINAL_INTEGRATION
     order = [hands.index(name) for name in _hands(seen).values()]
     values, weight = (one[some, cells][..., order] for one in rows.correlations("XX" in hands))
-    require_space(path.parent, 13.0 * values.size + 200 * count)
+    largest = max(file.stat().st_size for file in path.glob("table.f*"))
+    require_space(path.parent, 13.0 * values.size + 200 * count, largest)
     mean = weight.sum(axis=1) / (weight > 0).sum(axis=1).clip(min=1)
     seconds, (first, second) = rows.time[some] * 86400, rows.stations[some].T.astype("i4")
     interval, ones = np.full(count, integration), np.ones(count, "i4")
@@ -147,6 +148,7 @@ def write_ms(
         raise UnfringeError(
             f"a Measurement Set cannot state the equinox {seen.equinox:g}; write UVFITS"
         )
+    require_space(path.parent, 0)
     _create(path, windows, len(hands_written(seen)))
     extent, edges = Extent(), np.cumsum([0, *(len(window.frequencies) for window in windows)])
     for field, pieces in enumerate(fields):

@@ -9,7 +9,7 @@ from unfringe.io.row_writing import plan_windows
 from unfringe.io.table import write_table
 from unfringe.io.uvfits_writer import write_uvfits
 from unfringe.model.errors import UnfringeError
-from unfringe.model.observation import merge_observations
+from unfringe.model.observation import Observation, merge_observations
 from unfringe.model.visibilities import (
     CHUNK_SIZE,
     Change,
@@ -59,27 +59,37 @@ def write_visibilities(
         change: Each chunk passes through this first. It may drop visibilities, or flag them with a
             NaN, but must keep the frequencies of the rest.
     """
-    if (suffix := Path(path).suffix.lower()) not in SUFFIXES:
+    with atomically(path, overwrite) as scratch:
+        write_scratch(data, scratch, change)
+
+
+def check_format(seen: Observation, path: Path) -> None:
+    """Raise unless the format that this name asks for can hold these data."""
+    if (suffix := path.suffix.lower()) not in SUFFIXES:
         raise UnfringeError(
             f"{path}: the name does not say a format for this; end it in {', '.join(SUFFIXES)}"
         )
-    seen, pointings = data.observation, getattr(data, "pointings", ())
-    if pointings and (suffix != ".ms" or seen.largest_dish):
+    if seen.pointings and (suffix != ".ms" or seen.largest_dish):
         raise UnfringeError(f"{path}: a mosaic is written only as .ms, and for one size of dish")
     if seen.stokes != "I" and suffix in _TABLES:
         raise UnfringeError(f"{path}: a table holds only Stokes I; end the name in .ms or .uvfits")
-    with atomically(path, overwrite) as scratch:
-        pieces: Iterable[Visibilities]
-        if isinstance(data, VisibilityStream) and data.frequencies is not None:
-            pieces, frequencies = _pieces(data, change), data.frequencies
-        else:
-            data = in_memory(data)
-            pieces = [in_memory(change(data)) if change else data]
-            frequencies = as_stream(data).frequencies  # type: ignore[assignment]
-        if suffix in _TABLES:
-            write_table(pieces, scratch)
-        elif suffix == ".ms":
-            fields = [_pieces(one, change) for one in pointings]
-            write_ms(fields or [pieces], plan_windows(seen, frequencies), seen, scratch)
-        else:
-            write_uvfits(pieces, plan_windows(seen, frequencies), seen, scratch)
+
+
+def write_scratch(data: Visibilities | VisibilityStream, path: Path, change: Change | None) -> None:
+    """As `write_visibilities`, to a scratch path that the caller puts in place."""
+    seen, pointings, suffix = data.observation, getattr(data, "pointings", ()), path.suffix.lower()
+    check_format(seen, path)
+    pieces: Iterable[Visibilities]
+    if isinstance(data, VisibilityStream) and data.frequencies is not None:
+        pieces, frequencies = _pieces(data, change), data.frequencies
+    else:
+        data = in_memory(data)
+        pieces = [in_memory(change(data)) if change else data]
+        frequencies = as_stream(data).frequencies  # type: ignore[assignment]
+    if suffix in _TABLES:
+        write_table(pieces, path)
+    elif suffix == ".ms":
+        fields = [_pieces(one, change) for one in pointings]
+        write_ms(fields or [pieces], plan_windows(seen, frequencies), seen, path)
+    else:
+        write_uvfits(pieces, plan_windows(seen, frequencies), seen, path)

@@ -88,11 +88,11 @@ def _version(result: Result) -> int:
     )
 
 
-def _record(result: Result) -> Any:
+def _record(result: Result, companions: list[str] | None) -> Any:
     """All that is not an array, as JSON: exact, where header cards allow only short ASCII."""
     grid = result.grid
     record = {name: getattr(result, name) for name in (*_PLAIN, "choices", "warnings", "beam")}
-    record["diagnostics"] = result.diagnostics
+    record["diagnostics"], record["companions"] = result.diagnostics, companions
     record["grid"] = (
         asdict(grid) if isinstance(grid, Grid) else {"axes": [a.tolist() for a in grid.axes]}
     )
@@ -131,8 +131,12 @@ def _describe(header: Any, result: Result) -> None:
         header.add_history(header_text(line, 2000))
 
 
-def write_result(result: Result, path: Path) -> None:
-    """Write the image as the primary unit, and all else as extensions."""
+def write_result(result: Result, path: Path, companions: list[str] | None = None) -> None:
+    """Write the image as the primary unit, and all else as extensions.
+
+    Args:
+        companions: The signatures of the files that are written with it.
+    """
     cube = isinstance(result.grid, Grid) and result.intensity.image.ndim == 3
 
     def header(name: str) -> Any:
@@ -172,7 +176,7 @@ def write_result(result: Result, path: Path) -> None:
         _table(name.upper(), table, _SPECTRUM if name == "spectrum" else {})
         for name, table in result.tables.items()
     ]
-    units += [_table("CONVERGENCE", {"chi2": result.history}, {}), _record(result)]
+    units += [_table("CONVERGENCE", {"chi2": result.history}, {}), _record(result, companions)]
     fits.HDUList(units).writeto(path)
 
 
@@ -196,16 +200,26 @@ def is_result(path: PathLike) -> bool:
         return "UNFRINGE" in units
 
 
+def _stored_record(units: Any) -> dict[str, Any]:
+    if "UNFRINGE" not in units:
+        raise UnfringeError(
+            "it is not a result of unfringe; give a file that 'unfringe image' wrote"
+        )
+    if units[0].header["UFFORMAT"] > VERSION:
+        raise UnfringeError("it is from a newer unfringe; upgrade to read it")
+    return json.loads(units["UNFRINGE"].data.tobytes())
+
+
+def read_record(path: PathLike) -> dict[str, Any]:
+    """All of a stored result but its arrays."""
+    with open_fits(path, "an unfringe result") as units:
+        return _stored_record(units)
+
+
 def read_result(path: PathLike) -> Result:
     """Read back a result that `write` saved."""
     with open_fits(path, "an unfringe result") as units:
-        if "UNFRINGE" not in units:
-            raise UnfringeError(
-                "it is not a result of unfringe; give a file that 'unfringe image' wrote"
-            )
-        if units[0].header["UFFORMAT"] > VERSION:
-            raise UnfringeError("it is from a newer unfringe; upgrade to read it")
-        record = json.loads(units["UNFRINGE"].data.tobytes())
+        record = _stored_record(units)
 
         def whole(real: str, imaginary: str) -> Array:
             array = _native(units[real].data)
