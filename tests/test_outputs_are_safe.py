@@ -91,10 +91,11 @@ def test_a_full_disk_gets_its_name_and_costs_nothing(cli, data, leaving):
         unfringe.write(data, "disk/a.ms")
         fill(leaving)
         before = contents("disk")
+        unfringe.write(unfringe.Sky(np.ones((1, 1)), 1e-6, data.observation.centre), "sky.fits")
         for name in ("disk/b.ms", "disk/b.uvfits")[: 1 if leaving else 2]:
             message = cli.fails("image", "a.ms", *QUICK, "--calibrated", name, "--overwrite")
             assert f" {name}: " in message and "free some space" in message
-        message = cli.fails("predict", "out.fits", "disk/a.ms")
+        message = cli.fails("predict", "sky.fits", "disk/a.ms")
         assert "disk is full" in message and "damaged" not in message
         assert contents("disk") == before and not list(Path("disk").rglob(".*"))
 

@@ -201,7 +201,8 @@ def test_only_predict_changes_a_measurement_set(cli):
 
 def test_without_casacore_the_message_says_how_to_get_it(cli, monkeypatch):
     unfringe.write(ours(), "a.ms")
-    monkeypatch.setitem(sys.modules, "casacore", None)
+    for name in ("casacore", "arcae"):
+        monkeypatch.setitem(sys.modules, name, None)
     assert "pip install python-casacore" in cli.fails("image", "a.ms")
 
 

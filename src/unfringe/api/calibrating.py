@@ -1,17 +1,25 @@
 """Writing the data as a result has mended them."""
 
-from dataclasses import replace
-from functools import partial
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from unfringe.api.predicting import predict
-from unfringe.io.radio_writer import write_scratch
+from unfringe.io.correlations import stokes_allowed
+from unfringe.io.files import writing
+from unfringe.io.formats import format_of, read_files
+from unfringe.io.ms_copy import copy_calibrated, require_room_for_copy
+from unfringe.io.radio_writer import check_format, holds_hands, write_scratch
 from unfringe.methods.radio.calibration import Calibration
 from unfringe.methods.radio.outliers import outlier_weights
 from unfringe.methods.radio.schedule import Schedule
+from unfringe.model.errors import UnfringeError
 from unfringe.model.result import Result
+from unfringe.model.selection import Selection
+from unfringe.model.types import Array
 from unfringe.model.visibilities import Visibilities, VisibilityStream
 
 
@@ -29,21 +37,87 @@ def _calibration(result: Result) -> Calibration:
     return Calibration(Schedule(stations, np.zeros(1), np.zeros(1)), 0, scales=scales)
 
 
-def _mended(result: Result, calibration: Calibration, data: Visibilities) -> Visibilities:
-    values, weight = calibration.apply(data)
-    if "outliers" in result.parameters:
+@dataclass(frozen=True, eq=False)
+class _Correction:
+    """The gains, the noise scales and the outliers of a result."""
+
+    result: Result
+    calibration: Calibration
+
+    def factors(self, data: Visibilities) -> tuple[Array, Array]:
+        """On each value and on each weight. A station that was wholly flagged has no gain."""
+        on_values, on_weights = np.ones(len(data), complex), np.ones(len(data))
+        schedule, known = self.calibration.schedule, np.ones(len(data), bool)
+        if schedule and data.stations is not None:
+            known &= np.isin(data.stations, schedule.stations).all(axis=1)
+        ones = replace(data, values=on_values, sigma=None).take(known)
+        on_values[known], on_weights[known] = self.calibration.apply(ones)
+        return on_values, on_weights
+
+    def outliers(self, data: Visibilities) -> Array:
+        """Those that lose over half of their weight against the model."""
+        result = self.result
+        if "outliers" not in result.parameters:
+            return np.zeros(len(data), bool)
+        values, weight = self.calibration.apply(data)
         model = predict(result, replace(data, observation=result.observation))
         assert model is not None
         squares, least = weight * np.abs(values - model.values) ** 2, result.parameters["variance"]
-        trust = outlier_weights(data, calibration.schedule, squares, least)
-        values = np.where(trust < 0.5, np.nan, values)
-    if data.polarised is not None and data.polarised_weight is not None:
-        factors = np.reshape(calibration.station_factors(data), (-1, 1))
-        scaled = data.polarised_weight * (weight / data.weight)[:, None]
-        data = replace(data, polarised=data.polarised / factors, polarised_weight=scaled)
-    return replace(data, values=values, sigma=None if data.sigma is None else weight**-0.5)
+        return outlier_weights(data, self.calibration.schedule, squares, least) < 0.5
+
+    def applied(self, data: Visibilities) -> Visibilities:
+        """The data corrected, with NaN for an outlier."""
+        on_values, on_weights = self.factors(data)
+        values = np.where(self.outliers(data), np.nan, data.values * on_values)
+        if data.polarised is not None and data.polarised_weight is not None:
+            scaled = data.polarised_weight * on_weights[:, None]
+            data = replace(
+                data, polarised=data.polarised * on_values[:, None], polarised_weight=scaled
+            )
+        sigma = None if data.sigma is None else data.sigma / np.sqrt(on_weights)
+        return replace(data, values=values, sigma=sigma)
 
 
-def write_calibrated(result: Result, data: Visibilities | VisibilityStream, path: Path) -> None:
-    """The data with the gains divided out, the noise scales applied, and the outliers flagged."""
-    write_scratch(data, path, partial(_mended, result, _calibration(result)))
+@dataclass(frozen=True, eq=False)
+class CalibratedOutput:
+    """The `data` that were read from `files`, to be written to `path` once they are calibrated."""
+
+    files: Sequence[Path]
+    selection: Selection
+    data: Visibilities | VisibilityStream
+    path: Path
+
+    @property
+    def is_copy(self) -> bool:
+        """Whether it is a Measurement Set that is made from one, with the continuum left in."""
+        one_set = len(self.files) == 1 and format_of(self.files[0]) == "Measurement Set"
+        return one_set and self.path.suffix.lower() == ".ms" and not self.selection.continuum
+
+    def check(self) -> None:
+        """Raise now if it could not be written after the run."""
+        check_format(self.data.observation, self.path)
+        if self.is_copy:
+            with writing(self.path):
+                require_room_for_copy(self.files[0], self.path.parent)
+
+    def _with_all_hands(self) -> Visibilities | VisibilityStream:
+        """The data with every Stokes parameter that the files and the selection allow."""
+        seen = self.data.observation
+        if holds_hands(self.path):
+            with suppress(UnfringeError):
+                stokes = stokes_allowed(seen.correlations)
+                whole = read_files(self.files, replace(self.selection, stokes=stokes))
+                if (
+                    isinstance(whole, VisibilityStream)
+                    and whole.observation.windows == seen.windows
+                ):
+                    return whole
+        return self.data
+
+    def write(self, result: Result, scratch: Path) -> None:
+        """With the gains divided out, the noise scales applied, and the outliers flagged."""
+        correction = _Correction(result, _calibration(result))
+        if self.is_copy:
+            copy_calibrated(self.files[0], self.selection, scratch, correction)
+        else:
+            write_scratch(self._with_all_hands(), scratch, correction.applied)

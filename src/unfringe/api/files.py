@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from math import degrees
 from typing import Any
 
 import numpy as np
@@ -155,7 +156,7 @@ def describe(data: Data) -> dict[str, Any]:
             "baseline_wavelengths": _span(lengths),
         }
         facts["finest_fringe_mas"] = float(1 / lengths.max() / MAS) if lengths.any() else None
-    centre = seen.centre and [float(angle) for angle in np.degrees(seen.centre)]
+    centre = seen.centre and [degrees(seen.centre[0]) % 360, degrees(seen.centre[1])]
     origin = {
         "files": list(seen.files),
         "target": seen.target,

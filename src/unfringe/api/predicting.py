@@ -2,7 +2,6 @@
 
 import os
 from dataclasses import replace
-from functools import partial
 
 from unfringe.api.files import SkyLike, as_sky, read
 from unfringe.io.files import PathLike
@@ -70,11 +69,13 @@ def predict_column(
     model: SkyLike, path: PathLike, column: str, selection: Selection, overwrite: bool
 ) -> tuple[str, ...]:
     """Write the model into a Measurement Set. Returns what the user should know."""
-    blocks, _, seen = list_blocks(path, selection)
+    blocks, seen = list_blocks(path, selection)
     placed = _placed(model, seen, all_frequencies(seen.windows))
-    predictor = partial(model_visibilities, placed, seen, cores())
-    write_model(path, blocks, predictor, column.upper(), overwrite)
-    return placed.notes
+
+    def predictor(frame: str, where: Visibilities) -> Array:
+        return model_visibilities(placed, replace(seen, spectral_frame=frame), cores(), where)
+
+    return placed.notes + write_model(path, blocks, predictor, column.upper(), overwrite)
 
 
 def predict(

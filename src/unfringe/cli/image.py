@@ -16,6 +16,7 @@ from unfringe.model.option import flag, given
 from unfringe.model.settings import Settings
 
 if TYPE_CHECKING:
+    from unfringe.api.calibrating import CalibratedOutput
     from unfringe.model.result import Result
     from unfringe.report.products import Products
 
@@ -49,14 +50,14 @@ def _goes_on(command: str, saved: bool, record: Mapping) -> bool:
     return record["command"] == command or (saved and stopped)
 
 
-def _write(products: "Products", result: "Result", data: Any) -> dict[str, Path]:
-    """With `data`, the calibrated data too. Should they fail, the image is still kept."""
-    if data is None:
+def _write(
+    products: "Products", result: "Result", calibrated: "CalibratedOutput | None"
+) -> dict[str, Path]:
+    """Should the calibrated data fail, the image of a long run is still kept."""
+    if calibrated is None:
         return products.write(result)
-    from unfringe.api.calibrating import write_calibrated
-
     try:
-        return products.write(result, partial(write_calibrated, result, data))
+        return products.write(result, partial(calibrated.write, result))
     except UnfringeError as error:
         products.write(result)
         raise UnfringeError(f"{error}. The image was written to {products.image}") from error
@@ -131,6 +132,7 @@ def image(
         source_list: Also write the radio model for WSClean and DP3, as NAME.sources.txt.
         regions: Also write the sources as DS9 regions, as NAME.reg.
         calibrated: Also write the radio data with gains and flags applied, as .ms or .uvfits.
+            From one Measurement Set, a .ms is a whole copy of it.
         workers: Start a local Dask cluster of this many processes.
         scheduler: Join the Dask cluster at this address.
         resume: Go on from the checkpoint of an interrupted run.
@@ -161,9 +163,14 @@ def image(
     products.check()
     data = reading.read(files, stream=True, **given(selection))
     _check_extras(data, extras, settings)
+    mended = None
     if calibrated:
+        from unfringe.api.calibrating import CalibratedOutput
+
         others = [path for name, path in products.paths.items() if name != "calibrated"]
         _check_calibrated(data, calibrated, [*others, *files], settings)
+        mended = CalibratedOutput(files, selection, data, calibrated)  # type: ignore[arg-type]
+        mended.check()
     with graceful_stop() as stop:
         with progress_bar() as progress:
             result = imaging.image(
@@ -178,8 +185,11 @@ def image(
                 **given(settings),
             )
         interrupted, result = stop.is_set(), replace(result, command=command)
-        written = _write(products, result, data if calibrated and not interrupted else None)
+        written = _write(products, result, None if interrupted else mended)
     print_result(result, written, json)
+    narrowed = selection.target or selection.spw or selection.wavelengths
+    if mended and "calibrated" in written and mended.is_copy and narrowed:
+        say(f"In {calibrated}, the fields and windows that were not selected are unchanged.", json)
     if interrupted and checkpoint.files():
         say("To go on, repeat the command with --resume.", error=True)
     for path in [] if interrupted else checkpoint.files():

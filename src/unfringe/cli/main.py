@@ -8,6 +8,7 @@ import sys
 from cyclopts import App, CycloptsError, Parameter
 
 from unfringe.cli import compare, demo, fit, flux, image, info, predict, reproduce, simulate
+from unfringe.cli.terminal import say
 from unfringe.model.errors import UnfringeError
 from unfringe.model.version import __version__
 
@@ -36,7 +37,7 @@ def run(arguments: list[str]) -> int:
         message, status = "out of memory; lower --size, or select less data", 1
     except KeyboardInterrupt:
         message, status = "interrupted", 130
-    print("unfringe: " + "".join(c if c.isprintable() else " " for c in message), file=sys.stderr)
+    say("unfringe: " + "".join(c if c.isprintable() else " " for c in message), error=True)
     return status
 
 

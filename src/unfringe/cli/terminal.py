@@ -2,14 +2,16 @@
 
 import json
 import math
+import os
 import signal
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from threading import Event
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TextIO
 
+from unfringe.model.errors import UnfringeError
 from unfringe.model.verdict import MEANINGS
 
 if TYPE_CHECKING:
@@ -17,12 +19,23 @@ if TYPE_CHECKING:
     from unfringe.model.result import Result
 
 
+def emit(text: str, stream: TextIO) -> None:
+    """Write at once. If the reader has gone, as `head` does, the work goes on unseen."""
+    try:
+        stream.write(text)
+        stream.flush()
+    except OSError as error:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+        if not isinstance(error, BrokenPipeError):
+            raise UnfringeError(
+                f"the output could not be printed ({error.strerror}); send it elsewhere"
+            ) from None
+
+
 def say(text: str, error: bool = False) -> None:
     """Print a line. Control characters from a file never reach the terminal."""
-    print(
-        "".join(c if c.isprintable() else "?" for c in text),
-        file=sys.stderr if error else sys.stdout,
-    )
+    line = "".join(c if c.isprintable() else "?" for c in text)
+    emit(f"{line}\n", sys.stderr if error else sys.stdout)
 
 
 def _finite(value: Any) -> Any:
@@ -35,7 +48,7 @@ def _finite(value: Any) -> Any:
 
 def print_json(facts: dict[str, Any]) -> None:
     """Print one strict JSON object."""
-    print(json.dumps(_finite(facts)))
+    emit(f"{json.dumps(_finite(facts))}\n", sys.stdout)
 
 
 @contextmanager

@@ -174,6 +174,21 @@ def dish_diameters(units: Any) -> Array:
     return np.array(tables[0].data["DIAMETER"], float) if tables else np.zeros(0)
 
 
+def receptors(units: Any, stations: Stations) -> tuple[Array, Array]:
+    """The letters and the angles in radians of each station's feed, if they are given."""
+    count, columns = len(stations.whole.station_names), {"POLTYA", "POLTYB", "POLAA", "POLAB"}
+    kinds, angles = np.full((count, 2), ""), np.full((count, 2), np.nan)
+    for table in _tables(units, "AN"):
+        if table.ver in stations.lookups and columns <= set(table.columns.names):
+            numbers = stations.lookups[table.ver][table.data["NOSTA"] - stations.first]
+            for side, letter in enumerate("AB"):
+                kinds[numbers, side] = np.char.strip(np.array(table.data[f"POLTY{letter}"], str))
+                angles[numbers, side] = np.radians(np.ravel(table.data[f"POLA{letter}"]))
+    known = np.flatnonzero(np.isfinite(angles).all(axis=1))
+    rows = np.where(np.isin(range(count), known), range(count), known[0]) if known.size else known
+    return kinds[rows], angles[rows]
+
+
 def calibration_notes(units: Any) -> tuple[str, ...]:
     """A word about the calibration tables, if there are any."""
     kinds = ", ".join(kind for kind in _CALIBRATION if _tables(units, kind))

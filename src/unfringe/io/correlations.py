@@ -15,6 +15,8 @@ STOKES = dict(enumerate("IQUV", 1)) | dict(
     zip(range(-1, -9, -1), ("RR", "LL", "RL", "LR", "XX", "YY", "XY", "YX"), strict=True)
 )
 CASACORE = dict(enumerate((*"IQUV", "RR", "RL", "LR", "LL", "XX", "XY", "YX", "YY"), 1))
+#: The correlations in which unpolarised light appears.
+PARALLEL = ("I", "RR", "LL", "XX", "YY")
 #: For each of Q, U and V, the ways to form it: the factor on each correlation.
 _WAYS: dict[str, tuple[dict[str, complex], ...]] = {
     "Q": ({"Q": 1}, {"RL": 0.5, "LR": 0.5}, {"XX": 0.5, "YY": -0.5}),

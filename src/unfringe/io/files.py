@@ -137,6 +137,11 @@ def _files_in(path: Path) -> list[Path]:
     return sorted(filter(Path.is_file, path.rglob("*"))) if path.is_dir() else [path]
 
 
+def size_of(path: Path) -> int:
+    """Of a file, or of all the files in a folder, in bytes."""
+    return sum(file.stat().st_size for file in _files_in(path))
+
+
 def signature(path: Path) -> str:
     """Text that changes with the content of a file or a table, but not with its name."""
     digest = hashlib.sha256()
@@ -222,6 +227,18 @@ def _clear_away(path: Path) -> None:
 
 
 @contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Turn what the system says against a write into one message that names the file."""
+    try:
+        yield
+    except OSError as error:
+        raise UnfringeError(
+            f"{path}: could not be written ({error.strerror or error}); free some space or choose "
+            "another folder. Earlier files are untouched"
+        ) from error
+
+
+@contextmanager
 def atomically(path: PathLike, overwrite: bool) -> Iterator[Path]:
     """A scratch path beside `path`, which takes its place only if the block ends well."""
     path = Path(path)
@@ -232,17 +249,13 @@ def atomically(path: PathLike, overwrite: bool) -> Iterator[Path]:
         for role in ("partial", "old")
     )
     try:
-        yield scratch
-        flush(scratch)
-        check_writable(path, overwrite)  # another program may have made it since
-        if path.exists() and (path.is_dir() or scratch.is_dir()):  # cannot be replaced in one step
-            path.rename(old)
-        scratch.replace(path)
-    except OSError as error:
-        raise UnfringeError(
-            f"{path}: could not be written ({error.strerror or error}); free some space or choose "
-            "another folder. Earlier files are untouched"
-        ) from error
+        with writing(path):
+            yield scratch
+            flush(scratch)
+            check_writable(path, overwrite)  # another program may have made it since
+            if path.exists() and (path.is_dir() or scratch.is_dir()):  # no one step replaces it
+                path.rename(old)
+            scratch.replace(path)
     except UnfringeError as error:
         error.args = (str(error).replace(str(scratch), str(path)),)
         raise

@@ -19,7 +19,8 @@ BLOCK = 2880
 _STRUCTURE = re.compile(rb"(BITPIX|NAXIS\d*|PCOUNT|GCOUNT|TFIELDS) *= *([^/]*)")
 #: What AIPS puts for NAXIS1 when the visibilities follow in a table.
 _AIPS_TABLE_SIGNATURE = 777_777_701
-_VELREF = {1: "LSRK", 2: "BARYCENT", 3: "TOPOCENT"}
+#: The first three are AIPS's, and the others casacore's.
+_VELREF = {1: "LSRK", 2: "BARYCENT", 3: "TOPOCENT", 4: "LSRD", 5: "GEOCENTR"}
 _CUT = "it is truncated: {}; copy or export it again"
 
 

@@ -1,5 +1,8 @@
 """Telling formats apart: by content when reading, by suffix when writing."""
 
+import shlex
+import tarfile
+import zipfile
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -14,6 +17,7 @@ from unfringe.io.fitsfile import keyword, open_fits
 from unfringe.io.images import write_sky
 from unfringe.io.lines import LINE_OPTIONS, regridded, with_line, without_continuum
 from unfringe.io.ms import ms_fields, read_ms
+from unfringe.io.msv4 import is_zarr, msv4_fields, read_msv4
 from unfringe.io.oifits import read_oifits
 from unfringe.io.oifits_writer import write_oifits
 from unfringe.io.pointings import chosen_fields, joined, mosaic_of
@@ -43,11 +47,13 @@ from unfringe.model.visibilities import (
 
 Data = Visibilities | VisibilityStream | OpticalData | ArrayData
 
-_RADIO_OPTIONS = {"target", "wavelengths", "spw", "channels", "stokes", "mosaic"} | LINE_OPTIONS
+_RADIO_OPTIONS = {"target", "wavelengths", "spw", "channels", "stokes", "mosaic", "feed_angles"}
+_RADIO_OPTIONS |= LINE_OPTIONS
 _OPTIONS = {
     "table": {"wavelengths", "conjugate", "rest_frequency"},
     "UVFITS": _RADIO_OPTIONS,
     "Measurement Set": _RADIO_OPTIONS | {"column"},
+    "MSv4": _RADIO_OPTIONS | {"column"},
     "OIFITS": {
         "target",
         "instrument",
@@ -61,18 +67,41 @@ _OPTIONS = {
     "array": set(),
 }
 _FITS = (".fits", ".fit", ".fts")
+#: For each format of rows, what lists its fields and what reads one of them.
+_RADIO = {
+    "UVFITS": (uvfits_fields, read_uvfits),
+    "Measurement Set": (ms_fields, read_ms),
+    "MSv4": (msv4_fields, read_msv4),
+}
+
+
+def _refuse_archive(path: PathLike, start: bytes) -> None:
+    """A Measurement Set is a folder, so it comes packed. Its chunks are read in any order."""
+    packed = start[257:262] == b"ustar" or start.startswith((b"BZh", b"\xfd7zXZ"))
+    if packed and tarfile.is_tarfile(path):
+        raise UnfringeError(
+            f"it is a tar archive; unpack it with 'tar xf {shlex.quote(str(path))}', and name the "
+            "Measurement Set or the files that come out"
+        )
+    if start.startswith(b"PK") and zipfile.is_zipfile(path):
+        with zipfile.ZipFile(path) as archive:
+            if any(name.endswith(("table.dat", "zarr.json")) for name in archive.namelist()):
+                raise UnfringeError("it is a zip archive; unpack it, and name the set within")
 
 
 def format_of(path: PathLike) -> str:
-    """One of "table", "UVFITS", "Measurement Set", "OIFITS", "array" and "image"."""
+    """One of "table", "UVFITS", "Measurement Set", "MSv4", "OIFITS", "array" and "image"."""
     with reading(path, "data"):
         if Path(path).is_dir():
+            if is_zarr(Path(path)):
+                return "MSv4"
             if not (Path(path) / "table.dat").exists():
                 raise UnfringeError("it is a folder but no Measurement Set; name the files in it")
             return "Measurement Set"
-        start = read_bytes(path, 32)
+        start = read_bytes(path, 512)
         if not start:
             raise UnfringeError("it is empty; copy or export it again")
+        _refuse_archive(path, start)
     if start.startswith(BINARY):
         if Path(path).suffix.lower() in (".xlsx", ".ods", ".zip"):
             raise UnfringeError(f"{path}: it is a spreadsheet or an archive; save the table as CSV")
@@ -99,6 +128,16 @@ def format_of(path: PathLike) -> str:
         return "OIFITS" if optical else "image"
 
 
+def _read_rows(path: PathLike, kind: str, selection: Selection) -> list[VisibilityStream]:
+    """The parts of one field, each in one spectral frame."""
+    reader = _RADIO[kind][1]
+    streams = reader(path, selection)
+    if not selection.continuum:
+        return list(streams.values())
+    whole = reader(path, replace(selection, channels=None, wavelengths=None))
+    return [without_continuum(one, whole[key], selection.continuum) for key, one in streams.items()]
+
+
 def _read_one(path: PathLike, kind: str, selection: Selection) -> Data:
     if kind == "image":
         raise UnfringeError(
@@ -109,13 +148,6 @@ def _read_one(path: PathLike, kind: str, selection: Selection) -> Data:
         return read_array(path)
     if kind == "OIFITS":
         return read_oifits(path, selection)
-    if kind != "table":
-        reader = read_uvfits if kind == "UVFITS" else read_ms
-        stream = reader(path, selection)
-        if not selection.continuum:
-            return stream
-        whole = reader(path, replace(selection, channels=None, wavelengths=None))
-        return without_continuum(stream, whole, selection.continuum)
     data = read_table(path, selection.conjugate)
     if not selection.wavelengths:
         return data
@@ -169,11 +201,14 @@ def read_files(paths: Sequence[PathLike], selection: Selection) -> Data:
     parts, absent, left_out = [], [], []
     for path, kind in zip(paths, kinds, strict=True):
         try:
+            if kind not in _RADIO:
+                parts.append(_read_one(path, kind, selection))
+                continue
             targets: Sequence[str | None] = [selection.target]
-            if selection.mosaic and kind != "image":
-                names = uvfits_fields(path) if kind == "UVFITS" else ms_fields(path)
-                targets = chosen_fields(names, selection.target, path)
-            parts += [_read_one(path, kind, replace(selection, target=one)) for one in targets]
+            if selection.mosaic:
+                targets = chosen_fields(_RADIO[kind][0](path), selection.target, path)
+            for target in targets:
+                parts += _read_rows(path, kind, replace(selection, target=target))
         except MissingTargetError as error:
             absent.append(error)
             left_out.append(f"{path} has no target '{selection.target}', and is left out.")

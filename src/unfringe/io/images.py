@@ -13,7 +13,7 @@ from astropy.io import fits
 from unfringe.io.files import PathLike, reading
 from unfringe.io.fitsfile import header_text, keyword, open_fits
 from unfringe.io.image_axes import Planes, axis_step, flux_unit, jansky_per_pixel, stokes_i_planes
-from unfringe.io.ms_tables import open_table
+from unfringe.io.ms_tables import casacore_tables, open_table
 from unfringe.model.doppler import radio_velocity
 from unfringe.model.errors import UnfringeError
 from unfringe.model.grid import Grid, Window
@@ -61,6 +61,7 @@ def _export_casa_image(path: PathLike, scratch: Path) -> None:
     with open_table(path) as table:
         if "map" not in table.colnames():
             raise UnfringeError("it is a casacore table but no image; give a FITS or CASA image")
+        casacore_tables()
         from casacore import images
 
         images.image(str(path)).tofits(str(scratch), velocity=False)
@@ -127,6 +128,21 @@ def _spectral_axis(wavelengths: Array, rest: float | None) -> tuple[str, str, fl
         ):
             return name, unit, values[0], step
     return "CHANNEL", "", 1.0, 1.0  # uneven: the CHANNELS table has the wavelengths
+
+
+def evenly_spaced(stokes: str) -> bool:
+    """Whether a linear axis can label these Stokes parameters."""
+    return stokes not in ("IQV", "IUV")
+
+
+def gaps_filled(planes: Array, stokes: str) -> tuple[Array, str]:
+    """With a blank plane for each parameter that is skipped on the first axis; and their names."""
+    places = ["IQUV".index(name) for name in stokes]
+    if len(places) == places[-1] + 1:
+        return planes, stokes
+    filled = np.full((places[-1] + 1, *planes.shape[1:]), np.nan, planes.dtype)
+    filled[places] = planes
+    return filled, "IQUV"[: len(filled)]
 
 
 def coordinates(

@@ -185,7 +185,8 @@ def text_layout(path: PathLike) -> Layout:
     layout, labels = layout.noting(*table.notes), " ".join(table.names or ())
     if re.search(r"\b(Iphase|RRphase)\b", labels, re.I):
         return _eht(layout, table.preamble)
-    saved = labels.startswith("u v Re Im weights") and re.search("columns", table.preamble, re.I)
+    bare = re.sub(r"\s*\[(m|Jy)\]", "", labels)
+    saved = bare.startswith("u v Re Im weights") and re.search("columns", table.preamble, re.I)
     if saved or _stated(r"wavelength\s*\[m\]", table.preamble):
         return _uvplot(layout, table.preamble)
     mention = re.search(r"\b([muµμ]Jy|[kMG](?:lambda|λ))\b", table.preamble)

@@ -9,7 +9,7 @@ import numpy as np
 
 from unfringe.io.rows import all_frequencies
 from unfringe.io.selection import pick_indices
-from unfringe.model.doppler import FRAMES, NAMED_FRAMES, doppler_factor
+from unfringe.model.doppler import FRAMES, MOST_SHIFT, NAMED_FRAMES, doppler_factor
 from unfringe.model.errors import UnfringeError
 from unfringe.model.observation import Observation, SpectralWindow
 from unfringe.model.selection import Selection
@@ -22,8 +22,8 @@ LINE_OPTIONS = {"rest_frequency", "frame", "continuum", "average"}
 _LEVER = 0.15
 #: A channel that the fit passes through keeps this part of its variance, not an endless weight.
 _LEAST_NOISE = 0.1
-#: No standard of rest moves faster past the Earth than this part of the speed of light.
-_MOST_SHIFT = 2e-4
+#: Frames may be mixed if no line can move by this part of a channel between them.
+_HARMLESS = 0.5
 
 
 def with_line(data: Any, text: str | None) -> Any:
@@ -183,7 +183,7 @@ def _binned(
     centres, widths = (column[within(bins.centres, channels)] for column in bins)
     if not len(centres):
         return chunk(0.0)
-    margin = widths.max() + _MOST_SHIFT * centres[-1] * (frame != seen.spectral_frame)
+    margin = widths.max() + MOST_SHIFT * centres[-1] * (frame != seen.spectral_frame)
     if not len(data := chunk((centres[0] - margin, centres[-1] + margin))):
         return data
     assert data.frequency is not None
@@ -214,19 +214,60 @@ def _binned(
     ).take(_sums(group, share) > 0.49)
 
 
+def _shifted(stream: VisibilityStream, frame: str) -> list[SpectralWindow]:
+    """Its windows as they lie in this frame, on each night that they were observed."""
+    seen = stream.observation
+    if frame == seen.spectral_frame:
+        return list(seen.windows)
+    if not (stream.nights and seen.start):
+        _factor(seen, frame, None)
+    return [
+        SpectralWindow(tuple((factor * np.array(one.frequencies)).tolist()), factor * one.width)
+        for one, dates in (stream.nights() if stream.nights else ())
+        for factor in (_factor(seen, frame, dates) if dates.size else ())
+    ]
+
+
+def _common_frame(parts: list[Observation]) -> tuple[str | None, tuple[str, ...]]:
+    """The frame to which data in several must be shifted, if they can be; and a word on it."""
+    frames = sorted({seen.spectral_frame for seen in parts} - {""})
+    windows = [window for seen in parts for window in seen.windows]
+    narrow = any(
+        MOST_SHIFT * max(one.frequencies) > _HARMLESS * _step(one) and len(one.frequencies) > 1
+        for one in windows
+    )
+    if len(frames) < 2:
+        return None, ()
+    mixed = f"The channels are in several frames ({', '.join(frames)})"
+    frame = "BARYCENT" if "BARYCENT" in frames and "LSRK" not in frames else "LSRK"
+    movable = all(
+        seen.stokes == "I" and seen.spectral_frame in FRAMES and seen.centre and seen.start
+        for seen in parts
+    )
+    if narrow and movable:
+        return frame, (f"{mixed}, and are shifted to {frame}; --frame chooses another.",)
+    return None, (
+        f"{mixed}, and are not shifted, so a line may lie in different channels of each; for a "
+        f"cube, {'pass --frame' if movable else 'convert them to one frame first'}.",
+    )
+
+
 def regridded(streams: list[VisibilityStream], selection: Selection) -> list[VisibilityStream]:
     """The streams on one set of channels, in the frame and with the averaging that was asked."""
-    if not (selection.frame or (selection.average or 1) > 1):
+    asked, notes = _common_frame([stream.observation for stream in streams])
+    if selection.frame:
+        asked, notes = NAMED_FRAMES[selection.frame], ()
+    streams = [
+        replace(one, observation=replace(one.observation, notes=one.observation.notes + notes))
+        for one in streams
+    ]
+    if not (asked or (selection.average or 1) > 1):
         return streams
     shifted, frames = [], []
-    for seen in (stream.observation for stream in streams):
-        _require_stokes_i(seen, "--frame" if selection.frame else "--average")
-        frames.append(NAMED_FRAMES[selection.frame] if selection.frame else seen.spectral_frame)
-        factor = _factor(seen, frames[-1], np.array([seen.start]) if seen.start else None)[0]
-        shifted += [
-            SpectralWindow(tuple((factor * np.array(one.frequencies)).tolist()), factor * one.width)
-            for one in seen.windows
-        ]
+    for stream in streams:
+        _require_stokes_i(stream.observation, "--frame" if selection.frame else "--average")
+        frames.append(asked or stream.observation.spectral_frame)
+        shifted += _shifted(stream, frames[-1])
     windows = tuple(_new_windows(shifted, selection.average or 1))
     widths = np.concatenate([[one.width] * len(one.frequencies) for one in windows])
     bins = _Bins(np.concatenate([one.frequencies for one in windows]), widths)

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,8 @@ _CELESTIAL = re.compile(
     r"(CTYPE|CRVAL|CRPIX|CDELT|CROTA)[12]|(PC|CD)0*[12]_?0*[12]|PV[12]_\d+|(LON|LAT)POLE"
     r"|[AB]P?_(ORDER|\d_\d)"
 )
+#: How CASA names the Taylor terms of a model, as in sky.model.tt0 or sky.model.tt0.fits.
+_TERM = re.compile(r"(.*[._-]tt)(\d)([._-].*)?", re.I)
 _FRAMES = {"GLON": "galactic", "SLON": "supergalactic", "ELON": "barycentricmeanecliptic"}
 
 
@@ -133,6 +136,51 @@ def _in_jansky(header: Any, planes: Planes, area: float) -> Array:
     return planes.image * factor
 
 
+def _higher_terms(path: PathLike) -> list[Path] | None:
+    """The files beside a first Taylor term that hold the others; None if it is no such term."""
+    if not (found := _TERM.fullmatch(Path(path).name)):
+        return None
+    names = [Path(path).with_name(f"{found[1]}{order}{found[3] or ''}") for order in range(10)]
+    if found[2] != "0":
+        raise UnfringeError(f"it is one Taylor term of a model; give {names[0]}, which brings all")
+    present = [name for name in names[1:] if name.exists()]
+    if present != names[1 : len(present) + 1]:
+        missing = next(name for name in names if not name.exists())
+        raise UnfringeError(f"its Taylor term {missing} is missing; put it back")
+    return present
+
+
+def _taylor_term(path: Path, first: Any, planes: Planes, area: float) -> Array:
+    """In Jy. It must have the coordinates and the one frequency of the first term."""
+    with open_image(path) as (_, header, own):
+        cards = [key for key in first if _CELESTIAL.fullmatch(key)]
+        alike = own.image.shape == planes.image.shape and all(
+            header.get(k) == first[k] for k in cards
+        )
+        if not alike or own.image.ndim > 2 or planes.frequencies is None:
+            raise UnfringeError(
+                "a Taylor term needs the grid of the first, and one reference frequency; export "
+                "all the terms alike"
+            )
+        return _in_jansky(header, own, area)
+
+
+def _with_terms(model: PlacedModel, terms: list[Path]) -> PlacedModel:
+    """From a model whose planes are the Taylor terms."""
+    if not terms:
+        note = "No term tt1 lies beside this tt0, so the model has a flat spectrum."
+        return replace(model, notes=(*model.notes, note))
+    assert model.frequencies is not None
+    note = f"The spectrum is from {', '.join(term.name for term in terms)}."
+    return replace(
+        model,
+        planes=model.planes[:1],
+        terms=tuple(model.planes[1:]),
+        reference=float(model.frequencies[0]),
+        notes=(*model.notes, note),
+    )
+
+
 def read_model(path: PathLike, seen: Observation) -> PlacedModel:
     """A FITS or CASA image as the array of this observation sees it. Blanks hold no flux."""
     with open_image(path) as (_, header, planes):
@@ -147,9 +195,13 @@ def read_model(path: PathLike, seen: Observation) -> PlacedModel:
         if not pixel:
             raise UnfringeError("it has no pixel size; add CDELT1 and CDELT2 to its header")
         cube = _in_jansky(header, planes, pixel**2).reshape(-1, *shape)
+        if terms := _higher_terms(path):
+            cube = np.vstack([cube, [_taylor_term(one, header, planes, pixel**2) for one in terms]])
         notes = (ONLY_I,) * planes.polarised
         model = PlacedModel(str(path), cube, None, None, planes.frequencies, planes.frame)
         model = replace(model, notes=notes)
         if projection:
-            return _placed(model, projection, seen)
-        return replace(model, planes=upright(cube, header), pixel=pixel)
+            model = _placed(model, projection, seen)
+        else:
+            model = replace(model, planes=upright(cube, header), pixel=pixel)
+        return model if terms is None else _with_terms(model, terms)

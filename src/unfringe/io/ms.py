@@ -11,10 +11,26 @@ from typing import Any
 import numpy as np
 
 from unfringe.io.files import PathLike, require_same_file
-from unfringe.io.ms_tables import Band, open_table, read_bands, read_field, with_bands, with_dishes
-from unfringe.io.rows import Rows, all_frequencies, hands_for, no_rows, stokes_of, unit_notes
+from unfringe.io.ms_tables import (
+    NOTHING_SELECTED,
+    Band,
+    open_table,
+    read_bands,
+    read_field,
+    with_bands,
+    with_dishes,
+)
+from unfringe.io.rows import (
+    Rows,
+    all_frequencies,
+    first_of_each_night,
+    hands_for,
+    no_rows,
+    stokes_of,
+    unit_notes,
+)
 from unfringe.model.errors import UnfringeError
-from unfringe.model.observation import Observation
+from unfringe.model.observation import Observation, SpectralWindow
 from unfringe.model.selection import Selection
 from unfringe.model.types import Array
 from unfringe.model.visibilities import CHUNK_SIZE, Channels, Visibilities, VisibilityStream, within
@@ -36,6 +52,7 @@ class Block:
 
     Attributes:
         name, path: The set as the user named it, and as a worker in any folder can find it.
+        size: The number of its selected visibilities.
     """
 
     name: str
@@ -46,6 +63,7 @@ class Block:
     description: int
     band: Band
     fields: list[int]
+    size: int
 
     def row_numbers(self, table: Any) -> Array:
         """Those rows of the main table."""
@@ -61,44 +79,44 @@ class Block:
         with table.selectrows(self.row_numbers(table)) as part:
             yield part
 
-    def read(
-        self, column: str, spectral: bool, stokes: str, channels: Channels = None
-    ) -> Visibilities:
-        """These Stokes parameters of this column, in those of the wanted channels.
+    def stokes(self, part: Any, column: str, spectral: bool, stokes: str, keep: Array) -> Rows:
+        """These Stokes parameters of this column, in these channels of `rows(table)`.
 
         Args:
             spectral: Whether to take WEIGHT_SPECTRUM, where the rows have it, over WEIGHT.
         """
-        frequencies, names = self.band.frequencies, self.band.correlations
-        keep = np.flatnonzero(self.band.keep & within(frequencies, channels))
-        hands = hands_for(stokes, names)
+        names, feeds = self.band.correlations, self.band.feeds
+        hands = hands_for(stokes, names, feeds)
+
+        def cells(name: str) -> Array | None:
+            found = read_cells(part, name, int(keep[0]), int(keep[-1]))
+            return None if found is None else found[:, keep[:, None] - keep[0], hands]
+
+        values, flagged = cells(column), cells("FLAG")
+        if values is None or flagged is None:
+            raise UnfringeError(
+                f"its column {column if values is None else 'FLAG'} is empty in some of the "
+                "selected rows; fill them, or select others"
+            )
+        weight = cells(_SPECTRUM) if spectral else None
+        weight = part.getcol("WEIGHT")[:, None, hands] if weight is None else weight
+        weight = np.where(flagged | part.getcol("FLAG_ROW")[:, None, None], 0, weight)
+        stations = np.stack([part.getcol("ANTENNA1"), part.getcol("ANTENNA2")], axis=1)
+        values, weight, more = stokes_of(stokes, names, feeds, stations, values, weight)
+        time, frequencies = part.getcol("TIME") / 86400, self.band.frequencies[keep]
+        return Rows(part.getcol("UVW"), frequencies, values, weight, time, stations, more)
+
+    def read(
+        self, column: str, spectral: bool, stokes: str, channels: Channels = None
+    ) -> Visibilities:
+        """The same as visibilities, in those of the wanted channels."""
+        keep = np.flatnonzero(self.band.keep & within(self.band.frequencies, channels))
         if not keep.size:
             return no_rows().visibilities(self.name)
         with open_table(self.path, called=self.name) as table:
             require_same_file(_stamp(table), self.stamp)
             with self.rows(table) as part:
-
-                def cells(name: str) -> Array | None:
-                    found = _cells(part, name, int(keep[0]), int(keep[-1]))
-                    return None if found is None else found[:, keep[:, None] - keep[0], hands]
-
-                values, flagged = cells(column), cells("FLAG")
-                if values is None or flagged is None:
-                    raise UnfringeError(
-                        f"its column {column if values is None else 'FLAG'} is empty in some of "
-                        "the selected rows; fill them, or select others"
-                    )
-                weight = cells(_SPECTRUM) if spectral else None
-                weight = part.getcol("WEIGHT")[:, None, hands] if weight is None else weight
-                flagged |= part.getcol("FLAG_ROW")[:, None, None]
-                values, weight, more = stokes_of(
-                    stokes, names, values, np.where(flagged, 0, weight)
-                )
-                stations = np.stack([part.getcol("ANTENNA1"), part.getcol("ANTENNA2")], axis=1)
-                time = part.getcol("TIME") / 86400
-                uvw = part.getcol("UVW")
-                rows = Rows(uvw, frequencies[keep], values, weight, time, stations, more)
-                return rows.visibilities(self.name)
+                return self.stokes(part, column, spectral, stokes, keep).visibilities(self.name)
 
 
 def defined(table: Any, column: str) -> Array:
@@ -106,7 +124,7 @@ def defined(table: Any, column: str) -> Array:
     return np.array([table.iscelldefined(column, row) for row in range(table.nrows())], bool)
 
 
-def _cells(table: Any, column: str, first: int, last: int) -> Array | None:
+def read_cells(table: Any, column: str, first: int = 0, last: int = -1) -> Array | None:
     """These channels of every row; None if some row leaves its cell undefined or empty."""
     try:
         return table.getcolslice(column, [first, 0], [last, -1])
@@ -146,25 +164,23 @@ def ms_fields(path: PathLike) -> dict[int, str]:
         return {field: fields.getcell("NAME", field) for field, _ in sorted(_used(table))}
 
 
-def list_blocks(path: PathLike, selection: Selection) -> tuple[list[Block], int, Observation]:
-    """The blocks that hold the selection, the number of visibilities in them, and their origin."""
+def list_blocks(path: PathLike, selection: Selection) -> tuple[list[Block], Observation]:
+    """The blocks that hold the selection, and their origin."""
     with open_table(path) as table:
         total, used = table.nrows(), _used(table)
         fields, seen = read_field(path, {field for field, _ in used}, selection.target)
         bands = read_bands(path, {band for field, band in used if field in fields}, selection)
         if not bands:
-            raise UnfringeError(
-                "the selection leaves no data; check --spw, --channels and --wavelengths"
-            )
+            raise UnfringeError(NOTHING_SELECTED)
         # A slice of channels is read from the first to the last that is wanted.
         widest = max(np.ptp(np.flatnonzero(band.keep)) + 1 for band in bands.values())
-        blocks, size, file = [], 0, (str(path), Path(path).absolute(), _stamp(table))
+        blocks, file = [], (str(path), Path(path).absolute(), _stamp(table))
         for span in _spans(total, max(CHUNK_SIZE // int(widest), 1)):
             labels = _labels(table, *span)
             for description, band in bands.items():
                 if rows := sum(labels[field, description] for field in fields):
-                    blocks.append(Block(*file, *span, description, band, fields))
-                    size += rows * int(band.keep.sum())
+                    size = rows * int(band.keep.sum())
+                    blocks.append(Block(*file, *span, description, band, fields, size))
         first = int(blocks[0].row_numbers(table)[0])
         time, interval = (table.getcell(name, first) for name in ("TIME", "INTERVAL"))
         if seen.largest_dish:
@@ -174,7 +190,7 @@ def list_blocks(path: PathLike, selection: Selection) -> tuple[list[Block], int,
                     stations |= {*np.union1d(part.getcol("ANTENNA1"), part.getcol("ANTENNA2"))}
             seen = with_dishes(seen, path, np.array([*stations]))
     seen = replace(seen, start=time / 86400 or None, integration=interval if interval > 0 else None)
-    return blocks, size, with_bands(seen, path, fields[0], list(bands.values()))
+    return blocks, with_bands(seen, path, fields[0], list(bands.values()))
 
 
 def _data_column(table: Any, block: Block, asked: str | None) -> str:
@@ -203,7 +219,7 @@ def _spectral_weights(table: Any, blocks: list[Block]) -> tuple[set[int], tuple[
             continue
         with block.rows(table) as part:
             first, last = np.flatnonzero(block.band.keep)[[0, -1]].tolist()
-            spectra = _cells(part, _SPECTRUM, first, last)
+            spectra = read_cells(part, _SPECTRUM, first, last)
             if spectra is None:
                 continue
             # Channels that were not selected may show that the zeros are flags.
@@ -216,17 +232,43 @@ def _spectral_weights(table: Any, blocks: list[Block]) -> tuple[set[int], tuple[
     return found, (note,) if zeros - found else ()
 
 
-def read_ms(path: PathLike, selection: Selection) -> VisibilityStream:
-    """Read the subtables; the visibilities stay on disk."""
-    blocks, size, seen = list_blocks(path, selection)
+def columns_to_read(
+    path: PathLike, blocks: list[Block], asked: str | None
+) -> tuple[str, set[int], tuple[str, ...]]:
+    """The data's column, the data descriptions whose WEIGHT_SPECTRUM is used, and any notes."""
     with open_table(path) as table:
         if "ANTENNA3" in table.colnames():
             raise UnfringeError("it holds triple products, not visibilities; give them as OIFITS")
-        column = _data_column(table, blocks[0], selection.column)
+        column = _data_column(table, blocks[0], asked)
         spectral, notes = _spectral_weights(table, blocks)
         keywords = table.getcolkeywords(column)
         unit = str(np.ravel(keywords.get("QuantumUnits", keywords.get("UNIT", "")))[0])
-    stokes = selection.parameters
-    chunks = tuple(partial(one.read, column, one.description in spectral, stokes) for one in blocks)
-    seen = replace(seen, stokes=stokes, notes=(*seen.notes, *notes, *unit_notes(unit)))
-    return VisibilityStream(chunks, size, seen, all_frequencies(seen.windows))
+    return column, spectral, (*notes, *unit_notes(unit))
+
+
+def _nights(blocks: list[Block]) -> list[tuple[SpectralWindow, Array]]:
+    dates: dict[SpectralWindow, list[Array]] = {}
+    with open_table(blocks[0].path, called=blocks[0].name) as table:
+        for block in blocks:
+            with block.rows(table) as part:
+                dates.setdefault(block.band.window, []).append(np.unique(part.getcol("TIME")))
+    return [(one, first_of_each_night(np.hstack(some) / 86400)) for one, some in dates.items()]
+
+
+def read_ms(path: PathLike, selection: Selection) -> dict[str, VisibilityStream]:
+    """A stream for the windows of each spectral frame. The visibilities stay on disk."""
+    blocks, seen = list_blocks(path, selection)
+    column, spectral, notes = columns_to_read(path, blocks, selection.column)
+    seen, streams = replace(seen, stokes=selection.parameters, notes=(*seen.notes, *notes)), {}
+    for frame in dict.fromkeys(block.band.frame for block in blocks):
+        some = [block for block in blocks if block.band.frame == frame]
+        used = {band.window for band in {one.description: one.band for one in some}.values()}
+        windows = tuple(window for window in seen.windows if window in used)
+        streams[frame] = VisibilityStream(
+            tuple(partial(b.read, column, b.description in spectral, seen.stokes) for b in some),
+            sum(block.size for block in some),
+            replace(seen, windows=windows, spectral_frame=frame),
+            all_frequencies(windows),
+            nights=partial(_nights, some),
+        )
+    return streams

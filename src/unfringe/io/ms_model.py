@@ -7,10 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from unfringe.io.correlations import CASACORE, PARALLEL
 from unfringe.io.files import PathLike, reading, require_space
 from unfringe.io.ms import Block, defined
 from unfringe.io.ms_stage import staged
 from unfringe.io.ms_tables import casacore_tables, open_table
+from unfringe.io.ms_virtual import drop_virtual_models
 from unfringe.model.errors import UnfringeError
 from unfringe.model.types import Array
 from unfringe.model.units import LIGHT_SPEED
@@ -29,7 +31,8 @@ _LONGEST_BASELINE = 1e10
 #: Correlations, channels and rows of a tile: about 256 kB.
 _TILE = (4, 16, 512)
 
-Predictor = Callable[[Visibilities], Array]
+#: From the spectral frame of some channels, and the visibilities, to their model.
+Predictor = Callable[[str, Visibilities], Array]
 
 
 def _check_column(table: Any, column: str, overwrite: bool) -> None:
@@ -87,17 +90,32 @@ def _copy(table: Any, source: str, target: str) -> None:
     _in_batches(table, np.arange(table.nrows()), 1, work)
 
 
-def _clear(table: Any, column: str) -> None:
-    """Zeros, and not undefined cells, on which calibration programs fail."""
+def _start(table: Any, responses: dict[int, Array]) -> None:
+    """Fill a new column, as calibration programs fail on undefined cells.
+
+    Args:
+        responses: By data description, the value of each correlation, if it is not zero.
+    """
     descriptions = table.getcol("DATA_DESC_ID")
-    for description in np.unique(descriptions):
+    for description in np.unique(descriptions).tolist():
         rows = np.flatnonzero(descriptions == description)
-        zeros = np.zeros(table.getcell("FLAG", int(rows[0])).shape, "c8")
+        cell = np.zeros(table.getcell("FLAG", int(rows[0])).shape, "c8")
+        cell += responses.get(description, 0)
 
-        def clear(part: Any, zeros: Array = zeros) -> None:
-            part.putcol(column, np.repeat(zeros[None], part.nrows(), axis=0))
+        def fill(part: Any, cell: Array = cell) -> None:
+            part.putcol(_SCRATCH, np.repeat(cell[None], part.nrows(), axis=0))
 
-        _in_batches(table, rows, zeros.size, clear)
+        _in_batches(table, rows, cell.size, fill)
+
+
+def _one_jansky(path: Path) -> dict[int, Array]:
+    """By data description: the point source that CASA takes for the model where there is none."""
+    with open_table(path, "DATA_DESCRIPTION") as table, open_table(path, "POLARIZATION") as feeds:
+        numbers = dict(enumerate(table.getcol("POLARIZATION_ID").tolist()))
+        codes = {
+            n: feeds.getcell("CORR_TYPE", k) for n, k in numbers.items() if 0 <= k < len(feeds)
+        }
+    return {n: np.isin([CASACORE.get(c, "") for c in some], PARALLEL) for n, some in codes.items()}
 
 
 def _predict(part: Any, block: Block, predictor: Predictor) -> None:
@@ -109,12 +127,14 @@ def _predict(part: Any, block: Block, predictor: Predictor) -> None:
     time = part.getcol("TIME")[sound, None] / 86400
     values = np.zeros((len(uvw), len(frequencies)), np.complex64)
     where = Visibilities(u, v, np.zeros(u.shape), None, w, frequencies, time)
-    values[sound] = predictor(where).conj().reshape(u.shape)
+    values[sound] = predictor(block.band.frame, where).conj().reshape(u.shape)
     cells = np.zeros((len(uvw), *part.getcell("FLAG", 0).shape), complex)
     if not keep.all() and (rows := np.flatnonzero(defined(part, _SCRATCH))).size:
         with part.selectrows(rows) as filled:
             cells[rows] = filled.getcol(_SCRATCH)
-    cells[:, keep] = values[..., None] * np.isin(range(cells.shape[2]), block.band.hands)
+    stations = np.stack([part.getcol("ANTENNA1"), part.getcol("ANTENNA2")], axis=1)
+    response = block.band.feeds.response(block.band.correlations, stations)
+    cells[:, keep] = values[..., None] * response[:, None]
     part.putcol(_SCRATCH, cells)
 
 
@@ -129,8 +149,10 @@ def _rehouse(table: Any, columns: list[str], tiled: bool) -> dict[str, str]:
     return copies
 
 
-def _replace_column(table: Any, column: str, fill: Callable[[], None], stored: Path) -> None:
-    """Build the column under another name, from the old one or from zeros, and swap them."""
+def _replace_column(
+    table: Any, column: str, fill: Callable[[], None], stored: Path, default: dict[int, Array]
+) -> None:
+    """Build the column under another name, from the old one or from `default`, and swap them."""
     exists, neighbours, tiled = column in table.colnames(), [], False
     cell = max(table.getcell("FLAG", row).size for row in _one_of_each(table))
     needed = 8.0 * table.nrows() * cell
@@ -146,7 +168,7 @@ def _replace_column(table: Any, column: str, fill: Callable[[], None], stored: P
     require_space(stored, needed)
     _add_columns(table, {_SCRATCH: layout}, tiled=True)
     try:
-        _copy(table, column, _SCRATCH) if exists else _clear(table, _SCRATCH)
+        _copy(table, column, _SCRATCH) if exists else _start(table, default)
         fill()
         copies = {_SCRATCH: column} | _rehouse(table, neighbours, tiled)
     except BaseException:
@@ -165,12 +187,15 @@ def _one_of_each(table: Any) -> list[int]:
 
 def write_model(
     path: PathLike, blocks: list[Block], predictor: Predictor, column: str, overwrite: bool
-) -> None:
+) -> tuple[str, ...]:
     """Put a Stokes I model into `column`, for the rows and channels of the blocks.
 
-    All other cells keep their values; in a new column they are zero. A selection (a reference
-    table) has no cells of its own, so its rows change in the set that it was made from.
+    All other cells keep their values. In a new MODEL_DATA they are 1 Jy, and in any other new
+    column zero. A selection (a reference table) has no cells of its own, so its rows change in the
+    set that it was made from. Returns what the user should know.
     """
+    with reading(path, "a Measurement Set"):
+        casacore_tables()
     with open_table(path) as table:
         parts = table.partnames(recursive=True)
         if len(parts) > 1:
@@ -185,6 +210,7 @@ def write_model(
     with reading(path, "a Measurement Set"):
         with open_table(stored, called=path) as table:
             _check_column(table, column, overwrite)
+        default = _one_jansky(stored) if column == "MODEL_DATA" else {}
         with staged(stored) as twin, open_table(twin, writable=True, called=path) as table:
             if stale := [name for name in table.colnames() if name.startswith(_SCRATCH)]:
                 table.removecols(stale)
@@ -194,9 +220,10 @@ def write_model(
                     with table.selectrows(numbers) as part:
                         _predict(part, block, predictor)
 
-            _replace_column(table, column, fill, stored)
+            _replace_column(table, column, fill, stored, default)
             layout = table.getcoldesc(column)
     if selection and not listed:
         with open_table(path, writable=True) as table:
             if column not in table.colnames():
                 table.addcols({column: layout}, addtoparent=False)
+    return drop_virtual_models(stored, blocks[0].fields) if column == "MODEL_DATA" else ()

@@ -18,7 +18,7 @@ from unfringe.io.files import flush, require_space
 from unfringe.io.ms_tables import open_table
 from unfringe.model.errors import UnfringeError
 
-_TWIN = ".unfringe.partial"
+TWIN = ".unfringe.partial"
 
 
 def _managers(folder: Path) -> set[int]:
@@ -34,7 +34,7 @@ def _storage(folder: Path) -> dict[Path, int]:
 
 def _sweep(folder: Path) -> None:
     """Remove what is no part of the table: the files of a dropped column, or of a killed run."""
-    shutil.rmtree(folder / _TWIN, ignore_errors=True)
+    shutil.rmtree(folder / TWIN, ignore_errors=True)
     in_use = _managers(folder)
     for file, manager in _storage(folder).items():
         if manager not in in_use:
@@ -75,7 +75,7 @@ def staged(folder: Path) -> Iterator[Path]:
     if any(folder.glob("table.mf*")):
         yield folder
         return
-    twin, old = folder / _TWIN, _managers(folder)
+    twin, old = folder / TWIN, _managers(folder)
     # Read before locking, as closing a file gives up the process's locks on it.
     state = {"table.lock": b"", "table.info": b""}
     for name in state:

@@ -1,8 +1,9 @@
 """Opening a Measurement Set (casacore Note 229), and what its subtables say."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from threading import RLock
 from typing import Any, NamedTuple
@@ -10,7 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from unfringe.io.correlations import CASACORE, require_stokes
+from unfringe.io.feeds import Feeds, feeds_of, were_derotated
 from unfringe.io.files import PathLike, reading
+from unfringe.io.ms_arcae import ArcaeTable
 from unfringe.io.rows import dish_sizes, parallel_hands
 from unfringe.io.selection import (
     OR_MOSAIC,
@@ -31,7 +34,10 @@ SPECTRAL_FRAMES = (
     "SOURCE", "LSRK", "LSRD", "BARYCENT", "GEOCENTR", "TOPOCENT", "GALACTOC", "LOCALGRP",
     "CMBDIPOL",
 )  # fmt: skip
-_NO_CENTRE = "The phase centre is not fixed in RA and Dec, so the image gives offsets alone."
+#: The keyword of OBSERVATION that has the telescope's name where its column has a stand-in.
+OWN_NAME = "UNFRINGE_TELESCOPE"
+NOTHING_SELECTED = "the selection leaves no data; check --spw, --channels and --wavelengths"
+NO_CENTRE = "The phase centre is not fixed in RA and Dec, so the image gives offsets alone."
 _ONE_AT_A_TIME = RLock()  # casacore's tables are not safe across threads
 
 
@@ -41,10 +47,24 @@ def casacore_tables() -> Any:
         from casacore import tables
     except ImportError:
         raise UnfringeError(
-            "Measurement Sets need python-casacore; run 'pip install python-casacore', or "
-            "install unfringe with its [ms] extra"
+            "writing a Measurement Set, or reading a CASA image, needs python-casacore; run "
+            "'pip install python-casacore' or 'conda install -c conda-forge python-casacore', or "
+            "use UVFITS and FITS"
         ) from None
     return tables
+
+
+def _for_reading(name: str) -> Any:
+    """Through python-casacore, or else arcae. Each has its own casacore, so never through both."""
+    with suppress(UnfringeError):
+        return casacore_tables().table(name, lockoptions="usernoread", ack=False)
+    try:
+        return ArcaeTable.open(name)
+    except ImportError:
+        raise UnfringeError(
+            "Measurement Sets need python-casacore or arcae; run 'pip install python-casacore', or "
+            "on macOS 'pip install arcae', or install unfringe with its [ms] extra"
+        ) from None
 
 
 @contextmanager
@@ -60,29 +80,63 @@ def open_table(
         name = Path(path, part)
         if part and not name.is_dir():  # a selection or a concatenation uses those of its parent
             with open_table(path) as main:
-                name = main.getkeyword(part).removeprefix("Table: ")
-        locking = "default" if writable else "usernoread"
-        with casacore_tables().table(
-            str(name), readonly=not writable, lockoptions=locking, ack=False
-        ) as table:
+                name = main.getkeywords()[part].removeprefix("Table: ")
+        opener = partial(casacore_tables().table, readonly=False, ack=False) if writable else None
+        with (opener or _for_reading)(str(name)) as table:
             yield table
 
 
 class Band(NamedTuple):
-    """One data description: its channels, which of them to keep, and its parallel hands."""
+    """One data description: its channels, which of them to keep, its correlations and its feeds."""
 
     frequencies: Array
     keep: Array
-    hands: list[int]
     number: int
     width: float
     frame: str
     correlations: tuple[str, ...]
+    feeds: Feeds
 
     @property
     def window(self) -> SpectralWindow:
         """The channels that are kept."""
         return SpectralWindow(tuple(self.frequencies[self.keep].tolist()), self.width)
+
+
+def _receptors(path: PathLike, window: int) -> tuple[Array, Array]:
+    """The letters and the angles of each antenna's feed in this window, if they are given."""
+    with suppress(UnfringeError), open_table(path, "FEED") as table:
+        rows = np.flatnonzero(
+            np.isin(table.getcol("SPECTRAL_WINDOW_ID"), (-1, window))
+            & (table.getcol("NUM_RECEPTORS") == 2)
+            & (table.getcol("ANTENNA_ID") >= 0)
+        )
+        with table.selectrows(rows) as part:
+            antennas, letters = part.getcol("ANTENNA_ID"), part.getcol("POLARIZATION_TYPE")
+            letters = np.reshape(
+                letters["array"] if isinstance(letters, dict) else letters, (-1, 2)
+            )
+            row = np.zeros(antennas.max() + 1, int)  # an antenna with none is like the first
+            row[antennas] = np.arange(len(antennas))
+            return letters[row], part.getcol("RECEPTOR_ANGLE")[row]
+    return np.zeros((0, 2), str), np.zeros((0, 2))
+
+
+def _history(path: PathLike) -> list[str]:
+    with suppress(UnfringeError), open_table(path, "HISTORY") as table:
+        return list(table.getcol("MESSAGE"))
+    return []
+
+
+def _feeds(path: PathLike, window: int, names: tuple[str, ...], selection: Selection) -> Feeds:
+    with open_table(path) as table:
+        keywords = table.getkeywords()
+    convention, orientation = (
+        str(keywords.get(f"pyuvdata_{n}", "")) for n in ("polconv", "xorient")
+    )
+    kinds, angles = _receptors(path, window)
+    feeds = partial(feeds_of, names, kinds, angles, selection, convention, orientation)
+    return feeds() if feeds().angles is None else feeds(were_derotated(_history(path)))
 
 
 def read_bands(path: PathLike, descriptions: set[int], selection: Selection) -> dict[int, Band]:
@@ -102,9 +156,10 @@ def read_bands(path: PathLike, descriptions: set[int], selection: Selection) -> 
                 frame = dict(enumerate(SPECTRAL_FRAMES)).get(
                     windows.getcell("MEAS_FREQ_REF", window), ""
                 )
-                hands = parallel_hands(names)
+                parallel_hands(names)
                 require_stokes(selection.parameters, names)
-                bands[description] = Band(frequencies, keep, hands, window, width, frame, names)
+                facts = window, width, frame, names, _feeds(path, window, names, selection)
+                bands[description] = Band(frequencies, keep, *facts)
     return bands
 
 
@@ -135,7 +190,8 @@ def read_field(path: PathLike, used: set[int], wanted: str | None) -> tuple[list
         centre, frame = _centre(table, fields[0])
     with open_table(path, "OBSERVATION") as table:
         telescope = table.getcell("TELESCOPE_NAME", 0) if table.nrows() else ""
-    notes = () if centre else (_NO_CENTRE,)
+        telescope = table.getkeywords().get(OWN_NAME, telescope)
+    notes = () if centre else (NO_CENTRE,)
     seen = Observation((str(path),), names[fields[0]], telescope, centre, frame, notes=notes)
     with open_table(path, "ANTENNA") as table:
         if table.nrows():
@@ -179,5 +235,6 @@ def with_bands(seen: Observation, path: PathLike, field: int, bands: list[Band])
         windows=tuple(dict.fromkeys(band.window for band in bands)),
         correlations=tuple(dict.fromkeys(name for band in bands for name in band.correlations)),
         spectral_frame=frames.pop() if len(frames) == 1 else "",
+        notes=tuple(dict.fromkeys((*seen.notes, *(n for b in bands for n in b.feeds.notes)))),
         rest_frequency=_rest_frequency(path, field, {band.number for band in bands}),
     )

@@ -8,13 +8,14 @@ import numpy as np
 
 from unfringe.io.correlations import CASACORE
 from unfringe.io.files import require_space
-from unfringe.io.ms_tables import SPECTRAL_FRAMES, casacore_tables, open_table
+from unfringe.io.ms_tables import OWN_NAME, SPECTRAL_FRAMES, casacore_tables, open_table
 from unfringe.io.row_writing import (
     NOMINAL_INTEGRATION,
     Extent,
     antenna_table,
     hands_written,
     rows_of,
+    telescope_name,
 )
 from unfringe.io.rows import Rows
 from unfringe.model.errors import UnfringeError
@@ -40,12 +41,13 @@ def _antennas(path: Path, extent: Extent, seen: Observation) -> None:
     names, positions = antenna_table(extent, seen)
     count, ones = len(names), np.ones(len(names))
     feeds = [hand[0] for hand in hands_written(seen)[:2]]
+    angles = np.tile([0, np.pi / 2 * ("Y" in feeds)], (count, 1))
     _append(path, "ANTENNA", count, NAME=names, STATION=names, POSITION=positions,
             TYPE=["GROUND-BASED"] * count, MOUNT=["ALT-AZ"] * count, OFFSET=0 * positions,
             DISH_DIAMETER=ones * (seen.dish or 0))  # fmt: skip
     _append(path, "FEED", count, ANTENNA_ID=np.arange(count, dtype="i4"),
             SPECTRAL_WINDOW_ID=-ones.astype("i4"), NUM_RECEPTORS=2 * ones.astype("i4"),
-            POLARIZATION_TYPE=np.tile(feeds, (count, 1)), RECEPTOR_ANGLE=np.zeros((count, 2)),
+            POLARIZATION_TYPE=np.tile(feeds, (count, 1)), RECEPTOR_ANGLE=angles,
             BEAM_ID=-ones.astype("i4"), BEAM_OFFSET=np.zeros((count, 2, 2)), POSITION=0 * positions,
             POL_RESPONSE=np.tile(np.eye(2, dtype="c8"), (count, 1, 1)))  # fmt: skip
 
@@ -69,7 +71,6 @@ def _bands(path: Path, windows: list[SpectralWindow], seen: Observation) -> None
 
 
 def _field(path: Path, extent: Extent, seen: Observation) -> None:
-    direction = np.reshape(seen.centre or (0.0, 0.0), (1, 1, 2))
     directions = "PHASE_DIR", "DELAY_DIR", "REFERENCE_DIR"
     span, name = np.array([[extent.start, extent.end]]) * 86400, seen.target or "sky"
     source = 0 if seen.rest_frequency else -1
@@ -78,7 +79,10 @@ def _field(path: Path, extent: Extent, seen: Observation) -> None:
                 TIME=span[:, 0], SOURCE_ID=[source],
                 **dict.fromkeys(directions, np.reshape(centre, (1, 1, 2))))  # fmt: skip
     _append(path, "PROCESSOR", 1, TYPE=["CORRELATOR"], TYPE_ID=[-1], MODE_ID=[-1])
-    _append(path, "OBSERVATION", 1, TELESCOPE_NAME=[seen.instrument or "unfringe"], TIME_RANGE=span)
+    _append(path, "OBSERVATION", 1, TELESCOPE_NAME=[telescope_name(seen)], TIME_RANGE=span)
+    if telescope_name(seen) != seen.instrument:
+        with open_table(path, "OBSERVATION", writable=True) as table:
+            table.putkeyword(OWN_NAME, seen.instrument)
     # ICRS and J2000 are one to most imagers, and J2000 is safest.
     frame = "B1950" if seen.frame == "FK4" else "J2000"
     with open_table(path, "FIELD", writable=True) as table:
@@ -87,15 +91,24 @@ def _field(path: Path, extent: Extent, seen: Observation) -> None:
     with open_table(path, writable=True) as table:
         table.putcolkeyword("UVW", "MEASINFO.Ref", frame)  # casacore's default is ITRF
         table.putcolkeyword("DATA", "UNIT", "Jy")
-        if seen.rest_frequency:
-            tables = casacore_tables()
-            line = tables.maketabdesc(tables.makearrcoldesc("REST_FREQUENCY", 0.0, 1))
-            with tables.default_ms_subtable("SOURCE", str(path / "SOURCE"), line) as sources:
-                table.putkeyword("SOURCE", sources)
-    if seen.rest_frequency:
-        _append(path, "SOURCE", 1, NAME=[name], DIRECTION=direction[0], SPECTRAL_WINDOW_ID=[-1],
-                PROPER_MOTION=0 * direction[0], NUM_LINES=[1], INTERVAL=[1e30],
-                REST_FREQUENCY=np.array([[seen.rest_frequency]]))  # fmt: skip
+
+
+def _line(path: Path, windows: int, seen: Observation) -> None:
+    """The SOURCE table, with a row for each window: xradio heeds none that is for all of them."""
+    tables = casacore_tables()
+    standard = tables.complete_ms_desc("SOURCE")  # with the measures that CASA insists on
+    columns = {name: standard[name] for name in ("REST_FREQUENCY", "SYSVEL", "TRANSITION")}
+    with (
+        open_table(path, writable=True) as table,
+        tables.default_ms_subtable("SOURCE", str(path / "SOURCE"), columns) as sources,
+    ):
+        table.putkeyword("SOURCE", sources)
+    direction = np.array([seen.centre or (0.0, 0.0)])
+    for window in range(windows):
+        _append(path, "SOURCE", 1, NAME=[seen.target or "sky"], SPECTRAL_WINDOW_ID=[window],
+                DIRECTION=direction, PROPER_MOTION=0 * direction, NUM_LINES=[1], INTERVAL=[1e30],
+                REST_FREQUENCY=np.array([[seen.rest_frequency]]), SYSVEL=np.zeros((1, 1)),
+                TRANSITION=np.array([["line"]]))  # fmt: skip
 
 
 def _create(path: Path, windows: list[SpectralWindow], hands: int) -> None:
@@ -124,7 +137,7 @@ def _append_rows(
         return
     hands, integration = hands_written(seen), seen.integration or NOMINAL_INTEGRATION
     order = [hands.index(name) for name in _hands(seen).values()]
-    values, weight = (one[some, cells][..., order] for one in rows.correlations("XX" in hands))
+    values, weight = (one[some, cells][..., order] for one in rows.correlations(hands))
     largest = max(file.stat().st_size for file in path.glob("table.f*"))
     require_space(path.parent, 13.0 * values.size + 200 * count, largest)
     mean = weight.sum(axis=1) / (weight > 0).sum(axis=1).clip(min=1)
@@ -159,3 +172,5 @@ def write_ms(
     _antennas(path, extent, seen)
     _bands(path, windows, seen)
     _field(path, extent, seen)
+    if seen.rest_frequency:
+        _line(path, len(windows), seen)

@@ -3,7 +3,8 @@
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from unfringe.io.files import PathLike, atomically
+from unfringe.io.files import PathLike, atomically, reading
+from unfringe.io.ms_tables import casacore_tables
 from unfringe.io.ms_writer import write_ms
 from unfringe.io.row_writing import plan_windows
 from unfringe.io.table import write_table
@@ -53,7 +54,7 @@ def write_visibilities(
     """Write a table, UVFITS or a Measurement Set, whole or not at all. A stream is never loaded.
 
     Times, stations and their names, spectral windows and the phase centre are kept. Rows with
-    nothing usable are left out, and Stokes I alone is written as equal RR and LL.
+    nothing usable are left out, and Stokes I alone is written as two equal hands.
 
     Args:
         change: Each chunk passes through this first. It may drop visibilities, or flag them with a
@@ -61,6 +62,11 @@ def write_visibilities(
     """
     with atomically(path, overwrite) as scratch:
         write_scratch(data, scratch, change)
+
+
+def holds_hands(path: Path) -> bool:
+    """Whether the format that this name asks for has correlations, and not Stokes I alone."""
+    return path.suffix.lower() not in _TABLES
 
 
 def check_format(seen: Observation, path: Path) -> None:
@@ -71,8 +77,11 @@ def check_format(seen: Observation, path: Path) -> None:
         )
     if seen.pointings and (suffix != ".ms" or seen.largest_dish):
         raise UnfringeError(f"{path}: a mosaic is written only as .ms, and for one size of dish")
-    if seen.stokes != "I" and suffix in _TABLES:
+    if seen.stokes != "I" and not holds_hands(path):
         raise UnfringeError(f"{path}: a table holds only Stokes I; end the name in .ms or .uvfits")
+    if suffix == ".ms":
+        with reading(path, "a Measurement Set"):
+            casacore_tables()
 
 
 def write_scratch(data: Visibilities | VisibilityStream, path: Path, change: Change | None) -> None:

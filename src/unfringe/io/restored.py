@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 from astropy.io import fits
 
-from unfringe.io.images import channel_table, coordinates, describe_observation
+from unfringe.io.images import channel_table, coordinates, describe_observation, gaps_filled
 from unfringe.io.row_writing import NOMINAL_FREQUENCY, NOMINAL_WIDTH
 from unfringe.model.errors import UnfringeError
 from unfringe.model.grid import Grid
@@ -38,6 +38,7 @@ def write_restored(result: Result, path: Path) -> None:
     assert isinstance(result.grid, Grid) and result.beam is not None
     stokes, known = result.stokes or "I", result.wavelengths
     cube = result.maps["restored"].reshape(len(stokes), -1, *result.grid.shape)
+    cube, stokes = gaps_filled(cube, stokes)
     wavelengths = np.array([LIGHT_SPEED / NOMINAL_FREQUENCY]) if known is None else known
     header = coordinates(result.grid, result.observation, wavelengths[: cube.shape[1]], stokes)
     if cube.shape[1] == 1:

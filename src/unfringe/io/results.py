@@ -10,7 +10,13 @@ from astropy.io import fits
 
 from unfringe.io.files import PathLike
 from unfringe.io.fitsfile import header_text, open_fits
-from unfringe.io.images import channel_table, coordinates, describe_observation
+from unfringe.io.images import (
+    channel_table,
+    coordinates,
+    describe_observation,
+    evenly_spaced,
+    gaps_filled,
+)
 from unfringe.model.component import Component
 from unfringe.model.errors import UnfringeError
 from unfringe.model.grid import Grid, Window
@@ -139,10 +145,19 @@ def write_result(result: Result, path: Path, companions: list[str] | None = None
     """
     cube = isinstance(result.grid, Grid) and result.intensity.image.ndim == 3
 
+    uneven = not evenly_spaced(result.stokes)
+
+    def planes(array: Array) -> Array:
+        return (
+            gaps_filled(array, result.stokes)[0]
+            if uneven and array.ndim == result.image.ndim
+            else array
+        )
+
     def header(name: str) -> Any:
         axes = result.maps.get(name, result.image).ndim
         wavelengths = result.wavelengths if cube and axes > 2 else None
-        stokes = result.stokes if axes == result.image.ndim else ""
+        stokes = ("IQUV" if uneven else result.stokes) if axes == result.image.ndim else ""
         made = coordinates(result.grid, result.observation, wavelengths, stokes)
         if name in _UNITS:
             made["BUNIT"] = _UNITS[name]
@@ -154,10 +169,11 @@ def write_result(result: Result, path: Path, companions: list[str] | None = None
             made["BMAJ"], made["BMIN"], made["BPA"] = np.degrees(result.beam)
         return made
 
-    units = [fits.PrimaryHDU(result.image.real, header("image"))]
+    units = [fits.PrimaryHDU(planes(result.image.real), header("image"))]
     _describe(units[0].header, result)
     units += [
-        fits.ImageHDU(one, header(name), name=name.upper()) for name, one in result.maps.items()
+        fits.ImageHDU(planes(one), header(name), name=name.upper())
+        for name, one in result.maps.items()
     ]
     extras = {"IMAGINARY": result.image, "SAMPLES_IMAGINARY": result.samples}
     units += [
@@ -225,15 +241,21 @@ def read_result(path: PathLike) -> Result:
             array = _native(units[real].data)
             return array + 1j * _native(units[imaginary].data) if imaginary in units else array
 
-        grid = record["grid"]
+        grid, stokes = record["grid"], record.get("stokes", "")
+        image = whole("PRIMARY", "IMAGINARY")
+
+        def without_gaps(array: Array) -> Array:
+            filled = stokes and array.ndim == image.ndim and len(array) > len(stokes)
+            return array[["IQUV".index(name) for name in stokes]] if filled else array
+
         return Result(
-            image=whole("PRIMARY", "IMAGINARY"),
+            image=without_gaps(image),
             grid=Window(tuple(map(np.array, grid["axes"])))
             if "axes" in grid
             else Grid(tuple(grid["shape"]), grid["pixel"]),
             wavelengths=_columns(units["CHANNELS"])["wavelength"] if "CHANNELS" in units else None,
             beam=record["beam"] and Beam(*record["beam"]),
-            maps={name: _native(units[name.upper()].data) for name in record["maps"]},
+            maps={name: without_gaps(_native(units[name.upper()].data)) for name in record["maps"]},
             catalogue=_columns(units["CATALOGUE"]) if "CATALOGUE" in units else None,
             fits={name: _columns(units[f"FIT_{name.upper()}"]) for name in record["fits"]},
             history=_columns(units["CONVERGENCE"])["chi2"],
@@ -245,7 +267,7 @@ def read_result(path: PathLike) -> Result:
             components=tuple(Component(**one) for one in record.get("components", ())),
             parameters=record.get("parameters", {}),
             tables={name: _columns(units[name.upper()]) for name in record.get("tables", ())},
-            stokes=record.get("stokes", ""),
+            stokes=stokes,
             **{name: record[name] for name in _PLAIN},
         )
 
@@ -265,6 +287,8 @@ def write_catalogue(result: Result, path: Path) -> None:
         "unfringe_catalogue": CATALOGUE_VERSION,
         "target": result.observation.target,
     }
+    if "primary_beam" in result.maps or result.observation.pointings:
+        meta["fluxes"] = "intrinsic, but apparent for a source outside the field"
     if result.wavelengths is not None:
         meta["wavelengths_m"] = result.wavelengths.tolist()
     AstropyTable(result.catalogue, units=units, meta=meta).write(path, format="ascii.ecsv")

@@ -1,6 +1,7 @@
 """From pieces of visibilities to the rows and spectral windows that the writers need."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,8 @@ from unfringe.model.visibilities import Visibilities
 NOMINAL_FREQUENCY, NOMINAL_WIDTH = 1.4e9, 1e6
 NOMINAL_DATE, NOMINAL_INTEGRATION = 60_000.0, 10.0
 NOMINAL_SITE = (-1601185.4, -5041977.5, 3554875.9)
+#: Metres, within which the Earth's rotation gives the same Doppler shift to 15 m/s.
+_SAME_SITE = 2e5
 _NOMINAL_PAIRS = np.transpose(np.triu_indices(16, 1))
 
 
@@ -93,10 +96,33 @@ def _to_rows(data: Visibilities, frequencies: Array, before: int, most: float) -
 
 
 def hands_written(seen: Observation) -> tuple[str, ...]:
-    """RR and LL for Stokes I; or all four hands, of the observation's kind of feed."""
-    if seen.stokes == "I":
-        return "RR", "LL"
-    return ("XX", "YY", "XY", "YX") if "XX" in seen.correlations else ("RR", "LL", "RL", "LR")
+    """Of the observation's kind of feed: the parallel hands, and the cross hands if it has them."""
+    hands = ("XX", "YY", "XY", "YX") if "XX" in seen.correlations else ("RR", "LL", "RL", "LR")
+    two = seen.stokes == "I" or set(seen.correlations) == set(hands[:2])
+    return hands[:2] if two else hands
+
+
+def telescope_name(seen: Observation) -> str:
+    """As CASA must be told it, which looks up the site by the name.
+
+    Arrays that are simulated or made up stand at the VLA. Of several telescopes it is the first.
+    """
+    if seen.instrument not in ("", "simulated"):
+        return seen.instrument.partition(", ")[0]
+    site = np.median(seen.antennas or [NOMINAL_SITE], axis=0)
+    return "EVLA" if np.linalg.norm(site - NOMINAL_SITE) < _SAME_SITE else "unknown"
+
+
+def _whole(data: Visibilities, stokes: str) -> Visibilities:
+    """With zeros for the parameters that were not read, as programs drop what lacks a hand."""
+    if stokes == "I" or data.polarised is None or data.polarised_weight is None:
+        return data.parameter("I")
+    unread = np.array([name not in stokes for name in "QUV"]) & (data.polarised_weight == 0)
+    return replace(
+        data,
+        polarised=np.where(unread, 0, data.polarised),
+        polarised_weight=np.where(unread, data.weight[:, None], data.polarised_weight),
+    )
 
 
 def rows_of(
@@ -107,9 +133,7 @@ def rows_of(
     # A file's own windows are never too sparse, however much of them is flagged.
     most = np.inf if np.isin(frequencies, all_frequencies(seen.windows)).all() else 50
     for piece in pieces:
-        rows = _to_rows(
-            piece.parameter("I") if seen.stokes == "I" else piece, frequencies, count, most
-        )
+        rows = _to_rows(_whole(piece, seen.stokes), frequencies, count, most)
         count += len(rows.time)
         yield rows
 

@@ -1,17 +1,20 @@
 """Rows of baselines by channels by correlations: the layout of UVFITS and Measurement Sets."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from unfringe.io.correlations import four_hands, polarised_parts
+from unfringe.io.feeds import Feeds
 from unfringe.model.errors import UnfringeError
 from unfringe.model.observation import Observation, SpectralWindow
 from unfringe.model.types import Array
 from unfringe.model.units import LIGHT_SPEED
 from unfringe.model.visibilities import Visibilities, usable
+
+_ALL = slice(None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,36 +35,45 @@ class Rows:
     stations: Array
     polarised: tuple[Array, Array] | None = None
 
-    def correlations(self, linear: bool) -> tuple[Array, Array]:
-        """Values and weights on a further axis: two equal parallel hands, or all four hands."""
+    def correlations(self, hands: Sequence[str]) -> tuple[Array, Array]:
+        """Values and weights on a further axis: the two parallel hands, and any cross hands."""
         if self.polarised is None:
             both = np.ones(2, np.float32)
             return self.values[..., None] * both, self.weight[..., None] * both / 2
         pairs = zip((self.values, self.weight), self.polarised, strict=True)
         stokes, weight = (np.dstack(pair) for pair in pairs)
-        return four_hands(stokes, weight, linear)
+        values, weight = four_hands(stokes, weight, "XX" in hands)
+        return values[..., : len(hands)], weight[..., : len(hands)]
 
-    def visibilities(self, name: str) -> Visibilities:
-        """The usable cross-correlations, in our convention."""
-        cross = self.stations[:, 0] != self.stations[:, 1]
-        rows = slice(None) if cross.all() else cross
+    @property
+    def sound(self) -> Array:
+        """Which rows are cross-correlations with a finite baseline."""
+        return (self.stations[:, 0] != self.stations[:, 1]) & np.isfinite(self.uvw).all(axis=1)
+
+    def cells(self, rows: Array | slice = _ALL) -> Visibilities:
+        """Every channel of these rows in our convention, even if it is flagged."""
         weight, per_metre = self.weight[rows].astype(float), self.frequencies / LIGHT_SPEED
         u, v, w = (np.outer(column, per_metre) for column in self.uvw[rows].T)
-        flagged = weight <= 0
-        dropped = {"autocorrelations": self.values.size - weight.size}
-        data = Visibilities(
+        return Visibilities(
             u,
             v,
             self.values[rows].conj(),
-            1 / np.sqrt(np.where(flagged, 1, weight)),
+            1 / np.sqrt(np.where(weight <= 0, 1, weight)),
             w,
             self.frequencies,
             self.time[rows, None],
             self.stations[rows, None],
-            Observation(files=(name,), dropped={k: n for k, n in dropped.items() if n}),
+            Observation(),
             *((self.polarised[0][rows].conj(), self.polarised[1][rows]) if self.polarised else ()),
         )
-        return usable(data, flagged)
+
+    def visibilities(self, name: str) -> Visibilities:
+        """The usable cross-correlations, in our convention."""
+        cross = self.stations[:, 0] != self.stations[:, 1]
+        data = self.cells(rows := _ALL if cross.all() else cross)
+        lost = self.values.size - len(data)
+        seen = Observation(files=(name,), dropped={"autocorrelations": lost} if lost else {})
+        return usable(replace(data, observation=seen), self.weight[rows] <= 0)
 
 
 def no_rows() -> Rows:
@@ -73,6 +85,12 @@ def no_rows() -> Rows:
 def all_frequencies(windows: Sequence[SpectralWindow]) -> Array:
     """Every channel of these windows, once, in rising order."""
     return np.unique([frequency for window in windows for frequency in window.frequencies])
+
+
+def first_of_each_night(dates: Array) -> Array:
+    """The earliest of these dates in each span of 24 hours."""
+    dates = np.unique(dates[np.isfinite(dates)])
+    return dates[np.unique(np.floor(dates - dates[:1]), return_index=True)[1]]
 
 
 def unit_notes(unit: str) -> tuple[str, ...]:
@@ -96,20 +114,35 @@ def parallel_hands(correlations: Sequence[str]) -> list[int]:
     raise UnfringeError("it has no I, RR, LL, XX or YY to form Stokes I from; export those")
 
 
-def hands_for(stokes: str, correlations: Sequence[str]) -> list[int]:
+def hands_for(stokes: str, correlations: Sequence[str], feeds: Feeds) -> list[int]:
     """Which of the correlations must be read."""
-    return parallel_hands(correlations) if stokes == "I" else list(range(len(correlations)))
+    if stokes == "I" and feeds.angles is None:
+        return parallel_hands(correlations)
+    return list(range(len(correlations)))
 
 
 def stokes_of(
-    stokes: str, correlations: Sequence[str], values: Array, weight: Array
+    stokes: str,
+    correlations: Sequence[str],
+    feeds: Feeds,
+    stations: Array,
+    values: Array,
+    weight: Array,
 ) -> tuple[Array, Array, tuple[Array, Array] | None]:
     """From those hands (last axis) to the `values`, `weight` and `polarised` of `Rows`."""
-    if stokes == "I":
+    if (scale := feeds.scale(correlations)) > 1:
+        values, weight = scale * values, weight / scale**2
+    if stokes == "I" and feeds.angles is None:
         return *stokes_i(values, weight), None
     hands = parallel_hands(correlations)
     total = stokes_i(values[..., hands], weight[..., hands])
-    return *total, polarised_parts(stokes, correlations, values, weight)
+    if feeds.angles is not None:
+        values, weight = feeds.upright(correlations, stations, values, weight)
+        if feeds.mix_into_i(correlations):
+            rows = ~feeds.alike(stations)
+            turned = stokes_i(values[rows][..., hands], weight[rows][..., hands])
+            total[0][rows], total[1][rows] = turned
+    return *total, None if stokes == "I" else polarised_parts(stokes, correlations, values, weight)
 
 
 def stokes_i(values: Array, weight: Array) -> tuple[Array, Array]:

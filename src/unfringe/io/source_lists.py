@@ -10,7 +10,7 @@ from unfringe.model.component import Component
 from unfringe.model.errors import UnfringeError
 from unfringe.model.grid import Grid
 from unfringe.model.observation import Observation
-from unfringe.model.prediction import sky_parts
+from unfringe.model.prediction import apparent_parts, sky_parts
 from unfringe.model.result import Result
 from unfringe.model.types import Array
 from unfringe.model.units import LIGHT_SPEED, MAS
@@ -82,10 +82,21 @@ def _shape(one: Component) -> tuple[Any, ...]:
     return one.more["major_mas"] / 1000, one.more["minor_mas"] / 1000, one.more["angle_deg"]
 
 
+def _kind_of_flux(result: Result) -> list[str]:
+    """A comment, where a primary beam makes it matter."""
+    if result.observation.pointings:
+        return ["# The fluxes are intrinsic: apply the primary beam of each pointing."]
+    if "primary_beam" in result.maps:
+        return ["# The fluxes are apparent: the primary beam is in them. Do not apply it again."]
+    return []
+
+
 def write_source_list(result: Result, path: Path) -> None:
     """The whole model, to calibrate with: the exact sources, then the other pixels as points.
 
-    A result with a catalogue and no components lists its catalogue alone.
+    The fluxes are those that the array saw, which alone are known outside the field. A mosaic has
+    no such thing, and lists true fluxes. A result with a catalogue and no components lists
+    its catalogue alone.
     """
     grid, seen, result = _grid(result), result.observation, result.intensity
     if not result.unit.startswith("Jy"):
@@ -93,7 +104,7 @@ def write_source_list(result: Result, path: Path) -> None:
     sources, rest = _catalogued(result), []
     require_listable(seen, result.image.ndim == 3 and not sources)
     if not sources:
-        pixels, index, components = sky_parts(result)
+        pixels, index, components = (sky_parts if seen.pointings else apparent_parts)(result)
         order = np.argsort(np.abs(pixels), axis=None)
         fainter = np.cumsum(np.abs(pixels).flat[order])
         chosen = order[fainter > _FLUX_LEFT_OUT * fainter[-1]][::-1]
@@ -101,7 +112,7 @@ def write_source_list(result: Result, path: Path) -> None:
     # With no frequency every index is zero, and any reference will do.
     reference = 1e9 if result.wavelengths is None else LIGHT_SPEED / result.wavelengths.mean()
     names = [f"source{n}" for n in range(len(sources))] + [f"pixel{n}" for n in range(len(rest))]
-    lines = [_FORMAT.format(f"{reference:.15g}")]
+    lines = [_FORMAT.format(f"{reference:.15g}"), *_kind_of_flux(result)]
     for name, one, ra, dec in zip(
         names, sources + rest, *_j2000(sources + rest, seen), strict=True
     ):

@@ -1,4 +1,6 @@
-"""One numbering of the stations, across subarrays and files. A station is known by its name."""
+"""One numbering of the stations, across subarrays and files. A station is known by its name,
+in any letter case.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -15,10 +17,11 @@ _NOWHERE = (0.0, 0.0, 0.0)
 
 def distinct_names(names: Sequence[str]) -> tuple[str, ...]:
     """The names of an antenna table, where one that is blank or taken gains its number."""
-    found: dict[str, None] = {}
+    found: dict[str, str] = {}
     for number, name in enumerate(str(name).strip() for name in names):
-        found[name if name and name not in found else f"{name}#{number}"] = None
-    return tuple(found)
+        name = name if name and name.casefold() not in found else f"{name}#{number}"
+        found[name.casefold()] = name
+    return tuple(found.values())
 
 
 def shared_numbers(parts: Sequence[Observation]) -> tuple[list[Array], Observation]:
@@ -26,17 +29,18 @@ def shared_numbers(parts: Sequence[Observation]) -> tuple[list[Array], Observati
 
     The first part keeps its numbers. The places are kept only if every part gives them.
     """
-    numbers: dict[str, int] = {}
+    names: dict[str, str] = {}
     places: dict[str, tuple[float, ...]] = {}
     for part in parts:
         for number, name in enumerate(part.station_names):
-            numbers.setdefault(name, len(numbers))
+            names.setdefault(name.casefold(), name)
             if number < len(part.antennas) and any(part.antennas[number]):
-                places.setdefault(name, part.antennas[number])
-    antennas = tuple(places.get(name, _NOWHERE) for name in numbers)
+                places.setdefault(name.casefold(), part.antennas[number])
+    numbers = {key: number for number, key in enumerate(names)}
     placed = all(part.antennas for part in parts)
-    lookups = [np.array([numbers[name] for name in part.station_names], int) for part in parts]
-    return lookups, Observation(station_names=tuple(numbers), antennas=antennas if placed else ())
+    antennas = tuple(places.get(key, _NOWHERE) for key in names) if placed else ()
+    lookups = [np.array([numbers[n.casefold()] for n in part.station_names], int) for part in parts]
+    return lookups, Observation(station_names=tuple(names.values()), antennas=antennas)
 
 
 def renumber(stations: Array, lookup: Array, total: int) -> Array:

@@ -194,8 +194,9 @@ class _Table:
             numbers = pairs.astype(float)
             if np.all((numbers >= 0) & (numbers < 2**16) & (numbers % 1 == 0)):
                 return numbers.astype(int), ()
-        names, index = np.unique(pairs.astype(str), return_inverse=True)
-        return index.reshape(pairs.shape), tuple(names.tolist())
+        spelled = pairs.astype(str).ravel()
+        _, first, index = np.unique(np.char.upper(spelled), return_index=True, return_inverse=True)
+        return index.reshape(pairs.shape), tuple(spelled[first].tolist())
 
 
 def _ends_in_total(data: Visibilities) -> bool:

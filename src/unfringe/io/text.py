@@ -23,7 +23,12 @@ _COMMENT = re.compile(r'[ "]*(#(?!N/A|DIV/0!|VALUE!|NUM!|REF!|NAME\?)|%|!|//)')
 #: A quoted cell that a spreadsheet has wrapped, such as a name above its unit.
 _WRAPPED = re.compile(r'(?<![^,;\t\r\n])"[^"\r\n]*[\r\n][^"]{0,200}"(?![^,;\t\r\n])')
 _SEPARATORS = ("\t", ";", "|", " ", ",")
-_LABEL = re.compile(r"^[#%!/\s]*(?:(?:columns?|units?)\s*[:=]|(?<=[#%!/\s])columns\s)[\s,;]*", re.I)
+#: What may lead a line of names or units, as in "Columns:" or "The columns [units] are:".
+_LABEL = re.compile(
+    r"^[#%!/\s]*(?:(?:[a-z]+ ){0,3}(?:col(?:umn)?s?|units?|format|fields)\b[^:=,;\t]{0,30}[:=]"
+    r"|(?:(?<=[#%!/\s])columns|(?:the )?columns(?: \W?units\W?)? are)(?: are)?\s)[\s,;]*",
+    re.I,
+)
 _SUMMARY = re.compile(r"((grand|sub)\W?)?(totals?|sums?|mean|average|median|count)\W*", re.I)
 #: Units that are the ones assumed anyway.
 _PLAIN_UNITS = re.compile(r"\W*(jy|lambda|λ|wavelengths|hz)\W*", re.I)
@@ -179,7 +184,10 @@ def _splits(line: str, separator: str) -> list[list[str]]:
     """The ways to read a line above the rows, which need not have their separator."""
     bare = _LABEL.sub("", line).lstrip("#%!/ ")
     barred = bare.rstrip().removeprefix("|").removesuffix("|")  # as in IPAC's tables
-    return [_cells(bare, separator), _cells(bare, " "), _cells(barred, "|")]
+    listed = [_cells(bare, mark) for mark in ",;" if mark in bare and mark != separator]
+    # A list in prose, above rows with another separator, must not be split at its spaces.
+    listed = [cells for cells in listed if telling_names(cells) > 3]
+    return listed[:1] * 2 or [_cells(bare, separator), _cells(bare, " "), _cells(barred, "|")]
 
 
 def _with_units(names: list[str], units: list[str]) -> list[str]:

@@ -1,11 +1,12 @@
 """Reading UVFITS (AIPS Memo 117), a chunk of random groups at a time."""
 
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import date
 from functools import partial
+from itertools import chain
 from math import prod
 from pathlib import Path
 from typing import Any
@@ -14,18 +15,21 @@ import numpy as np
 
 from unfringe.io import aips_tables
 from unfringe.io.correlations import STOKES, require_stokes
+from unfringe.io.feeds import Feeds, feeds_of, were_derotated
 from unfringe.io.files import PathLike, is_compressed, read_bytes, reading, require_same_file
-from unfringe.io.fitsfile import keyword, open_fits, rest_frequency
+from unfringe.io.fitsfile import keyword, open_fits, rest_frequency, spectral_frame
 from unfringe.io.rows import (
     Rows,
     all_frequencies,
     dish_sizes,
+    first_of_each_night,
     hands_for,
     parallel_hands,
     stokes_of,
     unit_notes,
 )
 from unfringe.io.selection import pick_channels, pick_indices
+from unfringe.model.doppler import MOST_SHIFT
 from unfringe.model.errors import UnfringeError
 from unfringe.model.observation import Observation, SpectralWindow
 from unfringe.model.selection import Selection
@@ -41,6 +45,8 @@ from unfringe.model.visibilities import (
 )
 
 MJD_ZERO = 2_400_000.5
+#: The keyword that has the telescope's name where TELESCOP has a stand-in.
+OWN_NAME = "UFTELESC"
 _TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
 _ORDER = ("IF", "FREQ", "STOKES", "COMPLEX")
 
@@ -59,6 +65,7 @@ class _Layout:
         parameters: Name, scale and zero of each random parameter.
         axes: Name and length of each data axis, slowest first.
         setups: For each FREQSEL, the frequency of every (IF, channel), and which to keep.
+        doppler: The factor by which those are above the frequencies at the telescope.
         day: The modified Julian date from which the DATE parameter counts.
         content: The whole file, if it had to be unpacked.
     """
@@ -78,6 +85,8 @@ class _Layout:
     sources: list[int]
     flags: aips_tables.FlagTable | None
     stations: aips_tables.Stations
+    feeds: Feeds
+    doppler: float
     day: float
     content: bytes | None
 
@@ -106,6 +115,22 @@ class _Layout:
             used.update(np.unique(labels.setup[self._wanted(labels)]))
         setups = {number: setup for number, setup in self.setups.items() if number in used}
         return replace(self, setups=setups or self.setups)
+
+    def nights(
+        self, spans: list[tuple[int, int]], windows: dict[int, list[SpectralWindow]]
+    ) -> list[tuple[SpectralWindow, Array]]:
+        """The dates of each of the windows, which are given by set-up."""
+        dates = {setup: [np.zeros(0)] for setup in windows}
+        with reading(self.name, "UVFITS"):
+            for named in (self.named(self.groups(*span)) for span in spans):
+                labels, time = self._labels(named), self.time(named)
+                for setup, found in dates.items():
+                    found.append(np.unique(time[self._of_setup(labels, setup)]))
+        nights = {setup: first_of_each_night(np.hstack(found)) for setup, found in dates.items()}
+        return [(window, nights[setup]) for setup, some in windows.items() for window in some]
+
+    def _of_setup(self, labels: aips_tables.Labels, setup: int) -> Array:
+        return self._wanted(labels) & ((labels.setup == setup) | (not self.several_setups))
 
     def time(self, named: dict[str, Array]) -> Array:
         """Modified Julian dates in UTC."""
@@ -148,24 +173,26 @@ class _Layout:
         named, cube = self.named(groups), self._cube(groups)
         labels, zeros = self._labels(named), np.zeros(len(groups))
         uvw = np.stack([named["UU"], named["VV"], named.get("WW", zeros)], axis=1) * LIGHT_SPEED
-        time = self.time(named)
+        uvw, time = uvw / self.doppler, self.time(named)
         if not self.sources and np.ptp(labels.source) > 0:
             raise UnfringeError("it holds several sources but no AIPS SU table; export it again")
-        flagged, hands = None, hands_for(self.stokes, self.correlations)
+        flagged, hands = None, hands_for(self.stokes, self.correlations, self.feeds)
         if self.flags:
             flagged = self.flags.mask(labels, (*cube.shape[:3], len(hands)), hands)
-        wanted, parts = self._wanted(labels), []
+        parts = []
         for setup, (frequencies, selected) in self.setups.items():
             keep = selected & within(frequencies, channels)
-            rows = wanted & (labels.setup == setup) if self.several_setups else wanted
+            rows = self._of_setup(labels, setup)
             cells = (cube[:, keep] if rows.all() else cube[rows][:, keep])[:, :, hands]
             cells = cells.astype(np.result_type(cells.dtype, "f4")) * self.scale[0] + self.scale[1]
             weight = cells[..., 2] if cells.shape[-1] > 2 else np.ones(cells.shape[:-1])
             if flagged is not None:
                 weight = np.where(flagged[:, keep][rows], 0, weight)
             values = cells[..., 0] + 1j * cells[..., 1]
-            values, weight, more = stokes_of(self.stokes, self.correlations, values, weight)
             stations = self.stations.numbers(labels.antennas[rows], labels.subarray[rows])
+            values, weight, more = stokes_of(
+                self.stokes, self.correlations, self.feeds, stations, values, weight
+            )
             part = Rows(uvw[rows], frequencies[keep], values, weight, time[rows], stations, more)
             parts.append(part.visibilities(self.name))
         data = concatenate(parts)
@@ -193,25 +220,70 @@ def _geometry_notes(header: Any) -> Iterator[str]:
             )
 
 
+def _velocity_factor(header: Any, axis: int) -> float | None:
+    """ν in the frame of VELREF over ν on this axis, if the header defines velocities as AIPS does.
+
+    The channel ALTRPIX has the velocity ALTRVAL, in the radio convention if VELREF is over 256 and
+    else in the optical one. SPECSYS outranks them, as it does in casacore.
+    """
+    rest, speed = rest_frequency(header), keyword(header, "ALTRVAL", np.nan) / LIGHT_SPEED
+    if not rest or keyword(header, "SPECSYS") or spectral_frame(header) in ("", "TOPOCENT"):
+        return None
+    there = rest * (1 - speed) if keyword(header, "VELREF", 0) > 256 else rest / (1 + speed)
+    middle = keyword(header, f"CRPIX{axis}", 1.0)
+    offset = (keyword(header, "ALTRPIX", middle) - middle) * keyword(header, f"CDELT{axis}", 1.0)
+    return there / (header[f"CRVAL{axis}"] + offset) if np.isfinite(there) else None
+
+
+def _with_velocities(seen: Observation, header: Any, factor: float | None) -> Observation:
+    if factor is None:
+        return seen
+    frame = spectral_frame(header)
+    if abs(factor - 1) > MOST_SHIFT:
+        note = (
+            "ALTRVAL and RESTFREQ miss the frequency axis by "
+            f"{(factor - 1) * LIGHT_SPEED / 1e3:.4g} km/s, so they are not used; --frame gives "
+            "velocities from the dates."
+        )
+        return replace(seen, notes=(*seen.notes, note))
+    note = f"The channels are in the frame {frame}, as VELREF and ALTRVAL define it."
+    rest = rest_frequency(header)
+    return replace(seen, spectral_frame=frame, rest_frequency=rest, notes=(*seen.notes, note))
+
+
+def _feeds(
+    units: Any, names: tuple[str, ...], stations: aips_tables.Stations, selection: Selection
+) -> Feeds:
+    header, receptors = units[0].header, aips_tables.receptors(units, stations)
+    stated = keyword(header, "POLCONV"), keyword(header, "XORIENT")
+    derotated = were_derotated(map(str, header.get("HISTORY", ())))
+    return feeds_of(names, *receptors, selection, *stated, derotated)
+
+
+def _windows(units: Any, layout: _Layout, step: float) -> dict[int, list[SpectralWindow]]:
+    """The selected channels of each set-up. `step` is that of the header's frequency axis."""
+    return {
+        number: [
+            SpectralWindow(tuple(one[keep].tolist()), aips_tables.channel_width(units, one, step))
+            for one, keep in zip(*setup, strict=True)
+            if keep.any()
+        ]
+        for number, setup in layout.setups.items()
+    }
+
+
 def _observation(
-    units: Any, source: aips_tables.Source, layout: _Layout, step: float
+    units: Any, source: aips_tables.Source, layout: _Layout, windows: Iterable[SpectralWindow]
 ) -> Observation:
-    """Its `step` is that of the header's frequency axis."""
     (ra, dec), header = np.radians(source.centre), units[0].header
     first = layout.named(layout.groups(0, 1))
     start, integration = float(layout.time(first)[0]), float(first.get("INTTIM", [0])[0])
-    windows = [
-        SpectralWindow(tuple(one[keep].tolist()), aips_tables.channel_width(units, one, step))
-        for setup in layout.setups.values()
-        for one, keep in zip(*setup, strict=True)
-        if keep.any()
-    ]
     apparent = "The phase centre is an apparent place, so the image gives offsets alone."
     located = np.isfinite(ra) and abs(dec) <= np.pi / 2 and not source.apparent
     return Observation(
         files=(layout.name,),
         target=source.name,
-        instrument=keyword(header, "TELESCOP"),
+        instrument=keyword(header, OWN_NAME if OWN_NAME in header else "TELESCOP"),
         centre=(float(ra), float(dec)) if located else None,
         frame=source.frame,
         **dish_sizes(aips_tables.dish_diameters(units)),
@@ -222,13 +294,13 @@ def _observation(
             *aips_tables.subarray_notes(units),
             *_geometry_notes(header),
             *unit_notes(keyword(header, "BUNIT")),
+            *layout.feeds.notes,
             *[apparent] * source.apparent,
         ),
         equinox=source.equinox,
         antennas=layout.stations.whole.antennas,
         station_names=layout.stations.whole.station_names,
         windows=tuple(dict.fromkeys(windows)),
-        # VELREF names the frame of the velocities; the frequencies are those at the telescope.
         spectral_frame=keyword(header, "SPECSYS").upper() or "TOPOCENT",
         rest_frequency=source.rest_frequency or rest_frequency(header),
         start=start if "DATE" in first and 0 < start < 1e5 else None,
@@ -253,8 +325,8 @@ def uvfits_fields(path: PathLike) -> dict[int, str]:
         return (several and aips_tables.source_names(units)) or {1: keyword(header, "OBJECT")}
 
 
-def read_uvfits(path: PathLike, selection: Selection) -> VisibilityStream:
-    """Read the headers; the visibilities stay on disk, unless the file is gzipped."""
+def read_uvfits(path: PathLike, selection: Selection) -> dict[str, VisibilityStream]:
+    """The file as one stream. The visibilities stay on disk, unless the file is gzipped."""
     with open_fits(path, "UVFITS") as units:
         header = units[0].header
         kinds = {n: keyword(header, f"CTYPE{n}").upper() for n in range(header["NAXIS"], 1, -1)}
@@ -286,6 +358,8 @@ def read_uvfits(path: PathLike, selection: Selection) -> VisibilityStream:
         correlations = tuple(STOKES.get(round(code), "") for code in codes)
         parallel_hands(correlations)
         require_stokes(selection.parameters, correlations)
+        stations, factor = aips_tables.Stations.of(units), _velocity_factor(header, numbers["FREQ"])
+        doppler = factor if factor and abs(factor - 1) <= MOST_SHIFT else 1.0
         layout = _Layout(
             name=str(path),
             path=Path(path).absolute(),
@@ -298,20 +372,26 @@ def read_uvfits(path: PathLike, selection: Selection) -> VisibilityStream:
             correlations=correlations,
             stokes=selection.parameters,
             setups={
-                setup: (grid, chosen & [pick_channels(one, selection) for one in grid])
+                setup: (doppler * grid, chosen & [pick_channels(one, selection) for one in grid])
                 for setup, grid in setups.items()
             },
             several_setups=len(setups) > 1,
             sources=source.numbers,
             flags=aips_tables.FlagTable.of(units),
-            stations=aips_tables.Stations.of(units),
+            stations=stations,
+            feeds=_feeds(units, correlations, stations, selection),
+            doppler=doppler,
             day=-MJD_ZERO,
             content=read_bytes(path) if is_compressed(path) else None,
         )
         step = max(CHUNK_SIZE // (windows * len(channels)), 1)
         spans = [(start, min(step, count - start)) for start in range(0, count, step)]
         layout = _dated(layout, header).only_used_setups(spans)
-        seen = _observation(units, source, layout, keyword(header, f"CDELT{numbers['FREQ']}", 0.0))
+        selected = _windows(units, layout, keyword(header, f"CDELT{numbers['FREQ']}", 0.0))
+        seen = _observation(units, source, layout, chain(*selected.values()))
+        seen = _with_velocities(seen, header, factor)
     chunks = tuple(partial(layout.read, *span) for span in spans)
     kept = max(int(keep.sum()) for _, keep in layout.setups.values())
-    return VisibilityStream(chunks, count * kept, seen, all_frequencies(seen.windows))
+    nights = partial(layout.nights, spans, selected) if seen.start else None
+    frequencies = all_frequencies(seen.windows)
+    return {"": VisibilityStream(chunks, count * kept, seen, frequencies, nights=nights)}

@@ -15,9 +15,10 @@ from unfringe.io.row_writing import (
     antenna_table,
     hands_written,
     rows_of,
+    telescope_name,
 )
 from unfringe.io.rows import Rows, all_frequencies
-from unfringe.io.uvfits import MJD_ZERO
+from unfringe.io.uvfits import MJD_ZERO, OWN_NAME
 from unfringe.model.doppler import sidereal_angle
 from unfringe.model.errors import UnfringeError
 from unfringe.model.observation import Observation, SpectralWindow
@@ -56,7 +57,7 @@ def _antenna_table(extent: Extent, day: float, grid: Array, observation: Observa
         FREQ=grid[0, 0],
         RDATE=iso_date(day),
         TIMSYS="UTC",
-        ARRNAM=header_text(observation.instrument or "unfringe"),
+        ARRNAM=header_text(telescope_name(observation)),
         XYZHAND="RIGHT",
         FRAME="ITRF",
         NUMORB=0,
@@ -94,7 +95,7 @@ def _as_ifs(windows: list[SpectralWindow]) -> list[SpectralWindow]:
 def _groups(rows: Rows, day: float, seen: Observation) -> bytes:
     if rows.stations.max() > 254:
         raise UnfringeError("UVFITS is written for up to 255 antennas; write a Measurement Set")
-    values, weight = rows.correlations("XX" in hands_written(seen))
+    values, weight = rows.correlations(hands_written(seen))
     cells = np.stack([values.real, values.imag, weight], axis=-1)
     integration = seen.integration or NOMINAL_INTEGRATION
     coarse = (rows.time - day).astype(np.float32)
@@ -128,7 +129,9 @@ def _header(count: int, day: float, grid: Array, step: float, seen: Observation)
     for number, (name, _, value, change) in enumerate(axes, 2):
         header[f"CTYPE{number}"], header[f"CRVAL{number}"] = name, float(value)
         header[f"CDELT{number}"], header[f"CRPIX{number}"] = float(change), 1.0
-    telescope = header_text(seen.instrument or "unfringe")
+    telescope = header_text(telescope_name(seen))
+    if telescope != header_text(seen.instrument):
+        header[OWN_NAME] = header_text(seen.instrument)
     header.update(OBJECT=header_text(seen.target or "sky"), TELESCOP=telescope, INSTRUME=telescope)
     header.update({"DATE-OBS": iso_date(day), "BUNIT": "Jy", "OBSRA": ra, "OBSDEC": dec})
     header["EPOCH"] = seen.epoch

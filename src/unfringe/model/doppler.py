@@ -19,6 +19,8 @@ _SOLAR_MOTION = {
 FRAMES = ("TOPOCENT", "GEOCENTR", *_SOLAR_MOTION)
 #: Those that a user may ask for.
 NAMED_FRAMES = {"lsrk": "LSRK", "barycentric": "BARYCENT"}
+#: No standard of rest moves faster past the Earth than this part of the speed of light.
+MOST_SHIFT = 2e-4
 _EARTH_SPIN = 7.292115e-5  # rad/s
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from unfringe.model.component import Component
 from unfringe.model.errors import UnfringeError
+from unfringe.model.grid import Grid
 from unfringe.model.result import Result
 from unfringe.model.types import Array
 from unfringe.model.units import LIGHT_SPEED, MAS
@@ -24,6 +25,7 @@ class PlacedModel:
         frequencies: Of the planes of a cube, in hertz in `spectral_frame`, if known.
         index: Of the one plane, or of each of its pixels: S ∝ (ν / reference)^index.
         components: Points and Gaussians beside the planes.
+        terms: Further Taylor terms of the one plane: term k goes as (ν / reference − 1)ᵏ.
     """
 
     name: str
@@ -36,6 +38,7 @@ class PlacedModel:
     reference: float | None = None
     components: tuple[Component, ...] = ()
     notes: tuple[str, ...] = ()
+    terms: tuple[Array, ...] = ()
 
 
 def sky_parts(result: Result) -> tuple[Array, Array, tuple[Component, ...]]:
@@ -63,21 +66,26 @@ def _through_beam(one: Component, beam: Array, pixel: float) -> Component:
     return replace(one, flux=one.flux * float(gain))
 
 
+def apparent_parts(result: Result) -> tuple[Array, Array, tuple[Component, ...]]:
+    """As `sky_parts`, seen through the result's primary beam if it has one."""
+    pixels, index, components = sky_parts(result)
+    if (beam := result.maps.get("primary_beam")) is None or not isinstance(result.grid, Grid):
+        return pixels, index, components
+    mean = np.nan_to_num(np.nanmean(beam, axis=0) if beam.ndim == 3 else beam)
+    components = tuple(_through_beam(one, mean, result.grid.pixel) for one in components)
+    return np.nan_to_num(pixels * beam), index, components
+
+
 def apparent(model: PlacedModel, result: Result) -> PlacedModel:
     """`model`, the image of this result, with its exact parts and through its primary beam."""
-    assert model.pixel is not None
     if result.observation.pointings:
         raise UnfringeError(
             f"{model.name}: it is a mosaic, which each pointing sees through its own beam; to "
             "predict one field, image it alone with --target"
         )
-    pixels, index, components = sky_parts(result)
+    pixels, index, components = apparent_parts(result)
     if other := {one.kind for one in components} - {"point", "gaussian"}:
         raise UnfringeError(f"{model.name}: a {other.pop()} cannot be predicted; give an image")
-    if (beam := result.maps.get("primary_beam")) is not None:
-        pixels = np.nan_to_num(pixels * beam)
-        mean = np.nanmean(beam, axis=0) if beam.ndim == 3 else beam
-        components = tuple(_through_beam(one, mean, model.pixel) for one in components)
     relative = "The model is in fractions of the total flux, not in Jy."
     return replace(
         model,

@@ -41,6 +41,10 @@ class Selection(Options):
         "Measurement Set or UVFITS does. By default, only the layouts known to have it"
     )
     stokes: str | None = option("The Stokes parameters: IQUV, or I with some of the others")
+    feed_angles: bool | None = option(
+        "Take out the angles that the file states for linear feeds. By default, unless its "
+        "history shows that CASA has"
+    )
     mosaic: bool | None = option(
         "Take all the fields and files as pointings of one mosaic. --target may then list "
         "several, with * for any text"

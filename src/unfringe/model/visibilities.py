@@ -8,7 +8,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from unfringe.model.errors import UnfringeError
-from unfringe.model.observation import Observation, merge_observations
+from unfringe.model.observation import Observation, SpectralWindow, merge_observations
 from unfringe.model.resources import require_memory
 from unfringe.model.types import Array
 
@@ -167,6 +167,7 @@ class VisibilityStream:
         size: An upper limit on their number.
         frequencies: Of every selected channel, flagged or not, in rising order; None if unknown.
         pointings: Those of a mosaic, each about its own phase centre; `chunks` has all of theirs.
+        nights: Finds the dates on which each window of a file was observed, one for each night.
     """
 
     chunks: tuple[Chunk, ...]
@@ -174,6 +175,7 @@ class VisibilityStream:
     observation: Observation
     frequencies: Array | None = None
     pointings: tuple["VisibilityStream", ...] = ()
+    nights: Callable[[], list[tuple[SpectralWindow, Array]]] | None = None
 
     def __len__(self) -> int:
         return self.size

@@ -145,6 +145,8 @@ def model_visibilities(
         log = np.log(where.frequency / model.reference)
     if len(model.planes) == 1:
         values += _power_laws(model, where, log, threads)
+        for order, term in enumerate(model.terms if log.any() else (), 1):
+            values += np.expm1(log) ** order * _plane(model, term, where, threads)
     else:
         planes = _planes_seen(model, where, seen)
         for plane in np.unique(planes):
