@@ -32,6 +32,7 @@ nav:
       - api.md
       - reference.md
       - formats.md
+      - handover.md
       - notation.md
       - architecture.md
   - Figures:

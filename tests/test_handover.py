@@ -3,6 +3,7 @@
 import subprocess
 from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -15,6 +16,8 @@ from test_radio_outputs import RESULT
 from whole_skies import blob, fill_hands, track
 
 import unfringe
+from unfringe.io.ms_copy import copy_calibrated
+from unfringe.model.selection import Selection
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 GRID = ("--size", 16, "--pixel", "4arcsec", "--threads", 1, "--no-report", "--self-cal", "phase")
@@ -81,6 +84,26 @@ def test_calibrated_data_are_a_faithful_copy(cli, rng, linear):
     )
 
 
+@pytest.mark.parametrize("source", ["a.ms", "joined.ms"])
+def test_the_copy_has_the_corrected_data_and_their_weights_in_every_column(cli, source):
+    unfringe.write(replace(few(CHANNELS, 1, 3), values=np.full(9, 1 + 1j)), "a.ms")
+    with edit("a.ms") as table:
+        table.addcols(tables.makearrcoldesc("CORRECTED_DATA", 0j, 2, valuetype="complex"))
+        table.putcol("CORRECTED_DATA", 3 * table.getcol("DATA"))
+        table.putcol("SIGMA", 9 * table.getcol("SIGMA"))
+        table.copy("other.ms", deep=True).close()
+    with tables.table(["a.ms", "other.ms"], ack=False) as table:
+        table.rename("joined.ms")
+    found = SimpleNamespace(factors=lambda _: (2j, 0.25), outliers=lambda data: data.u > np.inf)
+    copy_calibrated(source, Selection(), Path("b.ms"), found)
+    right = {"DATA": -6 - 6j, "CORRECTED_DATA": -6 - 6j, "WEIGHT": 1 / 8, "SIGMA": 8**0.5}
+    after = cells("b.ms")
+    assert len(after["DATA"]) == (3 if source == "a.ms" else 6)
+    for name, value in (right | {"WEIGHT_SPECTRUM": 1 / 8}).items():
+        np.testing.assert_allclose(after[name], value, 1e-6)
+    assert "an input" in cli.fails("image", "joined.ms", "--calibrated", "a.ms", "--overwrite")
+
+
 def test_calibrated_data_from_uvfits_keep_all_four_hands(cli, rng):
     clean = with_gains(rng, False)
     unfringe.write(unfringe.read("a.ms", target="A", stokes="IQUV"), "a.uvfits")
@@ -119,6 +142,21 @@ def test_a_new_set_has_the_measures_and_the_telescope_that_casa_needs(cli):
         == ["EVLA"]
     )
     assert unfringe.read("a.ms", "a.uvfits").observation.instrument == "simulated"
+
+
+def test_the_integrations_of_a_simulated_set_leave_no_gaps(cli):
+    unfringe.write(few(1.4e9, 3, 3), "a.ms")
+    found = cells("a.ms")
+    assert np.diff(np.unique(found["TIME"])) == pytest.approx(found["INTERVAL"][:2])
+
+
+def test_simulated_pointings_are_observed_in_turn(cli):
+    where = few(1.4e9, 2, 3)
+    unfringe.write(unfringe.simulate(blobs(), where, telescope="vla", pointings=3), "a.ms")
+    found = cells("a.ms")
+    assert (
+        len(set(zip(found["TIME"], found["FIELD_ID"], strict=True))) == len(set(found["TIME"])) == 6
+    )
 
 
 @pytest.mark.parametrize("stokes", ["IQ", "IU", "IV", "IQU", "IQV", "IUV", "IQUV"])

@@ -9,9 +9,9 @@ import numpy as np
 
 from unfringe.api.predicting import predict
 from unfringe.io.correlations import stokes_allowed
-from unfringe.io.files import writing
+from unfringe.io.files import protect_inputs, writing
 from unfringe.io.formats import format_of, read_files
-from unfringe.io.ms_copy import copy_calibrated, require_room_for_copy
+from unfringe.io.ms_copy import copy_calibrated, parts_of, require_room_for_copy
 from unfringe.io.radio_writer import check_format, holds_hands, write_scratch
 from unfringe.methods.radio.calibration import Calibration
 from unfringe.methods.radio.outliers import outlier_weights
@@ -96,6 +96,9 @@ class CalibratedOutput:
     def check(self) -> None:
         """Raise now if it could not be written after the run."""
         check_format(self.data.observation, self.path)
+        for file in self.files if self.path.is_dir() else ():
+            if format_of(file) == "Measurement Set":  # a selection lives on in its parent
+                protect_inputs([self.path], parts_of(file))
         if self.is_copy:
             with writing(self.path):
                 require_room_for_copy(self.files[0], self.path.parent)

@@ -89,6 +89,11 @@ def _stokes_planes(source: SkyLike, stokes: str, pixel: Any) -> dict[str, Sky]:
     return {k: as_sky(replace(whole, image=planes[held.index(k)]), pixel) for k in stokes}
 
 
+def _in_turn(data: Visibilities, number: int) -> Visibilities:
+    """A pointing, a second after the one before. CASA gives all that share a time one beam."""
+    return data if data.time is None else replace(data, time=data.time + number / 86400)
+
+
 def simulate(
     sky: SkyLike,
     coverage: Any = "random",
@@ -202,5 +207,5 @@ def simulate(
         fields = [at_the_telescope(one, frame and NAMED_FRAMES[frame], date) for one in fields]
     if not pointings:
         return fields[0]
-    mosaic = mosaic_of([as_stream(one) for one in fields])
+    mosaic = mosaic_of([as_stream(_in_turn(one, n)) for n, one in enumerate(fields)])
     return replace(mosaic, observation=replace(mosaic.observation, centre=seen.centre))

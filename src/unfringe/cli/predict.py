@@ -28,7 +28,8 @@ def predict(
     """Write the visibilities of a model, for self-calibration.
 
     Args:
-        model: A result, or a FITS or CASA image or cube that is not blurred by a beam.
+        model: A result, or a FITS or CASA image or cube that is not blurred by a beam. Of
+            Taylor terms, give tt0.
         data: A Measurement Set, which gains a column; or, with --output, any radio data.
         output: Write a new file with the model's values, and leave the data alone.
         column: The column to write.
@@ -46,7 +47,8 @@ def predict(
     if output is None:
         if format_of(data) != "Measurement Set":
             raise UnfringeError(
-                f"{data}: only a Measurement Set has a model column; name a new file with -o"
+                f"{data}: only a Measurement Set of version 2 takes a model column; name a new "
+                "file with -o"
             )
         notes = predicting.predict_column(model, data, column, selection, overwrite)
         say(" ".join((*notes, f"Wrote {column.upper()} in {data}")))

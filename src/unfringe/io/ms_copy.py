@@ -25,7 +25,7 @@ class Correction(Protocol):
         """Which of these usable visibilities, as yet uncorrected, are to be flagged."""
 
 
-def _parts(path: PathLike) -> list[Path]:
+def parts_of(path: PathLike) -> list[Path]:
     """The tables that hold its cells: itself, unless it is a selection or a concatenation."""
     with open_table(path) as table:
         return [Path(name) for name in table.partnames(recursive=True)]
@@ -33,7 +33,7 @@ def _parts(path: PathLike) -> list[Path]:
 
 def require_room_for_copy(source: PathLike, folder: Path) -> None:
     """Raise OSError unless a copy fits in this folder."""
-    require_space(folder, sum(map(size_of, _parts(source))))
+    require_space(folder, sum(map(size_of, parts_of(source))))
 
 
 def _copy_folder(source: Path, target: Path) -> None:
@@ -46,7 +46,7 @@ def _copy_folder(source: Path, target: Path) -> None:
 
 def _copy(source: PathLike, target: Path) -> None:
     require_room_for_copy(source, target.parent)
-    if [part.resolve() for part in _parts(source)] == [Path(source).resolve()]:
+    if [part.resolve() for part in parts_of(source)] == [Path(source).resolve()]:
         _copy_folder(Path(source), target)
         return
     with open_table(source) as table:

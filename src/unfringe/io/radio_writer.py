@@ -1,7 +1,10 @@
 """Writing radio data of any size, in the format that a suffix names."""
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from pathlib import Path
+
+import numpy as np
 
 from unfringe.io.files import PathLike, atomically, reading
 from unfringe.io.ms_tables import casacore_tables
@@ -25,6 +28,8 @@ from unfringe.model.visibilities import (
 
 _TABLES = (".csv", ".tsv", ".vis", ".txt")
 SUFFIXES = (*_TABLES, ".uvfits", ".uvf", ".fits", ".fit", ".fts", ".ms")
+#: Seconds. Times that are closer than this differ by rounding alone.
+_SAME_TIME = 0.01
 
 
 def _pieces(stream: VisibilityStream, change: Change | None) -> Iterator[Visibilities]:
@@ -84,10 +89,21 @@ def check_format(seen: Observation, path: Path) -> None:
             casacore_tables()
 
 
+def _with_integration(data: Visibilities | VisibilityStream) -> Observation:
+    """If it is not known, it is the usual step in time: DP3 fills any gap with flagged rows."""
+    if data.observation.integration:
+        return data.observation
+    time = (data.chunks[0]() if isinstance(data, VisibilityStream) else data).time
+    steps = np.diff(np.unique([] if time is None else time)) * 86400
+    steps = steps[steps > _SAME_TIME]
+    return replace(data.observation, integration=float(np.median(steps)) if steps.size else None)
+
+
 def write_scratch(data: Visibilities | VisibilityStream, path: Path, change: Change | None) -> None:
     """As `write_visibilities`, to a scratch path that the caller puts in place."""
-    seen, pointings, suffix = data.observation, getattr(data, "pointings", ()), path.suffix.lower()
-    check_format(seen, path)
+    check_format(data.observation, path)
+    seen, pointings = _with_integration(data), getattr(data, "pointings", ())
+    suffix = path.suffix.lower()
     pieces: Iterable[Visibilities]
     if isinstance(data, VisibilityStream) and data.frequencies is not None:
         pieces, frequencies = _pieces(data, change), data.frequencies

@@ -44,6 +44,12 @@ def _marked(name: str, path: Path) -> bool:
     return False
 
 
+def _signed(path: Path, signatures: Collection[str]) -> bool:
+    with suppress(OSError):
+        return signature(path) in signatures
+    return False
+
+
 def _drawings(result: Result) -> dict[str, bytes]:
     from unfringe.report.page import overview_of, render
     from unfringe.report.pictures import figure_bytes
@@ -95,7 +101,7 @@ class Products:
             return record, set(known)
         beside = (product_paths(self.image, True, _ON_REQUEST) | self.paths).values()
         others = (path for path in beside if path != self.image and path.exists())
-        return record, {self.image, *(path for path in others if signature(path) in signatures)}
+        return record, {self.image, *(path for path in others if _signed(path, signatures))}
 
     def _replaceable(self, record: Mapping, earlier: set[Path]) -> set[Path]:
         if self.overwrite:
@@ -136,7 +142,7 @@ class Products:
         """
         paths, (record, earlier) = self.paths, self._earlier()
         replaceable = self._replaceable(record, earlier)
-        writers = self._writers(result) | ({"calibrated": calibrate} if calibrate else {})
+        writers = ({"calibrated": calibrate} if calibrate else {}) | self._writers(result)
         kept = [] if calibrate or self.calibrated not in earlier else [paths["calibrated"]]
         with ExitStack() as stack:
 
