@@ -1,18 +1,24 @@
 """`unfringe image`."""
 
 import shlex
-from contextlib import suppress
+from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from cyclopts import Parameter
 
-from unfringe.cli.options import EVERYTHING, Output, Selecting, protect_inputs
+from unfringe.cli.options import EVERYTHING, Output, Selecting
 from unfringe.cli.terminal import exit_status, graceful_stop, print_result, progress_bar, say
 from unfringe.model.errors import UnfringeError
 from unfringe.model.option import flag, given
 from unfringe.model.settings import Settings
+
+if TYPE_CHECKING:
+    from unfringe.api.calibrating import CalibratedOutput
+    from unfringe.model.result import Result
+    from unfringe.report.products import Products
 
 _AUTOMATIC = Settings()
 # The help lists groups by name, so these come after Imaging.
@@ -38,12 +44,23 @@ def repeat_command(files: list[Path], output: Path, options: dict[str, Any]) -> 
     return shlex.join(words)
 
 
-def _made_by(path: Path, command: str) -> bool:
-    from unfringe.io.results import read_result
+def _goes_on(command: str, saved: bool, record: Mapping) -> bool:
+    """Whether an image is this command's; or was stopped, and its checkpoint will show if it is."""
+    stopped = any(kind == "stopped" for kind, *_ in record.get("diagnostics", ()))
+    return record["command"] == command or (saved and stopped)
 
-    with suppress(UnfringeError):
-        return read_result(path).command == command
-    return False
+
+def _write(
+    products: "Products", result: "Result", calibrated: "CalibratedOutput | None"
+) -> dict[str, Path]:
+    """Should the calibrated data fail, the image of a long run is still kept."""
+    if calibrated is None:
+        return products.write(result)
+    try:
+        return products.write(result, partial(calibrated.write, result))
+    except UnfringeError as error:
+        products.write(result)
+        raise UnfringeError(f"{error}. The image was written to {products.image}") from error
 
 
 def _check_extras(data: Any, extras: dict[str, bool], settings: Settings) -> None:
@@ -115,6 +132,7 @@ def image(
         source_list: Also write the radio model for WSClean and DP3, as NAME.sources.txt.
         regions: Also write the sources as DS9 regions, as NAME.reg.
         calibrated: Also write the radio data with gains and flags applied, as .ms or .uvfits.
+            From one Measurement Set, a .ms is a whole copy of it.
         workers: Start a local Dask cluster of this many processes.
         scheduler: Join the Dask cluster at this address.
         resume: Go on from the checkpoint of an interrupted run.
@@ -123,8 +141,7 @@ def image(
     from unfringe.api import files as reading
     from unfringe.api import imaging
     from unfringe.io.checkpoint import CheckpointFile
-    from unfringe.io.files import check_writable
-    from unfringe.report.products import product_paths, write_products
+    from unfringe.report.products import Products
 
     output = output or Path(f"{files[0].resolve().stem}.image.fits")
     if output.suffix.lower() not in (".fits", ".fit", ".fts"):
@@ -140,19 +157,20 @@ def image(
             f"{saved[0]}: an earlier run was interrupted; pass --resume to go on, or "
             "--overwrite to start afresh"
         )
-    overwrite = overwrite or (
-        resume and (bool(saved) or not output.exists() or _made_by(output, command))
-    )
-    paths = list(product_paths(output, report, extras).values())
-    paths += [calibrated] if calibrated else []
     images = [Path(name) for option in Settings.images() if (name := getattr(settings, option))]
-    protect_inputs(paths, files + images)
-    for path in paths:
-        check_writable(path, overwrite)
+    resumes = partial(_goes_on, command, bool(saved)) if resume else None
+    products = Products(output, overwrite, report, extras, files + images, calibrated, resumes)
+    products.check()
     data = reading.read(files, stream=True, **given(selection))
     _check_extras(data, extras, settings)
+    mended = None
     if calibrated:
-        _check_calibrated(data, calibrated, [*paths[:-1], *files], settings)
+        from unfringe.api.calibrating import CalibratedOutput
+
+        others = [path for name, path in products.paths.items() if name != "calibrated"]
+        _check_calibrated(data, calibrated, [*others, *files], settings)
+        mended = CalibratedOutput(files, selection, data, calibrated)  # type: ignore[arg-type]
+        mended.check()
     with graceful_stop() as stop:
         with progress_bar() as progress:
             result = imaging.image(
@@ -167,13 +185,11 @@ def image(
                 **given(settings),
             )
         interrupted, result = stop.is_set(), replace(result, command=command)
-        written = write_products(result, output, overwrite, report, extras)
-    if calibrated and not interrupted:
-        from unfringe.api.calibrating import write_calibrated
-
-        write_calibrated(result, data, calibrated, overwrite)  # type: ignore[arg-type]
-        written["calibrated"] = calibrated
+        written = _write(products, result, None if interrupted else mended)
     print_result(result, written, json)
+    narrowed = selection.target or selection.spw or selection.wavelengths
+    if mended and "calibrated" in written and mended.is_copy and narrowed:
+        say(f"In {calibrated}, the fields and windows that were not selected are unchanged.", json)
     if interrupted and checkpoint.files():
         say("To go on, repeat the command with --resume.", error=True)
     for path in [] if interrupted else checkpoint.files():

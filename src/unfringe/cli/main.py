@@ -2,11 +2,13 @@
 
 import gc
 import os
+import signal
 import sys
 
 from cyclopts import App, CycloptsError, Parameter
 
 from unfringe.cli import compare, demo, fit, flux, image, info, predict, reproduce, simulate
+from unfringe.cli.terminal import say
 from unfringe.model.errors import UnfringeError
 from unfringe.model.version import __version__
 
@@ -35,7 +37,7 @@ def run(arguments: list[str]) -> int:
         message, status = "out of memory; lower --size, or select less data", 1
     except KeyboardInterrupt:
         message, status = "interrupted", 130
-    print("unfringe: " + "".join(c if c.isprintable() else " " for c in message), file=sys.stderr)
+    say("unfringe: " + "".join(c if c.isprintable() else " " for c in message), error=True)
     return status
 
 
@@ -47,6 +49,8 @@ def main() -> None:
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
     # The libraries make a million lasting objects, which the collector would walk again and again.
     gc.set_threshold(100_000, 20)
+    # A batch system's SIGTERM unwinds like any exit, so that no scratch file is left.
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     status = run(sys.argv[1:])
     gc.freeze()  # and once more on the way out
     sys.exit(status)
