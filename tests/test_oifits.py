@@ -281,7 +281,7 @@ def test_simulation_copies_a_files_coverage(cli, path, version):
 
 
 def test_every_public_file_opens_and_survives_a_round_trip(public, tmp_path):
-    paths = sorted((public / "oifits").iterdir())
+    paths = sorted(path for path in (public / "oifits").iterdir() if path.is_file())
     for path in paths:
         data = unfringe.read(path, target="alp_ori" if "bigtest" in path.name else None)
         unfringe.write(data, tmp_path / "again.oifits", overwrite=True)

@@ -85,9 +85,11 @@ def test_the_paper_solver_reweights_to_the_same_image():
 def test_relative_or_missing_weights_give_the_same_image(scale):
     data = radio_data(blobs(), count=6000, isnr=25)
     wrong = replace(data, sigma=None if scale is None else scale * data.sigma)
+    if scale is None:  # with no weights all data count alike
+        data = replace(data, sigma=np.sqrt(np.mean(data.sigma**2)))
     good, result = unfringe.image(data, **GRID), unfringe.image(wrong, **GRID)
     assert choice(good, "noise") == "as stated"
-    assert abs(snr(result.image, blobs()) - snr(good.image, blobs())) < (1.5 if scale else 3)
+    assert abs(snr(result.image, blobs()) - snr(good.image, blobs())) < 1.5
     if scale:
         assert float(choice(result, "noise").split()[0]) == pytest.approx(1 / scale, rel=0.1)
 
@@ -142,13 +144,15 @@ def test_point_sources_are_noticed_and_kept_sharp():
     sky = blobs((48, 48))
     smooth = unfringe.image(radio_data(sky, 4000, 40), size=48, pixel="1arcsec")
     assert choice(smooth, "point sources") == "left to the wavelets"
-    sky[[8, 38, 30], [30, 9, 40]] += 30
     data = radio_data(sky, 4000, 40)
-    coarse = data.take(np.hypot(data.u, data.v) * ARCSEC < 0.2)
-    results = [
-        unfringe.image(coarse, size=48, pixel="1arcsec", points=points) for points in (None, False)
-    ]
-    assert snr(results[0].image, sky) > snr(results[1].image, sky) + 3
+    places = np.array([[-6.4, -15.7], [14.5, 14.3], [-16.3, 6.5]]) * ARCSEC  # between pixels
+    points = 30 * np.exp(-2j * np.pi * places @ [data.u, data.v]).sum(axis=0)
+    data = replace(data, values=data.values + points)
+    fitted, blurred = (
+        unfringe.image(data, size=48, pixel="1arcsec", points=points) for points in (None, False)
+    )
+    assert [one.flux for one in fitted.components] == pytest.approx([30] * 3, rel=0.01)
+    assert fitted.chi2["vis"] < 1.1 < 2 < blurred.chi2["vis"] and not blurred.components
 
 
 def test_a_dynamic_range_of_1e5_has_no_rounding_floor():

@@ -25,6 +25,13 @@ def jet(antennas=7, peak_snr=2000, seed=0):
     return observe(plan, gaussians(plan, JET), 2 / peak_snr * len(plan) ** 0.5, seed)
 
 
+def misfit(result, data):
+    """χ² per datum of other data."""
+    return (
+        np.mean(np.abs(data.values - unfringe.predict(result, data).values) ** 2 * data.weight) / 2
+    )
+
+
 @pytest.mark.parametrize(
     "options", [{"method": name} for name in RECIPES] + [{"weighting": "uniform"}, {"robust": 0}]
 )
@@ -50,19 +57,15 @@ def test_a_point_is_unbiased_on_dense_coverage_too():
     results = [
         unfringe.image(observe(plan, clean, sigma, s), size=48, pixel="1arcsec") for s in range(4)
     ]
-    assert "left_out_chi2" not in results[0].parameters
     assert np.mean([one.image.sum() for one in results]) == pytest.approx(1, abs=0.02)
 
 
-def test_the_left_out_misfit_is_that_of_new_data():
-    data = jet(8)
-    result = unfringe.image(data, **GRID)
-    fresh = observe(data, gaussians(data, JET), data.sigma, seed=9)
-    chi2 = (
-        np.mean(np.abs(fresh.values - unfringe.predict(result, fresh).values) ** 2 * fresh.weight)
-        / 2
-    )
-    assert result.chi2["vis"] < result.parameters["left_out_chi2"] == pytest.approx(chi2, rel=0.2)
+def test_the_left_out_misfit_is_that_of_new_baselines():
+    data = jet(14)
+    out = (data.stations @ [14, 1]) % 6 == 3
+    result, part = (unfringe.image(one, **GRID) for one in (data, data.take(~out)))
+    wanted = misfit(part, data.take(out))
+    assert result.chi2["vis"] < result.parameters["left_out_chi2"] == pytest.approx(wanted, rel=0.2)
     assert not result.warnings
 
 
@@ -169,16 +172,20 @@ def test_the_atoms_have_an_adjoint_and_their_products_are_exact(rng):
 @pytest.mark.parametrize(
     ("name", "flux", "tolerance", "left_out", "angle"),
     [
-        ("3C111_U.uvf", 3.47, 0.1, 1.6, 62),
+        ("3C111_U.uvf", 3.47, 0.1, 1.5, 62),
         ("M87_vlba.uvfits", 2.53, 0.16, 1.7, -75),
-        ("J1033+6051.uvfits", 0.56, 0.1, 1.09, None),
+        ("J1033+6051.uvfits", 0.56, 0.1, 1.06, None),
         ("3C279APR13.UVP", 21.3, 0.1, 2.5, None),
     ],
 )
 def test_real_jets_keep_their_flux(public, name, flux, tolerance, left_out, angle):
-    result = unfringe.image(unfringe.read(public / "radio" / name), threads=1)
+    data = unfringe.read(public / "radio" / name)
+    period = ((data.time - data.time.min()) * 72).astype(int)  # of 20 minutes
+    blocks = np.unique(data.stations @ [10**7, 10**4] + period, return_inverse=True)[1]
+    out = (np.random.default_rng(0).random(blocks.max() + 1) < 0.1)[blocks]
+    result = unfringe.image(data.take(~out), threads=1)
     assert result.converged and result.image.sum() == pytest.approx(flux, rel=tolerance)
-    assert result.parameters["left_out_chi2"] < left_out and choice(result, "self-cal") == "none"
+    assert misfit(result, data.take(out)) < left_out and choice(result, "self-cal") == "none"
     if angle:
         grid = result.grid
         jet_ = result.image * (grid.radius > 3 * result.beam.major)

@@ -22,7 +22,6 @@ def _descend(
     pixels: Array,
     patches: Array,
     bounds: Array,
-    costs: Array,
     amounts: Array,
 ) -> None:
     """Move each amount in turn, within its bounds, to take up the multiplier on its patch."""
@@ -31,7 +30,7 @@ def _descend(
             for j in range(patches.shape[1]):
                 if bounds[0, k, j] == bounds[1, k, j]:
                     continue
-                patch, slope, curvature = patches[k, j], -threshold * costs[k] * (j == 0), 0.0
+                patch, slope, curvature = patches[k, j], 0.0, 0.0
                 for i, pixel in enumerate(pixels[k]):
                     limit = threshold * weights[pixel]
                     slope += patch[i] * min(max(state[pixel], -limit - slack), limit)
@@ -43,8 +42,7 @@ def _descend(
 
 
 class LitPixels(FluxCost):
-    """The least Σ wᵢ|pᵢ − (Jδ)ᵢ| + cᵀδ over δ, where J holds the stamps of the sources and c is
-    the cost of their flux.
+    """The least Σ wᵢ|pᵢ − (Jδ)ᵢ| over δ, where J holds the stamps of the sources.
 
     Attributes:
         amounts: δ, since the stamps were attached. The stored sum has Jδ taken out.
@@ -52,9 +50,9 @@ class LitPixels(FluxCost):
 
     stamps: Stamps | None = None
 
-    def attach(self, stamps: Stamps | None, widest: float, costs: Array) -> None:
+    def attach(self, stamps: Stamps | None, widest: float) -> None:
         """Free these sources, from δ = 0; their variances stay within 0 and `widest`."""
-        self.stamps, self._costs = stamps, costs
+        self.stamps = stamps
         if stamps is None:
             return
         self.amounts = np.zeros(stamps.patches.shape[:2])
@@ -76,9 +74,7 @@ class LitPixels(FluxCost):
         out = super().reflect(image, relax, old, new)
         patches, pixels = stamps.patches.reshape(count, 6, -1), stamps.pixels.reshape(count, -1)
         flat = state.reshape(-1), self.arrays["weights"].reshape(-1)
-        _descend(
-            *flat, float(new), self.slack, pixels, patches, self._bounds, self._costs, self.amounts
-        )
+        _descend(*flat, float(new), self.slack, pixels, patches, self._bounds, self.amounts)
         out[used] = state[used] - 2 * self.multiplier(new, used)
         stamps.add(out, self.amounts)
         return out

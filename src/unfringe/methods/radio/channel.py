@@ -12,7 +12,7 @@ from unfringe.methods.radio.recipe import Recipe
 from unfringe.methods.radio.sky import RadioSky
 from unfringe.methods.radio.sources import has_point_sources
 from unfringe.methods.radio.support import find_support
-from unfringe.methods.radio.tuned import Fit, fit_of, hides_troughs
+from unfringe.methods.radio.tuned import Fit, fit_of, is_quiet
 from unfringe.methods.run import run
 from unfringe.model.types import Array
 from unfringe.operators.points import FLUX, Stamps
@@ -78,5 +78,5 @@ def shortcut(mender: Mender, recipe: Recipe, neighbour: RadioSky | None) -> Fit 
     fit = fit_of(cycle)
     if settings.positivity is None and not job.stopped:
         fit = replace(fit, found=(found := fit.found or mender.residuals(fit.sky)))
-        return None if hides_troughs(mender.term, found) else fit
+        return fit if is_quiet(mender.term, found) else None
     return fit

@@ -237,9 +237,10 @@ def check(fit: Fit, found: Residuals, model: Array) -> Iterator[Diagnostic]:
         text = f"Nothing stands {DETECTION} times above the noise: there is no detection."
         if np.abs(dirty).max() < (DETECTION + 1) * term.pixel_noise(found.misfit):
             yield Diagnostic(NOTHING, text, "good")
-    yield from _misfit(term, found, empty.misfit)
+    yield from (poor := list(_misfit(term, found, empty.misfit)))
     yield from _position(fit, model)
-    yield from _pattern(fit, model)
+    # The prior always pulls on the strongest data. A small pattern only helps to explain a misfit.
+    yield from (one for one in _pattern(fit, model) if poor or one.verdict != "good")
     yield from _structure(term, found, dirty)
     yield from _unseen_flux(term, sky, model)
     if fit.evidence and sky.image.any():

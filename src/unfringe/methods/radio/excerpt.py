@@ -82,6 +82,11 @@ class Excerpt:
     points: bool
 
     @property
+    def is_whole(self) -> bool:
+        """Whether the window was wide enough for the emission."""
+        return max(self.grid.shape) < _MOST_SIDE
+
+    @property
     def groups(self) -> Array:
         """Of each visibility; see `averaging.groups_of`."""
         return self.averages.groups

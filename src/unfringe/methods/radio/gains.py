@@ -230,13 +230,6 @@ def without_taper(gains: Array, schedule: Schedule, sums: CellSums) -> Array:
     return gains * np.exp(-trend * (trend @ logs) / (trend @ trend + 1))
 
 
-def misfit_with(gains: Array | None, schedule: Schedule, sums: CellSums) -> float:
-    """Of all the data, under these gains."""
-    first, second = schedule.pairs
-    factors = np.ones(1) if gains is None else gains[..., first] * gains[..., second].conj()
-    return _misfit(sums.energy, sums.cross * factors.conj(), sums.power * np.abs(factors) ** 2)
-
-
 def solve_gains(
     schedule: Schedule, sums: CellSums, amplitudes: bool, forced: bool, noise: float | None = None
 ) -> Solution:

@@ -9,7 +9,7 @@ import numpy as np
 
 from unfringe.methods.radio.closure_start import phases_are_lost
 from unfringe.methods.radio.data_term import DataTerm
-from unfringe.methods.radio.gains import Solution, misfit_with, solve_gains, without_taper
+from unfringe.methods.radio.gains import Solution, solve_gains, without_taper
 from unfringe.methods.radio.outliers import noise_scales, outlier_weights
 from unfringe.methods.radio.outside import fit_outside
 from unfringe.methods.radio.passes import Residuals
@@ -26,8 +26,6 @@ _WIDE_BAND = 0.08
 _EXCESS = 1.02
 #: The tail of Gaussian noise, taken for outliers, holds under this part of χ².
 _CHANCE = 1e-4
-#: New gains may fit this many times worse than the present ones.
-_SETBACK = 1.2
 #: The model is steady once the misfit keeps this part from one examination to the next.
 _STEADY = 0.8
 #: A cycle has gained if it removes this part of the misfit in excess of the bound.
@@ -102,10 +100,8 @@ class Mender:
         new = solve_gains(schedule, found.cells, amplitudes, forced)
         if new.gains is not None and not steady:
             new = new._replace(gains=without_taper(new.gains, schedule, found.cells))
-        # With few stations the choice of interval is noisy, and must not undo a far better fit.
-        now, then = (misfit_with(one.gains, schedule, found.cells) for one in (self.solution, new))
-        self.solution = new if then < _SETBACK * now else self.solution
-        return self.solution.gains
+        self.solution = new
+        return new.gains
 
     def _outside(self, sky: RadioSky, found: Residuals, search: bool) -> bool:
         term, plan, sample = self.term, self.term.plan, self.term.plan.survey.sample

@@ -1,8 +1,8 @@
 """The minor cycle by ADMM, for the priors of the paper and for the user's own.
 
 min ‖WΨᵀx‖₁ subject to χ² ≤ ε² has the solution of min ‖WΨᵀx‖₁ + χ² / (2μ) for one μ. That μ is
-written as κ times the noise of the dirty image. Where the bound is within reach, κ is steered
-onto it, within limits; where it is not, κ keeps its usual value.
+written as κ times the noise of the dirty image. κ is fixed, and held-out data choose the noise.
+Only if the user sets a bound is κ steered onto it.
 
 These priors charge next to nothing for smooth flux, so outside the support of the emission each
 unit of flux costs three deviations more. With `--noise-bound` the problem is the paper's alone.
@@ -16,9 +16,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from unfringe.methods.radio.data_term import DataTerm
+from unfringe.methods.radio.other_priors import sparse_flux_cost
 from unfringe.methods.radio.recipe import Recipe
-from unfringe.methods.radio.sources import revise_sources, spill, texture, widest_variance
-from unfringe.methods.radio.support import find_support, sparse_flux_cost
+from unfringe.methods.radio.sources import revise_sources, spill, widest_variance
+from unfringe.methods.radio.support import find_support
 from unfringe.model.types import Array, State
 from unfringe.operators.circulant import Preconditioner
 from unfringe.operators.compiled import dot
@@ -36,23 +37,18 @@ _SHORT, _LONG, _LONGER = 4.0, 30.0, 100.0
 #: The most conjugate gradients in an iteration. The fewer serve SARA near its bound. They trade 2%
 #: of the flux of a very close pair, so with points they serve only large or wide fields.
 _GRADIENTS, _NEAR = (2, 4), 0.05
-#: κ: its usual value, its least, and its range when the user sets the bound.
-_STRENGTH, _LEAST_STRENGTH, _ANY_STRENGTH = 1.5, 0.8, (0.03, 1e3)
+#: κ, and its range when the user sets the bound.
+_STRENGTH, _ANY_STRENGTH = 1.8, (0.03, 1e3)
 #: The bound is within reach while the misfit is under this many times it.
 _REACH = 1.15
 #: The cost of flux outside the support, in deviations of the noise.
 _FLUX_COST = 3.0
-#: Positivity's multiplier is a strain beyond this many deviations. Most skies keep its mean over
-#: the support below this.
-_STRAINED, _USUAL_STRAIN = 3.0, 0.015
-#: Each round adds this many times any more to the cost of flux in the support, up to this.
-_GAIN, _INSIDE_COST = 10.0, 1.0
+#: Where emission fills this part of the field, the rest is likelier to hold more than to be empty.
+_FULL = 2 / 3
 #: A field counts as empty if this part of it lies outside the support.
 _EMPTY = 0.9
 #: The cost of a lit pixel's flux beside SARA's norm, which charges a lone pixel about 8.
 _POINT_COST = 3.2
-#: A source pays half of that if its flux is this many times the texture about it; alone, nothing.
-_SOURCE_SOFTENING = 30.0
 #: The primal and dual residuals at which a solve has converged, over `--tolerance`.
 _PRIMAL, _DUAL = 5, 100
 #: γ is halved while the first is this many times as far from that as the second, down to this.
@@ -71,7 +67,6 @@ class _Numbers:
         excess: A factor on the noise, for errors beyond it.
         least: The least misfit so far, which counts as noise. The present one would feed on itself.
         given_up: Whether the user's bound has proved out of reach.
-        inside: The cost of flux in the support, in deviations of the noise.
         iterations, began: Those done in all, and before this round.
     """
 
@@ -83,7 +78,6 @@ class _Numbers:
     iterations: int = 0
     began: int = 0
     given_up: bool = False
-    inside: float = 0.0
 
 
 class AdmmCycle:
@@ -113,7 +107,7 @@ class AdmmCycle:
                 term.plan.gauge.variance(), 1
             )
         self.history: list[float] = []
-        self.travelled, self._source_costs = 0.0, np.zeros(0)
+        self.travelled = 0.0
         self._build(points, np.zeros(shape) if start is None else start / self.flux)
         self.priced = term.sparse and start is not None and not recipe.allows_points
         if self.priced and start is not None and not self._bounded:
@@ -190,10 +184,6 @@ class AdmmCycle:
         return _STRENGTH * self.recipe.scale
 
     @property
-    def _inside_weight(self) -> float:
-        return self.numbers.inside / self._cost_unit
-
-    @property
     def current(self) -> Array:
         """The extended image as it stands, which may break the constraint a little."""
         return self.admm.x.astype(float) * self.flux
@@ -207,7 +197,7 @@ class AdmmCycle:
             lit = self.layer is not None and self.layer.kept(self.admm.threshold) != 0
             image *= (
                 (self.cost.kept(self.admm.threshold) != 0)
-                | (self.cost.arrays["weights"] <= self._inside_weight)
+                | (self.cost.arrays["weights"] == 0)
                 | lit
             )
         return image
@@ -253,21 +243,6 @@ class AdmmCycle:
             weights = np.maximum(costs / self.numbers.strength - 1, 0) * empty
         self.cost.arrays["weights"][...] = weights
 
-    def _counterweight(self, support: Array) -> float:
-        """The cost of flux in the support that keeps a pedestal down.
-
-        A bright point that is still on the grid needs negative sidelobes. Positivity then pushes up
-        a vast blob that no baseline sees, and reweighting would make it stay. A cost on every sky
-        would lose true wide emission, so it follows that push. A hole under one cell hides no blob.
-        """
-        threshold, most = self.admm.threshold, _INSIDE_COST * min(self.term.plan.hole - 1, 1)
-        if not (threshold and self.positive and most > 0) or self.recipe.bases == (DIRAC,):
-            return self.numbers.inside
-        push = self.cost.multiplier(threshold, support)
-        push *= -self.numbers.strength * self.recipe.scale / threshold
-        strain = float(np.maximum(push - _STRAINED, 0).sum()) / max(push.size, 1)
-        return min(self.numbers.inside + _GAIN * max(strain - _USUAL_STRAIN, 0), most)
-
     def renew(self, round_: int) -> None:
         """Take this round's weights, and the support, from the current image."""
         admm, noise, self.numbers.began = self.admm, self.noise / self.flux, self.numbers.iterations
@@ -277,15 +252,12 @@ class AdmmCycle:
         if not (self._bounded or self.priced):
             model, spectrum = self.term.plan.apparent(admm.x) / noise, self.term.toeplitz.circulant
             support = find_support(model, admm.descent / noise, spectrum, self.positive)
-            self.numbers.inside = self._counterweight(support)
-            self.price_flux(np.where(support, self.numbers.inside, _FLUX_COST))
+            support |= support.mean() > _FULL
+            self.price_flux(np.where(support, 0, _FLUX_COST))
         if self.mixture:
-            doubt = _SOURCE_SOFTENING * texture(
-                self.sources, (admm.x - points) * self.flux, self.term.plan.band
+            self.mixture.arrays["weights"][...] = np.maximum(
+                _POINT_COST, self.cost.arrays["weights"]
             )
-            cost = _POINT_COST + self._inside_weight
-            self._source_costs = cost * doubt / (doubt + self.sources[:, FLUX] + 1e-300)
-            self.mixture.arrays["weights"][...] = np.maximum(cost, self.cost.arrays["weights"])
 
     def _iterate(self, long: bool, steer: bool, hasty: bool) -> None:
         numbers, term = self.numbers, self.term
@@ -300,15 +272,9 @@ class AdmmCycle:
         self.admm.step(numbers.strength * self._unit, numbers.step * self._unit, most)
         numbers.iterations, numbers.least = numbers.iterations + 1, min(numbers.least, self.misfit)
         self.history.append(max(self.misfit, 0) / term.sums.expected)
-        if steer and numbers.iterations > 2 * BLOCK:
-            ratio = self.misfit / term.bound
-            # A cost on every pixel raises χ² so much that it says nothing about what is in reach.
-            beyond = ratio > _REACH and self.recipe.bases != (DIRAC,)
-            if not self._bounded and (beyond or numbers.excess > 1):
-                ratio = numbers.strength / _STRENGTH
-            numbers.strength = float(
-                np.clip(numbers.strength / np.clip(ratio, 0.8, 1.25), *self._limits)
-            )
+        if steer and self._bounded and numbers.iterations > 2 * BLOCK:
+            ratio = np.clip(self.misfit / term.bound, 0.8, 1.25)
+            numbers.strength = float(np.clip(numbers.strength / ratio, *_ANY_STRENGTH))
 
     def _gradients(self, hasty: bool) -> int:
         term, settings = self.term, self.term.job.settings
@@ -318,13 +284,6 @@ class AdmmCycle:
         costly = term.plan.w_planes is not None or self.admm.x.size > LARGE
         near = abs(self.misfit / term.bound - 1) < _NEAR
         return _GRADIENTS[0 if hasty or (near and (costly or not self.mixture)) else 1]
-
-    @property
-    def _limits(self) -> tuple[float, float]:
-        if self._bounded:
-            return _ANY_STRENGTH
-        # With many visibilities a pixel, χ² barely feels the image and the bound says little.
-        return _LEAST_STRENGTH, _STRENGTH + 2 / (1 + self.term.plan.survey.count / self.admm.x.size)
 
     def _block(self, long: bool, steer: bool, hasty: bool = False) -> None:
         plan, layer, scale = (
@@ -336,7 +295,7 @@ class AdmmCycle:
             Stamps(self.sources / scale, plan.grid.shape, plan.band) if len(self.sources) else None
         )
         if layer:
-            layer.attach(stamps, widest_variance(plan.band), self._source_costs)
+            layer.attach(stamps, widest_variance(plan.band))
         for _ in range(BLOCK):
             self._iterate(long and self.numbers.iterations >= BLOCK, steer, hasty)
         if not (stamps and layer and self.mixture):
@@ -371,7 +330,7 @@ class AdmmCycle:
         """One block of iterations; True once the round is solved, roughly or to the tolerance."""
         admm, numbers = self.admm, self.numbers
         descent, self.history = admm.descent.copy(), []
-        self._block(long=rough or numbers.iterations < 4 * BLOCK, steer=rough or self._bounded)
+        self._block(long=rough or numbers.iterations < 4 * BLOCK, steer=True)
         descent -= admm.descent
         self.travelled += max(dot(descent, descent), 0) ** 0.5
         spent = self._bounded and numbers.strength == _ANY_STRENGTH[0] and not self._falling(0.02)
@@ -382,7 +341,7 @@ class AdmmCycle:
             return numbers.iterations - numbers.began >= 2 * BLOCK and not self._falling(0.1)
         if numbers.step > _SHORT:
             return False
-        steering = self._bounded and self._limits[0] < numbers.strength < self._limits[1]
+        steering = self._bounded and _ANY_STRENGTH[0] < numbers.strength < _ANY_STRENGTH[1]
         if steering and abs(self.misfit / self.term.bound - 1) > 2 * self.tolerance:
             return False
         primal, dual = admm.optimality(numbers.strength * self._unit)
@@ -411,7 +370,6 @@ class AdmmCycle:
         admm = self.admm
         numbers = vars(self.numbers) | {"misfit": admm.misfit, "threshold": admm.threshold}
         numbers |= {"flux": self.flux, "travelled": self.travelled, "sources": self.sources}
-        numbers["source_costs"] = self._source_costs
         if finished:
             arrays = {"x": (self.extended / self.flux).astype(self.dtype)}
         else:
@@ -431,4 +389,3 @@ class AdmmCycle:
             **{name: state[name].item() for name in vars(self.numbers) if name in state}
         )
         self.sources, self.travelled = state.get("sources", self.sources), float(state["travelled"])
-        self._source_costs = state.get("source_costs", np.zeros(0))

@@ -38,8 +38,6 @@ _RANGE = 0.05
 #: In fringes: sources this near are one; and the greatest deviation of a Gaussian, which in
 #: pixels must also fit on a stamp.
 _NEAR, _WIDEST, _WIDEST_PIXELS = 0.4, 0.45, 1.8
-#: A Gaussian whose variances are in this ratio is tried as two points.
-_THIN = 0.05
 #: A source's surroundings, in fringes; and the part of its flux that makes a rival there.
 _SURROUNDINGS, _RIVAL = 2.5, 0.1
 #: The most sources, and the most where they must stand alone.
@@ -97,16 +95,6 @@ def _merged(parts: Array, sized: bool) -> Array:
 def widest_variance(band: float) -> float:
     """Of a compact source, in pixels². Anything wider is left to the extended sky."""
     return min(_WIDEST / band, _WIDEST_PIXELS) ** 2
-
-
-def _split(source: Array) -> Array:
-    """The two equal points that have the moments of a thin Gaussian."""
-    variances, axes = principal_axes(source[None])
-    pair = np.array([source, source])
-    pair[:, FLUX] /= 2
-    pair[:, PLACE] += np.outer([1, -1], axes[0, :, 1] * np.sqrt(variances[0, 1]))
-    pair[:, COVARIANCE] = pair[:, SIZED] = 0
-    return pair
 
 
 def _box(place: Array, reach: float) -> tuple[slice, ...]:
@@ -179,7 +167,7 @@ def _stand_alone(table: Array, diffuse: Array, fringe: float) -> Array:
 def revise_sources(
     sources: Array, lit: Array, diffuse: Array, noise: float, term: DataTerm, alone: bool
 ) -> tuple[Array, Array, bool]:
-    """Drop, merge and split sources, and promote clusters of lit pixels to new ones.
+    """Drop and merge sources, and promote clusters of lit pixels to new ones.
 
     Args:
         lit, diffuse: The part of the image that the solver holds in single pixels, and the rest.
@@ -192,19 +180,18 @@ def revise_sources(
         is a change to speak of.
     """
     band, index = term.plan.band, term.calibration.index
-    fringe, kept, changed = 1 / band, [], False
+    fringe, kept = 1 / band, []
 
-    for source, (minor, major), least in zip(
-        sources, principal_axes(sources)[0], noise + texture(sources, diffuse, band), strict=True
+    for source, major, least in zip(
+        sources,
+        principal_axes(sources)[0][:, 1],
+        noise + texture(sources, diffuse, band),
+        strict=True,
     ):
         blur = source[FLUX] * band**2 * _BLUR / least  # in deviations, for a variance of 1 pixel²
         if source[FLUX] < _DROPPED * least:
             continue
-        if major > (_NEAR * fringe / 2) ** 2 and minor < _THIN * major and major * blur > _PROMOTED:
-            kept += list(_split(source))
-            changed = True
-        else:
-            kept.append(source if major * blur > _DROPPED else _merged(source[None], False))
+        kept.append(source if major * blur > _DROPPED else _merged(source[None], False))
     new, members = _clusters(lit, _PROMOTED * noise, index)
     table = np.concatenate([np.array(kept).reshape(-1, SIZED + 1), new])
     alive = table[:, FLUX] > _PROMOTED * (noise + texture(table, diffuse, band))
@@ -213,7 +200,7 @@ def revise_sources(
     alive[: len(kept)] = True
     alive &= np.cumsum(alive) <= max(MOST_ALONE if alone else MOST_SOURCES, len(kept))
     promoted = np.flatnonzero(alive[len(kept) :])
-    changed |= bool((new[promoted, FLUX] > 2 * _PROMOTED * noise).any())
+    changed = bool((new[promoted, FLUX] > 2 * _PROMOTED * noise).any())
     table = table[alive][np.argsort(-table[alive, FLUX], kind="stable")]
     alive = np.ones(len(table), bool)
     for first, second in sorted(KDTree(table[:, PLACE]).query_pairs(_NEAR * fringe)):

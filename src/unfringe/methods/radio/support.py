@@ -5,7 +5,7 @@ from scipy import ndimage
 
 from unfringe.model.types import Array
 from unfringe.operators.atoms import Atoms, widen
-from unfringe.priors.shrinkage import reweighting, shrink
+from unfringe.priors.shrinkage import shrink
 
 #: Emission counts at this many deviations of the noise, at any scale.
 DETECTION = 4.5
@@ -13,9 +13,6 @@ DETECTION = 4.5
 _RECTIFIED = 0.8
 #: Each detection grows to a square of this many samples of its scale.
 _GROWTH = 5
-#: On sparse coverage: the cost of all flux, the more that it costs where the atoms have none, and
-#: the flux in a square fringe that halves the latter. All are in deviations of the noise.
-_INSIDE, _OUTSIDE, _FAINT = 1.5, 10.0, 0.3
 
 
 def find_support(model: Array, residual: Array, spectrum: Array, positive: bool) -> Array:
@@ -53,13 +50,3 @@ def find_support(model: Array, residual: Array, spectrum: Array, positive: bool)
         )
         support |= found[rows][:, columns]
     return support
-
-
-def sparse_flux_cost(model: Array, band: float) -> Array:
-    """On sparse coverage flux costs everywhere, and most where the atoms' model has none.
-
-    Args:
-        model: In deviations of the noise.
-    """
-    near = ndimage.gaussian_filter(np.abs(model), 0.3 / band) / band**2
-    return _INSIDE + _OUTSIDE * reweighting(near, _FAINT)

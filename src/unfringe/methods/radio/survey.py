@@ -89,7 +89,12 @@ def _twins(data: Visibilities, most: int) -> tuple[Visibilities, Visibilities]:
         return block.take(_NO_ROWS), block.take(_NO_ROWS)
     depth = [] if block.w is None else [0.02 * block.w]
     points = np.stack([block.u, block.v, *depth], axis=1)
-    points = points + 1e-12 * np.abs(points).max() * np.random.default_rng(0).random(points.shape)
+    if block.stations is not None:  # twins share a baseline, whose errors then cancel
+        baselines = np.unique(np.sort(block.stations) @ [1, 2**20], return_inverse=True)[1]
+        points = np.column_stack([points, baselines * np.abs(points).max()])
+    points = points + 1e-12 * np.abs(points[:, :2]).max() * np.random.default_rng(0).random(
+        points.shape
+    )
     tree = KDTree(points, balanced_tree=False, compact_nodes=False)
     back = np.argsort(tree.indices)  # asking in the tree's order keeps it in the cache
     distance, nearest = (one[back] for one in tree.query(points[tree.indices], k=[2]))

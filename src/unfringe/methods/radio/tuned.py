@@ -22,7 +22,7 @@ from unfringe.methods.radio.seeding import plain_points
 from unfringe.methods.radio.sky import RadioSky
 from unfringe.methods.radio.sources import MOST_ALONE, has_point_sources
 from unfringe.methods.radio.support import DETECTION, find_support
-from unfringe.methods.radio.validation import Evidence, Trials
+from unfringe.methods.radio.validation import TROUGH, Evidence, Trials
 from unfringe.methods.run import once, run
 from unfringe.model.types import Array, State
 from unfringe.operators.points import no_sources
@@ -105,11 +105,22 @@ def _atoms(mender: Mender, recipe: Recipe, level: float, atoms: AtomsCycle) -> F
     return fit_of(last)
 
 
-def hides_troughs(term: DataTerm, found: Residuals) -> bool:
-    """Whether the residuals hold more than noise, or a negative source at some scale."""
-    left = -found.image / term.total_weight / term.pixel_noise()
-    troughs = find_support(np.zeros(left.shape), left, term.toeplitz.circulant, True)
-    return found.misfit > term.bound or bool(troughs.any())
+def has_troughs(term: DataTerm, found: Residuals) -> bool:
+    """Whether the residuals show a negative source, at some scale and beside the dirty peak."""
+    floor = TROUGH / DETECTION**2 * np.abs(term.sums.dirty).max()
+    left = -found.image / max(term.total_weight * term.pixel_noise(), floor)
+    return bool(find_support(np.zeros(left.shape), left, term.toeplitz.circulant, True).any())
+
+
+def is_quiet(term: DataTerm, found: Residuals) -> bool:
+    """Whether the residuals are noise."""
+    return found.misfit <= term.bound and not has_troughs(term, found)
+
+
+def _suits_atoms(term: DataTerm, sky: RadioSky) -> bool:
+    """They need the whole PSF in memory, and crawl among many sources or with a deep w-term."""
+    flat = term.plan.w_planes is None and not term.direct
+    return flat and term.psf is not None and len(sky.sources) <= MOST_ALONE
 
 
 def _weigh(first: Fit, recipe: Recipe, free: bool) -> State:
@@ -117,20 +128,23 @@ def _weigh(first: Fit, recipe: Recipe, free: bool) -> State:
     mender, term, sky = first.mender, first.mender.term, first.sky
     job, found = term.job, first.found or mender.residuals(sky)
     positive = job.settings.positivity is not False
-    if job.settings.cube and not term.sparse and not hides_troughs(term, found):
+    # Where a trial is dear, residuals that are only noise leave nothing for another model to gain.
+    if job.settings.cube and not term.sparse and is_quiet(term, found):
         return {}
     excerpt = excerpt_of(term, sky, found, mender.rejecting)
     if not (folds := folds_of(excerpt, recipe, job)):
         return {}
-    trials = Trials(excerpt, folds, job)
+    trials, with_atoms = Trials(excerpt, folds, job), term.sparse or _suits_atoms(term, sky)
+    signs = free and (term.sparse or not positive or has_troughs(term, found))
     if mender.lost or not recipe.allows_points:
         best = trials.best_atoms(positive)
-    elif term.psf is None or len(sky.sources) > MOST_ALONE:  # the atoms would be too slow
-        best = trials.best_wavelets(positive)
-    else:
+    elif with_atoms and (term.sparse or excerpt.is_whole or not trials.thermal):
         best = trials.best(positive)
-    if free and (term.sparse or not positive or hides_troughs(term, found)):
-        best = trials.with_sign(best)
+    elif trials.thermal and not signs:
+        return {}
+    else:
+        best = trials.best_wavelets(positive)
+    best = trials.with_sign(best) if signs else best
     if free and mender.lost and not positive:  # the closure method's image is positive
         best = best._replace(positive=True)
     return {name: np.array(one) for name, one in trials.evidence(best)._asdict().items()}

@@ -20,8 +20,8 @@ from unfringe.model.types import Array
 _USUAL = -1
 #: Residuals count as thermal noise up to this χ² per datum, which the noise is measured to.
 _THERMAL = 1.15
-#: Totals that differ by this part differ, and a trough under it, beside the peak, is no absorption.
-_MATTERS = 0.04
+#: Totals differ from this part on; and a trough is absorption from this part of the peak on.
+_MATTERS, TROUGH = 0.04, 0.02
 
 
 class Evidence(NamedTuple):
@@ -62,7 +62,8 @@ class Trials:
         self._excerpt, self._folds, self._job = excerpt, folds, job
         self._first, self._all = float(np.mean(excerpt.squares)) / 2, len(folds)
         self._limit = _THERMAL + CLEARLY / len(excerpt.data) ** 0.5
-        self._thermal = self._first < self._limit
+        # The χ² that the weakest prior leaves, and whether that is thermal noise.
+        self._floor, self.thermal = self._first, self._first < self._limit
 
     def _scores(self, model: Model, folds: int) -> tuple[Array, Array]:
         """The misfit and the count of each held-out group."""
@@ -85,7 +86,7 @@ class Trials:
     def _adds_flux(self, new: Model, old: Model, folds: int) -> bool:
         """Whether it has more flux, in data whose errors might be the cause."""
         more = self._flux(new, folds) > (1 + _MATTERS) * self._flux(old, folds)
-        return more and not self._thermal
+        return more and not self.thermal
 
     def _beats(self, new: Model, old: Model, bar: float) -> bool:
         """Whether `new` leads by this many standard errors."""
@@ -103,7 +104,8 @@ class Trials:
             scores[model] = self._chi2(model, folds)
             if self._folds[0][model].crowded or self._job.stopped:
                 break
-        self._thermal = self._folds[0][model].fitted < self._limit
+        self._floor = self._folds[0][model].fitted
+        self.thermal = self._floor < self._limit
         while min(scores, key=scores.__getitem__) == (model := max(scores)) and self._flux(
             model, 1
         ):
@@ -112,24 +114,27 @@ class Trials:
         return {one: score for one, score in scores.items() if self._flux(one, folds)} or scores
 
     def best_atoms(self, positive: bool, folds: int | None = None) -> Model:
-        """Among ties the usual strength, or the one with the least flux."""
+        """Among ties the strength that suits the residuals, unless that adds flux."""
         scores = self._ladder(positive, folds := folds or self._all)
         best = min(scores, key=scores.__getitem__)
         tied = [one for one in scores if self._lead(best, one, folds) < LIKELY]
-        if self._thermal:
+        if self.thermal:
             return min(tied, key=lambda one: abs(one.rung - _USUAL))
         # Errors are no larger than what the held-out data show.
         near = [one for one in scores if one.rung <= _rung(scores[best]) + 1 or one == best]
         near = [one for one in near if self._lead(best, one, folds) < CLEARLY]
         lean = min(near, key=lambda one: self._flux(one, folds))
         tied = [one for one in tied if not self._adds_flux(one, lean, folds)] or [lean]
-        return min(tied, key=lambda one: abs(one.rung - best.rung))
+        return min(tied, key=lambda one: abs(one.rung - _rung(self._floor)))
 
     def best_wavelets(self, positive: bool) -> Model:
         """The usual strength, unless a greater one predicts better or sheds needless flux."""
         best = Model(False, 0, positive)
-        self._thermal |= self._chi2(best, 1) < self._limit
-        while self._flux(best, 1) and not self._job.stopped:
+        self.thermal |= self._chi2(best, 1) < self._limit
+        # A trial that fits worse than the first image did is unfinished. Any that went on from it
+        # would win for that alone.
+        unfinished = self._folds[0][best].fitted > self._limit > self._first
+        while not unfinished and self._flux(best, 1) and not self._job.stopped:
             stronger = best._replace(rung=_rung(self._folds[0][best].level ** 2) + 2)
             suspect = stronger.rung <= _rung(self._chi2(best, 1)) + 2
             bar = -CLEARLY if suspect and self._adds_flux(best, stronger, 1) else LIKELY
@@ -146,7 +151,7 @@ class Trials:
         wavelets = self.best_wavelets(positive)
         for folds in range(1, self._all + 1):
             atoms = self.best_atoms(positive, folds)
-            self._thermal |= self._chi2(wavelets, folds) < self._limit
+            self.thermal |= self._chi2(wavelets, folds) < self._limit
             bar = CLEARLY if self._adds_flux(wavelets, atoms, folds) else LIKELY
             if abs(lead := self._lead(wavelets, atoms, folds) - bar) > CLEARLY or self._job.stopped:
                 break
@@ -154,7 +159,7 @@ class Trials:
 
     def needs_sign(self, signed: Model, positive: Model) -> bool:
         """Whether absorption predicts better: in many groups, or far beyond the noise in few."""
-        if self._folds[0][signed].trough < _MATTERS / 2:
+        if self._folds[0][signed].trough < TROUGH:
             return False
         if self._beats(signed, positive, CLEARLY):
             return True

@@ -1,0 +1,73 @@
+"""The validation suite: `python benchmarks/validate.py`. docs/benchmarks.md has its method.
+
+Seeds below 1000 are for development. Figures are reported on seeds that no one has looked at.
+"""
+
+import os
+
+os.environ.update(OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1")  # each run gets one core
+
+import argparse
+import json
+from concurrent.futures import ProcessPoolExecutor
+from importlib import import_module
+from pathlib import Path
+
+from common import OUT
+from validation import files
+from validation.draws import draw
+from validation.judging import judge, wsclean_db
+from validation.tables import BASELINE, Row, load, regressions, save, summary
+
+
+def run(name: str, before: Row) -> Row:
+    """One case. WSClean is run only if the baseline does not have its score."""
+    kind, _, rest = name.partition("/")
+    if kind != "draw":
+        return (files.judge_paper if kind == "paper" else files.judge_real)(name)
+    one = draw(int(rest))
+    return judge(one, before["wsclean"] if before else wsclean_db(one))
+
+
+def override(settings: list[str]) -> None:
+    """Change constants of the product, each given as module.NAME=JSON."""
+    for setting in settings:
+        name, _, value = setting.partition("=")
+        module, _, constant = name.rpartition(".")
+        getattr(owner := import_module(f"unfringe.{module}"), constant)  # it must exist
+        setattr(owner, constant, json.loads(value))
+
+
+def main() -> None:
+    """Run, print the table and what got worse, and leave the rows in benchmarks/out."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seeds", default="1000:1200", help="FIRST:END of the random draws")
+    parser.add_argument("--parts", default="draws,paper,real", help="which parts to run")
+    parser.add_argument("--baseline", type=Path, default=BASELINE, help="the rows to compare with")
+    parser.add_argument("--save", action="store_true", help="add these rows to the baseline")
+    parser.add_argument(
+        "--set", action="append", default=[], help="try a constant: methods.radio.folds.RUNG=2"
+    )
+    options = parser.parse_args()
+    seeds = range(*map(int, options.seeds.split(":")))
+    parts = {
+        "draws": lambda: [f"draw/{seed}" for seed in seeds],
+        "paper": files.paper_names,
+        "real": files.real_names,
+    }
+    names = [name for part in options.parts.split(",") for name in parts[part]()]
+    baseline = load(options.baseline)
+    with ProcessPoolExecutor(initializer=override, initargs=(options.set,)) as pool:
+        done = pool.map(run, names, [baseline.get(name, {}) for name in names])
+        rows = dict(zip(names, done, strict=True))
+    save(rows, OUT / "validation.json")
+    worse = list(regressions(rows, baseline))
+    compared = len(rows.keys() & baseline.keys())
+    print(*summary(rows), f"\n{len(worse)} of {compared} are worse than in the baseline.", sep="\n")
+    print(*worse, sep="\n")
+    if options.save:
+        save(baseline | rows, options.baseline)
+
+
+if __name__ == "__main__":
+    main()

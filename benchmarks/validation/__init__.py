@@ -1,0 +1,1 @@
+"""The validation suite: random observations and real files, imaged with no tuning and judged."""
