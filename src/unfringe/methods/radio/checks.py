@@ -137,7 +137,7 @@ def _structure(term: DataTerm, found: Residuals, dirty: Array) -> Iterator[Diagn
         if abs(peak) > (DETECTION + 1) * noise * norm:
             worst = max(worst, (abs(peak) / float(np.abs(whole).max()), width, peak))
     share, width, peak = worst
-    if share > _MATTERS:
+    if share > _MATTERS / 2:
         scale = format_angle(max(2.35 * width, 1 / term.plan.band) * term.plan.grid.pixel)
         negative = peak < 0 and term.job.settings.positivity is not False
         yield Diagnostic(
@@ -150,8 +150,8 @@ def _structure(term: DataTerm, found: Residuals, dirty: Array) -> Iterator[Diagn
         )
 
 
-def _held_out(evidence: Evidence) -> Iterator[Diagnostic]:
-    """Held-out against fitted χ², and the total from fold to fold."""
+def _held_out(evidence: Evidence, total: float | None) -> Iterator[Diagnostic]:
+    """Held-out against fitted χ², and the total from fold to fold and on to the image's."""
     held, fitted = evidence.held, max(evidence.fitted, 1)
     if held > _EXCESS * fitted and held - fitted > _MATTERS * (evidence.power - fitted):
         yield Diagnostic(
@@ -160,12 +160,15 @@ def _held_out(evidence: Evidence) -> Iterator[Diagnostic]:
             "much of their signal is not predicted: the coverage does not fix this image. Trust "
             "only its brightest features, or add data.",
         )
-    if (spread := float(np.ptp(evidence.fluxes))) > _MATTERS * evidence.size:
+    spread = float(np.ptp(evidence.fluxes))
+    apart = 0.0 if total is None else abs(total - float(np.mean(evidence.fluxes)))
+    # The image has more data than a fold, which may rightly show more of a faint source.
+    if max(spread, apart / 2) > _MATTERS * evidence.size > 0:
         yield Diagnostic(
             "unstable_flux",
-            f"The total flux changes by {spread / evidence.size:.0%} with the baselines that are "
-            "held out, as the emission is faint or rests on few of them. Quote it with the error "
-            "from --uncertainty 20, or add data.",
+            f"The total flux changes by {max(spread, apart) / evidence.size:.0%} when some "
+            "baselines are held out, as the emission is faint or rests on few of them. Quote it "
+            "with the error from --uncertainty 20, or add data.",
         )
 
 
@@ -244,4 +247,6 @@ def check(fit: Fit, found: Residuals, model: Array) -> Iterator[Diagnostic]:
     yield from _structure(term, found, dirty)
     yield from _unseen_flux(term, sky, model)
     if fit.evidence and sky.image.any():
-        yield from _held_out(fit.evidence)
+        alike = fit.evidence.whole and not term.plan.survey.observation.pointings
+        total = float(term.plan.apparent(sky.image).sum()) if alike else None
+        yield from _held_out(fit.evidence, total)

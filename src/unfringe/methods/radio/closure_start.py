@@ -51,12 +51,22 @@ def missed_signal(term: DataTerm, model: Array) -> float:
     )
     order, labels = np.argsort(baselines, kind="stable"), np.arange(baselines.max() + 1)
     steps = np.abs(np.diff(size[order], append=0)) * (np.diff(baselines[order], append=-1) == 0)
-    usual, scatter = (ndimage.median(one, baselines[order], labels) for one in (size[order], steps))
-    # In Gaussian noise the median amplitude is 1.9 times the median step between two.
-    steady = (np.array(usual) > _STRONG * np.array(scatter))[baselines]
-    strong = (lengths >= shortest_useful(lengths)) & (size > _STRONG) & steady
-    missed = (np.abs((values - model) * root) ** 2 - 1)[strong] / size[strong] ** 2
+    usual, scatter = (
+        np.array(ndimage.median(one, baselines[order], labels))[baselines]
+        for one in (size[order], steps)
+    )
+    # In pure noise the median amplitude is 1.9 times the median step between two.
+    steady = (lengths >= shortest_useful(lengths)) & (usual > _STRONG * scatter)
+    noise, neighbour = np.maximum(scatter / 0.675, 1), np.empty_like(size)  # over the stated noise
+    neighbour[order] = np.roll(size[order], 1)
+    strong = steady & (np.minimum(size, neighbour) > _STRONG * noise)
+    missed = ((np.abs(values - model) * root) ** 2 - noise**2)[strong] / size[strong] ** 2
     return float(np.mean(np.minimum(missed, 1))) if strong.sum() > 20 else 0.0
+
+
+def may_be_lost(term: DataTerm, found: Residuals, excess: float = _FITS) -> bool:
+    """Whether the misfit is this many times its bound, in data that closure imaging can take."""
+    return term.plan.survey.count <= _MOST_DATA and found.misfit > excess * term.bound
 
 
 def phases_are_lost(term: DataTerm, found: Residuals) -> bool:
@@ -65,7 +75,7 @@ def phases_are_lost(term: DataTerm, found: Residuals) -> bool:
         term.calibration.schedule,
         np.asarray(found.probe)[: len(term.plan.survey.sample)],
     )
-    if schedule is None or term.plan.survey.count > _MOST_DATA or found.misfit < 1.1 * term.bound:
+    if schedule is None or not may_be_lost(term, found, 1.1):
         return False
     missed = missed_signal(term, model)
     if missed >= _LOST or missed <= MISSED or len(schedule.stations) <= _FEW_STATIONS:

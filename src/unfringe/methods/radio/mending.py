@@ -81,6 +81,9 @@ class Mender:
         if not term.job.settings.noise_bound:
             pairs = np.asarray(found.probe)[len(term.plan.survey.sample) :]
             variance = term.plan.gauge.variance(term.calibration, pairs)
+            # The noise cannot exceed the residuals, even if each pixel had taken up its share.
+            if variance != 1 and (spare := term.sums.expected - sky.extended.size) > 0:
+                variance = min(variance, max(found.misfit / spare, term.plan.gauge.least))
             if abs(np.log(variance / term.variance)) > 0.05 or variance == 1:
                 term.variance = variance
         return found

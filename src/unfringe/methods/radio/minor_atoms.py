@@ -30,6 +30,9 @@ from unfringe.solvers.active_set import solve_nonnegative
 USUAL_STRENGTH = 5.0
 #: The cost falls by at most this factor between passes over the data, as CLEAN's threshold does.
 _DESCENT = 6.0
+#: During self-calibration, from χ² per datum of this up, the noise counts as more than χ² implies,
+#: by up to this factor.
+_COMMON = 3.0
 #: Reweighting leaves at most this part of the cost on an atom in use, so that a faint one keeps its
 #: flux (the relaxed lasso, Meinshausen 2007); and this part on new atoms within the emission.
 _RELAXED, _DEEP = 0.15, 0.4
@@ -135,6 +138,11 @@ class AtomsCycle:
         # With very few data the empty image's misfit would hide every source.
         peak = float(np.abs(self.term.sums.dirty).max()) / self.term.total_weight
         floor, usual = (USUAL_STRENGTH * self.term.pixel_noise(q) for q in (0, self.misfit))
+        if self.term.calibration.gains is not None:
+            # What the gains still lack is common to many visibilities, and shows more than χ²
+            # implies. If the image took it up, the next amplitudes would keep it there.
+            level = self.misfit / self.term.sums.expected / min(self.term.variance, 1)
+            usual *= float(np.clip(level / _COMMON, 1, _COMMON**2)) ** 0.5
         return max(floor, min(float(usual), peak / 3))
 
     def renew(self, round_: int) -> None:

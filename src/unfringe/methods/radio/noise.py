@@ -39,7 +39,7 @@ class NoiseGauge:
             same = (first.time == second.time) & (first.stations == second.stations).all(axis=1)
             self._unshared -= self.correlation.adjacent * same[near]
         # Keeps exact data from asking for a fit below rounding error.
-        self._least = 1e-13 * survey.power / survey.count
+        self.least = 1e-13 * survey.power / survey.count
         self._fallback = 1.0 if self._stated else 1e-4 * survey.power / survey.count
 
     def variance(self, calibration: Calibration | None = None, model: Array | float = 0.0) -> float:
@@ -51,7 +51,7 @@ class NoiseGauge:
         values, weight = (calibration or Calibration(None, 0)).apply(self.pairs)
         used = (weight.reshape(2, -1) > 0).all(axis=0)
         if used.sum() < (_FEWEST if self._stated else 3):
-            return max(self._fallback, self._least)
+            return max(self._fallback, self.least)
         values, residual, weight = (
             a.reshape(2, -1)[:, used] for a in (values, values - model, weight)
         )
@@ -63,6 +63,6 @@ class NoiseGauge:
         # Where the amplitudes agree and the phases do not, the fault is calibration, not noise.
         first, second = np.abs(values)
         amplitudes = float(np.mean((first - second) ** 2 / stated))
-        estimate = max(amplitudes if estimate > 5 * amplitudes else estimate, self._least)
+        estimate = max(amplitudes if estimate > 5 * amplitudes else estimate, self.least)
         agrees = abs(np.log(estimate)) < max(4 / np.sqrt(used.sum()), 0.15)
         return 1.0 if self._stated and agrees else estimate

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from unfringe.methods.radio.closure_start import start_from_closure
+from unfringe.methods.radio.closure_start import MISSED, may_be_lost, start_from_closure
 from unfringe.methods.radio.cycle import MajorCycle
 from unfringe.methods.radio.data_term import DataTerm
 from unfringe.methods.radio.excerpt import excerpt_of
@@ -137,7 +137,7 @@ def _weigh(first: Fit, recipe: Recipe, free: bool) -> State:
     trials, with_atoms = Trials(excerpt, folds, job), term.sparse or _suits_atoms(term, sky)
     signs = free and (term.sparse or not positive or has_troughs(term, found))
     if mender.lost or not recipe.allows_points:
-        best = trials.best_atoms(positive)
+        best = trials.best_atoms(positive, 1 if mender.lost else None)
     elif with_atoms and (term.sparse or excerpt.is_whole or not trials.thermal):
         best = trials.best(positive)
     elif trials.thermal and not signs:
@@ -204,6 +204,14 @@ def _solve(mender: Mender, recipe: Recipe, free: bool) -> Fit:
     return replace(last, history=np.append(first.history, last.history), evidence=evidence)
 
 
+def _predicts_little(fit: Fit) -> bool:
+    """Whether the image fits poorly and misses the held-out signal, as with unknown phases."""
+    mender, evidence = fit.mender, fit.evidence
+    if not evidence or mender.self_cal == "off" or evidence.held < MISSED * evidence.power:
+        return False
+    return may_be_lost(mender.term, fit.found or mender.residuals(fit.sky))
+
+
 def solve_tuned(mender: Mender, recipe: Recipe) -> Fit:
     """Iterate to the end, or until asked to stop, saving and resuming as the job says."""
     term, job = mender.term, mender.term.job
@@ -218,13 +226,15 @@ def solve_tuned(mender: Mender, recipe: Recipe) -> Fit:
     mender = fit.mender
     if free and job.settings.positivity is False:
         job.choose("positivity", "off", "negative flux predicts held-out baselines better")
-    if not mender.lost or job.stopped:
+    if job.stopped or not (mender.lost or _predicts_little(fit)):
         return fit
-    mender.term, mender.solution, image = start_from_closure(
-        mender.term, mender.self_cal != "phase"
-    )
+    term, solution, image = start_from_closure(mender.term, mender.self_cal != "phase")
+    if image is None and not mender.lost:
+        return fit
+    mender.term, mender.solution = term, solution
     mender.lost, mender.restarted, mender.examinations = False, True, 0
     if image is None:
         return _solve(mender, recipe, False)
+    job.choices = [one for one in job.choices if one.name != "prior strength"]
     job.choose("prior", "that of the closure method", "its image fits the calibrated data")
     return Fit(RadioSky(image), mender, True, fit.history)

@@ -32,6 +32,7 @@ class Evidence(NamedTuple):
             held-out ones for an empty sky.
         left_out: χ² per datum of the held-out visibilities themselves, against their stated errors.
         fluxes, size: The total of each fold, and the mean sum of its absolute values.
+        whole: Whether the folds held all of the emission.
     """
 
     atoms: bool
@@ -43,6 +44,7 @@ class Evidence(NamedTuple):
     left_out: float
     fluxes: list[float]
     size: float
+    whole: bool
 
     @property
     def model(self) -> Model:
@@ -102,7 +104,9 @@ class Trials:
         for rung in (*range(top, 0, -2), 0, _USUAL, _USUAL - 1):
             model = Model(True, rung, positive)
             scores[model] = self._chi2(model, folds)
-            if self._folds[0][model].crowded or self._job.stopped:
+            # Far below the level of the residuals, the cost no longer matters.
+            stalled = rung < _rung(self._folds[0][model].fitted) - 2
+            if stalled or self._folds[0][model].crowded or self._job.stopped:
                 break
         self._floor = self._folds[0][model].fitted
         self.thermal = self._floor < self._limit
@@ -155,7 +159,8 @@ class Trials:
             bar = CLEARLY if self._adds_flux(wavelets, atoms, folds) else LIKELY
             if abs(lead := self._lead(wavelets, atoms, folds) - bar) > CLEARLY or self._job.stopped:
                 break
-        return wavelets if lead > 0 else self.best_atoms(positive)
+        seen = all(fold[wavelets].size for fold in self._folds[:folds])
+        return wavelets if lead > 0 and seen else self.best_atoms(positive)
 
     def needs_sign(self, signed: Model, positive: Model) -> bool:
         """Whether absorption predicts better: in many groups, or far beyond the noise in few."""
@@ -187,4 +192,5 @@ class Trials:
             left_out=self._excerpt.chi2_with(held, np.any([f.out for f in folds], axis=0)),
             fluxes=[one.flux for one in outcomes],
             size=self._flux(model, len(folds)),
+            whole=self._excerpt.is_whole,
         )
