@@ -95,7 +95,10 @@ def test_stored_files_of_the_second_formats_open():
         path = stored / f"checkpoint-{version}.npz"
         resumed = unfringe.image(data, checkpoint=path, resume=True, **options)
         assert ("start", "iteration 10", "the checkpoint") in resumed.choices and resumed.converged
-        assert snr(resumed.image, unfringe.image(data, **options).image) > 25
+        # The solver has changed since, and 30 visibilities fix the image only in the beam.
+        fresh = unfringe.image(data, **options)
+        assert snr(resumed.maps["restored"], fresh.maps["restored"]) > 25
+        assert resumed.image.sum() == pytest.approx(fresh.image.sum(), rel=0.02)
 
 
 def test_a_cube_has_a_spectral_axis_and_its_catalogue_sky_positions(tmp_path):

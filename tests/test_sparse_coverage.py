@@ -93,7 +93,8 @@ def test_flux_far_above_the_shortest_baselines_is_said():
 @pytest.mark.parametrize("bound", [1.3, 4.0])
 def test_a_bound_within_reach_is_met(bound):
     result = unfringe.image(jet(), noise_bound=bound, **GRID)
-    assert result.chi2["vis"] == pytest.approx(bound, rel=0.03) and not result.warnings
+    assert result.chi2["vis"] == pytest.approx(bound, rel=0.03)
+    assert kinds(result) <= {"residual_structure"}  # which a loose bound does leave
 
 
 @pytest.mark.parametrize(("bound", "error"), [(0.2, 0), (1.0, 2)])

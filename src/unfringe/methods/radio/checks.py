@@ -48,6 +48,11 @@ class _Worst(NamedTuple):
     share: float
     group: int
 
+    @property
+    def matters(self) -> bool:
+        """Whether it misses much signal, by more than poor weights alone would seem to."""
+        return self.share > _MATTERS and self.excess > _EXCESS**2
+
 
 def _worst(groups: Array, squares: Array, power: Array) -> _Worst:
     """The group whose χ² stands most surely above the others'."""
@@ -106,9 +111,9 @@ def _pattern(fit: Fit, model: Array) -> Iterator[Diagnostic]:
         squares *= outlier_weights(sample, term.calibration.schedule, squares[0], term.variance)
     suspects = _suspects(sample.take(weight > 0), *squares[:, weight > 0] / 2 / term.variance)
     if found := [one for one in suspects if one[0].excess > _EXCESS]:
-        bad, kind, name, advice = max(found, key=lambda one: (one[0].share > _MATTERS, one[0]))
+        bad, kind, name, advice = max(found, key=lambda one: (one[0].matters, one[0]))
         text = f"{name} fit far worse than the rest, by {bad.share**0.5:.0%} of their amplitude."
-        yield Diagnostic(kind, f"{text} {advice}", "doubtful" if bad.share > _MATTERS else "good")
+        yield Diagnostic(kind, f"{text} {advice}", "doubtful" if bad.matters else "good")
 
 
 def _position(fit: Fit, model: Array) -> Iterator[Diagnostic]:
@@ -127,7 +132,9 @@ def _position(fit: Fit, model: Array) -> Iterator[Diagnostic]:
         )
 
 
-def _structure(term: DataTerm, found: Residuals, dirty: Array) -> Iterator[Diagnostic]:
+def _structure(
+    term: DataTerm, found: Residuals, dirty: Array, least: float
+) -> Iterator[Diagnostic]:
     """What the residual image holds beyond noise, at any scale, beside the dirty image."""
     atoms, noise = Atoms(dirty.shape, min(dirty.shape) / 12), term.pixel_noise(found.misfit)
     left, worst = (found.image / term.total_weight).astype(np.float32), (0.0, 0.0, 0.0)
@@ -137,7 +144,7 @@ def _structure(term: DataTerm, found: Residuals, dirty: Array) -> Iterator[Diagn
         if abs(peak) > (DETECTION + 1) * noise * norm:
             worst = max(worst, (abs(peak) / float(np.abs(whole).max()), width, peak))
     share, width, peak = worst
-    if share > _MATTERS / 2:
+    if share > least:
         scale = format_angle(max(2.35 * width, 1 / term.plan.band) * term.plan.grid.pixel)
         negative = peak < 0 and term.job.settings.positivity is not False
         yield Diagnostic(
@@ -244,7 +251,8 @@ def check(fit: Fit, found: Residuals, model: Array) -> Iterator[Diagnostic]:
     yield from _position(fit, model)
     # The prior always pulls on the strongest data. A small pattern only helps to explain a misfit.
     yield from (one for one in _pattern(fit, model) if poor or one.verdict != "good")
-    yield from _structure(term, found, dirty)
+    # Where the data have known errors, those explain some structure.
+    yield from _structure(term, found, dirty, _MATTERS if poor else _MATTERS / 2)
     yield from _unseen_flux(term, sky, model)
     if fit.evidence and sky.image.any():
         alike = fit.evidence.whole and not term.plan.survey.observation.pointings

@@ -388,4 +388,6 @@ class AdmmCycle:
         self.numbers = _Numbers(
             **{name: state[name].item() for name in vars(self.numbers) if name in state}
         )
+        if not self._bounded:  # an earlier release may have been steering it
+            self.numbers.strength = _STRENGTH
         self.sources, self.travelled = state.get("sources", self.sources), float(state["travelled"])

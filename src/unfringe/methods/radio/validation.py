@@ -121,9 +121,12 @@ class Trials:
         """Among ties the strength that suits the residuals, unless that adds flux."""
         scores = self._ladder(positive, folds := folds or self._all)
         best = min(scores, key=scores.__getitem__)
-        tied = [one for one in scores if self._lead(best, one, folds) < LIKELY]
+        # The usual strength for thermal noise must be clearly beaten. With other errors, so must
+        # the usual cost of wide atoms, which put flux where no baseline sees it.
+        bar = CLEARLY if self.thermal or best.rung < 0 else LIKELY
+        tied = [one for one in scores if self._lead(best, one, folds) < bar]
         if self.thermal:
-            return min(tied, key=lambda one: abs(one.rung - _USUAL))
+            return min(tied, key=lambda one: (abs(one.rung - _USUAL), scores[one]))
         # Errors are no larger than what the held-out data show.
         near = [one for one in scores if one.rung <= _rung(scores[best]) + 1 or one == best]
         near = [one for one in near if self._lead(best, one, folds) < CLEARLY]
@@ -154,10 +157,8 @@ class Trials:
             return self.best_atoms(positive)
         wavelets = self.best_wavelets(positive)
         for folds in range(1, self._all + 1):
-            atoms = self.best_atoms(positive, folds)
-            self.thermal |= self._chi2(wavelets, folds) < self._limit
-            bar = CLEARLY if self._adds_flux(wavelets, atoms, folds) else LIKELY
-            if abs(lead := self._lead(wavelets, atoms, folds) - bar) > CLEARLY or self._job.stopped:
+            lead = self._lead(wavelets, self.best_atoms(positive, folds), folds) - CLEARLY
+            if abs(lead) > LIKELY or self._job.stopped:
                 break
         seen = all(fold[wavelets].size for fold in self._folds[:folds])
         return wavelets if lead > 0 and seen else self.best_atoms(positive)
