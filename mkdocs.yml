@@ -28,6 +28,7 @@ nav:
       - stars.md
       - arrays.md
   - Reference:
+      - verdict.md
       - methods.md
       - api.md
       - reference.md
