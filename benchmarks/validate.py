@@ -1,6 +1,6 @@
 """The validation suite: `python benchmarks/validate.py`. docs/benchmarks.md has its method.
 
-Seeds below 1000 are for development. Figures are reported on seeds that no one has looked at.
+Seeds below 2000 are for development. Figures are reported on seeds that no one has looked at.
 """
 
 import os
@@ -41,7 +41,7 @@ def override(settings: list[str]) -> None:
 def main() -> None:
     """Run, print the table and what got worse, and leave the rows in benchmarks/out."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", default="1000:1200", help="FIRST:END of the random draws")
+    parser.add_argument("--seeds", default="2000:2200", help="FIRST:END of the random draws")
     parser.add_argument("--parts", default="draws,paper,real", help="which parts to run")
     parser.add_argument("--baseline", type=Path, default=BASELINE, help="the rows to compare with")
     parser.add_argument("--save", action="store_true", help="add these rows to the baseline")

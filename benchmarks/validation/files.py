@@ -17,9 +17,9 @@ from validation.draws import paper_coverage
 from validation.judging import TOLERANCE, findings
 from validation.skies import Picture
 
-#: The total in Jy where it is known: the least and the most that is credible. For the jets the
-#: least is what the shortest baselines see or a published model holds, and for the ALMA sets what
-#: CASA's tclean finds. Antennae's most is that of an image of ours with no positivity.
+#: The total in Jy where it is known: the least and the most that is credible. For the jets it is
+#: what a published model holds or the shortest baselines see; 3C273 has both. For the ALMA sets it
+#: is what CASA's tclean finds, and for Antennae also an image of ours with no positivity.
 _FLUX = {
     "3C111_U.uvf": (3.47, 3.47),
     "M87_vlba.uvfits": (2.53, 2.53),

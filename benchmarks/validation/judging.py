@@ -38,7 +38,7 @@ def beam_of(draw: Draw) -> Beam:
 
 def _best_db(draw: Draw, *images: np.ndarray) -> float:
     truth = draw.sky.in_beam(draw.grid, draw.beam)
-    least = min(np.linalg.norm(truth - image) for image in images)
+    least = np.nanmin([np.linalg.norm(truth - image) for image in images])  # CLEAN may diverge
     return round(float(20 * np.log10(np.linalg.norm(truth) / least)), 2) if truth.any() else 0.0
 
 

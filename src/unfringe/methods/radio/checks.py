@@ -17,7 +17,7 @@ from unfringe.methods.radio.passes import Residuals
 from unfringe.methods.radio.sky import RadioSky
 from unfringe.methods.radio.support import DETECTION
 from unfringe.methods.radio.tuned import Fit
-from unfringe.methods.radio.validation import Evidence
+from unfringe.methods.radio.validation import STRAYING, Evidence
 from unfringe.model.types import Array
 from unfringe.model.units import format_angle
 from unfringe.model.verdict import Diagnostic
@@ -169,8 +169,7 @@ def _held_out(evidence: Evidence, total: float | None) -> Iterator[Diagnostic]:
         )
     spread = float(np.ptp(evidence.fluxes))
     apart = 0.0 if total is None else abs(total - float(np.mean(evidence.fluxes)))
-    # The image has more data than a fold, which may rightly show more of a faint source.
-    if max(spread, apart / 2) > _MATTERS * evidence.size > 0:
+    if evidence.size and max(spread / _MATTERS, apart / STRAYING) > evidence.size:
         yield Diagnostic(
             "unstable_flux",
             f"The total flux changes by {max(spread, apart) / evidence.size:.0%} when some "
@@ -225,7 +224,7 @@ def _misfit(term: DataTerm, found: Residuals, power: float) -> Iterator[Diagnost
             f"from the model by {share**0.5:.1%} of their amplitude, which limits the dynamic "
             "range. Usual causes are errors on single baselines, a source that varies, and "
             "emission outside the field (raise --size).",
-            "doubtful" if share > _EXCESS**2 * _MATTERS**2 else "good",
+            "doubtful" if share > _EXCESS * _MATTERS**2 else "good",
         )
 
 

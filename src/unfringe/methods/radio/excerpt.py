@@ -29,34 +29,29 @@ from unfringe.operators.points import FLUX, offsets
 from unfringe.priors.shrinkage import shrink
 
 #: The window leaves out this part of the flux on each side, and then grows by this factor and
-#: this many fringes. Its side is at most this many pixels.
-_STRAY, _GROWTH, _MARGIN, _MOST_SIDE = 0.005, 1.25, 12, 384
+#: this many fringes. Its side lies in this range of pixels, if the image has as many.
+_STRAY, _GROWTH, _MARGIN, _SIDES = 0.005, 1.25, 12, (128, 384)
 #: A sky that leaves this part of the signal's power says little about where the emission is.
-_UNEXPLAINED = 0.05
+_UNEXPLAINED = 0.02
 
 
-def _window(brightness: Array, band: float) -> tuple[slice, ...]:
+def _window(brightness: Array, band: float, least: int) -> tuple[slice, ...]:
     """Round the bulk of this flux; or, where that is too wide, round its median."""
     spans = []
     for axis, size in enumerate(brightness.shape):
         share = np.cumsum(brightness.sum(axis=1 - axis))
         low, median, high = np.searchsorted(share, share[-1] * np.array([_STRAY, 0.5, 1 - _STRAY]))
         wanted = 16 * int(np.ceil((_GROWTH * (high - low + 1) + _MARGIN / band) / 16))
-        side = min(wanted, size, _MOST_SIDE)
-        middle = (low + high + 1) // 2 if wanted <= _MOST_SIDE else median
+        side = min(max(wanted, least), size, _SIDES[1])
+        middle = (low + high + 1) // 2 if wanted <= side else median
         start = int(np.clip(middle - side // 2, 0, size - side))
         spans.append(slice(start, start + side))
     return tuple(spans)
 
 
 def _brightness(term: DataTerm, sky: RadioSky, found: Residuals) -> Array:
-    """The size of the apparent flux in each pixel, with the peaks and troughs of the residuals.
-
-    If the sky leaves much of the signal unexplained, the emission may be anywhere.
-    """
+    """The size of the apparent flux in each pixel, with the peaks and troughs of the residuals."""
     left, noise = np.abs(found.image) / term.total_weight, term.pixel_noise(found.misfit)
-    if found.misfit - term.bound > _UNEXPLAINED * (term.sums.power - term.bound) > 0:
-        return np.ones(left.shape)
     brightness = np.abs(term.plan.apparent(sky.image))
     brightness += shrink(left, max(DETECTION * noise, left.max() / 2)) * term.plan.band**2
     brightness.flat[left.argmax()] += 1e-6 * noise
@@ -84,7 +79,7 @@ class Excerpt:
     @property
     def is_whole(self) -> bool:
         """Whether the window was wide enough for the emission."""
-        return max(self.grid.shape) < _MOST_SIDE
+        return max(self.grid.shape) < _SIDES[1]
 
     @property
     def groups(self) -> Array:
@@ -116,7 +111,8 @@ def _plain_term(data: Visibilities, grid: Grid, job: Job, positive: bool = True)
 
 def excerpt_of(term: DataTerm, sky: RadioSky, found: Residuals, outliers: bool) -> Excerpt:
     """One pass over the data. `found` are this sky's residuals; `outliers` are weighted down."""
-    window = _window(_brightness(term, sky, found), term.plan.band)
+    lacking = found.misfit - term.bound > _UNEXPLAINED * (term.sums.power - term.bound) > 0
+    window = _window(_brightness(term, sky, found), term.plan.band, _SIDES[int(lacking)])
     points = term.job.settings.points is not False and has_point_sources(term)
     term, sky, window = term.on_window(sky, window)
     plan, whole, (rows, columns) = term.plan, term.plan.grid, window

@@ -22,8 +22,9 @@ from unfringe.methods.radio.seeding import plain_points
 from unfringe.methods.radio.sky import RadioSky
 from unfringe.methods.radio.sources import MOST_ALONE, has_point_sources
 from unfringe.methods.radio.support import DETECTION, find_support
-from unfringe.methods.radio.validation import TROUGH, Evidence, Trials
+from unfringe.methods.radio.validation import STRAYING, TROUGH, Evidence, Trials
 from unfringe.methods.run import once, run
+from unfringe.model.journal import part_of
 from unfringe.model.types import Array, State
 from unfringe.operators.points import no_sources
 
@@ -124,7 +125,10 @@ def _suits_atoms(term: DataTerm, sky: RadioSky) -> bool:
 
 
 def _weigh(first: Fit, recipe: Recipe, free: bool) -> State:
-    """The `Evidence` for the first image's data, as arrays. `free` lets it choose the sign."""
+    """The `Evidence` for the first image's data, as arrays. `free` lets it choose the sign.
+
+    If the wavelets win on sparse coverage, that for the best atoms comes too, as `spare_`.
+    """
     mender, term, sky = first.mender, first.mender.term, first.sky
     job, found = term.job, first.found or mender.residuals(sky)
     positive = job.settings.positivity is not False
@@ -147,7 +151,24 @@ def _weigh(first: Fit, recipe: Recipe, free: bool) -> State:
     best = trials.with_sign(best) if signs else best
     if free and mender.lost and not positive:  # the closure method's image is positive
         best = best._replace(positive=True)
-    return {name: np.array(one) for name, one in trials.evidence(best)._asdict().items()}
+    models = {"best_": best}
+    if term.sparse and not best.atoms:
+        models["spare_"] = trials.best_atoms(best.positive, 1)
+    return {
+        prefix + name: np.array(one)
+        for prefix, model in models.items()
+        for name, one in trials.evidence(model)._asdict().items()
+    }
+
+
+def _evidence(state: State, prefix: str) -> Evidence:
+    return Evidence(**{name: one.tolist() for name, one in part_of(state, prefix).items()})
+
+
+def _strays(fit: Fit, evidence: Evidence) -> bool:
+    """Whether the image is not the one that won the trials, but has far more or less flux."""
+    total = fit.mender.term.plan.apparent(fit.sky.image).sum()
+    return evidence.whole and abs(total - np.mean(evidence.fluxes)) > STRAYING * evidence.size
 
 
 def _with_sign(mender: Mender, positive: bool) -> None:
@@ -182,7 +203,7 @@ def _solve(mender: Mender, recipe: Recipe, free: bool) -> Fit:
         return first
     if not (state := once(lambda: _weigh(first, recipe, free), job, "evidence")):
         return _atoms(mender, recipe, 1.0, atoms) if atoms and not mender.lost else first
-    evidence = Evidence(**{name: one.tolist() for name, one in state.items()})
+    evidence = _evidence(state, "best_")
     model = evidence.model
     if job.stopped:
         return first
@@ -199,6 +220,10 @@ def _solve(mender: Mender, recipe: Recipe, free: bool) -> Fit:
         last = _atoms(mender, recipe, model.level, atoms)
     elif atoms or model.rung:
         last = _wavelets(mender, recipe, "last image", model.level, first.sky.sources)
+        if atoms and not job.stopped and _strays(last, evidence):  # into what is not measured
+            evidence = _evidence(state, "spare_")
+            _record(evidence.model, recipe, mender)
+            last = _atoms(mender, recipe, evidence.model.level, atoms)
     else:
         return replace(first, evidence=evidence)
     return replace(last, history=np.append(first.history, last.history), evidence=evidence)
