@@ -145,3 +145,10 @@ def test_a_gaussian_outside_the_field_is_one_source():
     (far,) = [one for one in result.components if one.more.get("outside")]
     assert (far.flux, far.more["major_mas"]) == pytest.approx((5, 3500), rel=0.02)
     assert result.image.sum() == pytest.approx(0.8, rel=0.03) and not kinds(result)
+
+
+@pytest.mark.parametrize("steps", [1, 5])
+def test_errors_stated_far_too_large_hide_no_source_even_with_no_close_neighbours(steps):
+    plan = tracks(20, steps)
+    data = replace(observe(plan, gaussians(plan, [(1.0, 3.2, -2.5, 0)]), 0.3), sigma=10.0)
+    assert unfringe.image(data, **GRID).image.sum() == pytest.approx(1, rel=0.15)

@@ -97,3 +97,8 @@ def test_an_image_that_the_coverage_does_not_fix_is_doubted(rng):
     rows = [(0.1, *rng.uniform(-20, 20, 2), 2.0) for _ in range(20)]
     result = unfringe.image(observe(plan, gaussians(plan, rows), 0.002), self_cal="off", **GRID)
     assert result.verdict != "good" and kinds(result) & {"overfitted", "unstable_flux"}
+
+
+def test_a_stored_verdict_keeps_its_reasons():
+    result = unfringe.read_result(Path(__file__).parent / "stored" / "result-2-verdict.fits.gz")
+    assert result.verdict == "doubtful" and "coarse_pixels" in kinds(result)

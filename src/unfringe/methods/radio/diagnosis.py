@@ -19,7 +19,11 @@ def _noise(term: DataTerm, uncalibrated: bool, job: Job) -> None:
         return
     measured = f"measured on {pairs} pairs of neighbouring visibilities"
     if term.variance == 1:
-        why = f"the same was {measured}" if pairs >= 30 else "too few neighbours to check it"
+        why = (
+            f"the same was {measured}"
+            if term.plan.gauge.measures
+            else "too few neighbours to check it"
+        )
         job.choose("noise", "as stated", why)
     elif sample.sigma is None:
         job.choose("noise", f"{ratio:.3g} for each part", measured)

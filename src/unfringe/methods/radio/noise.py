@@ -29,9 +29,10 @@ class NoiseGauge:
         self._stated = first.sigma is not None
         apart = np.hypot(first.u - second.u, first.v - second.v) * grid.field
         near = apart < _NEAR
-        if not self._stated:
-            near[np.argsort(apart)[:_FEWEST]] = True
-        self.count = int(near.sum())
+        # Twins that are further apart also differ by the sky. They give only an upper limit.
+        self._most = 1.0 if self._stated and near.sum() < _FEWEST else np.inf
+        near[np.argsort(apart)[: _FEWEST * (1 if self._most > 1 else 10)]] = True
+        self.count, self.measures = int(near.sum()), self._most > 1
         self.pairs = concatenate([first.take(near), second.take(near)])
         self.correlation, self._unshared = correlation_of(survey.differences), np.ones(self.count)
         if self.correlation.adjacent:
@@ -40,7 +41,8 @@ class NoiseGauge:
             self._unshared -= self.correlation.adjacent * same[near]
         # Keeps exact data from asking for a fit below rounding error.
         self.least = 1e-13 * survey.power / survey.count
-        self._fallback = 1.0 if self._stated else 1e-4 * survey.power / survey.count
+        power = survey.power / survey.count  # which is 2 for noise alone, and never far less
+        self._fallback = min(power, 1.0) if self._stated else 1e-4 * power
 
     def variance(self, calibration: Calibration | None = None, model: Array | float = 0.0) -> float:
         """True noise variance over the stated one: exactly 1 unless they clearly differ.
@@ -49,6 +51,7 @@ class NoiseGauge:
             model: Of `pairs`.
         """
         values, weight = (calibration or Calibration(None, 0)).apply(self.pairs)
+        model = model if self.measures else 0.0  # it could take up the noise of so sparse data
         used = (weight.reshape(2, -1) > 0).all(axis=0)
         if used.sum() < (_FEWEST if self._stated else 3):
             return max(self._fallback, self.least)
@@ -65,4 +68,4 @@ class NoiseGauge:
         amplitudes = float(np.mean((first - second) ** 2 / stated))
         estimate = max(amplitudes if estimate > 5 * amplitudes else estimate, self.least)
         agrees = abs(np.log(estimate)) < max(4 / np.sqrt(used.sum()), 0.15)
-        return 1.0 if self._stated and agrees else estimate
+        return 1.0 if self._stated and agrees else min(estimate, self._most)

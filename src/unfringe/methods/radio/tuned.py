@@ -165,10 +165,11 @@ def _evidence(state: State, prefix: str) -> Evidence:
     return Evidence(**{name: one.tolist() for name, one in part_of(state, prefix).items()})
 
 
-def _strays(fit: Fit, evidence: Evidence) -> bool:
-    """Whether the image is not the one that won the trials, but has far more or less flux."""
-    total = fit.mender.term.plan.apparent(fit.sky.image).sum()
-    return evidence.whole and abs(total - np.mean(evidence.fluxes)) > STRAYING * evidence.size
+def _strays(fit: Fit, evidence: Evidence, other: Evidence) -> bool:
+    """Whether the image's total is far from that on which the folds of both priors agree."""
+    total, wanted = fit.mender.term.plan.apparent(fit.sky.image).sum(), np.mean(evidence.fluxes)
+    agree = abs(np.mean(other.fluxes) - wanted) < (room := STRAYING * evidence.size)
+    return bool(evidence.whole and agree and abs(total - wanted) > room)
 
 
 def _with_sign(mender: Mender, positive: bool) -> None:
@@ -220,8 +221,12 @@ def _solve(mender: Mender, recipe: Recipe, free: bool) -> Fit:
         last = _atoms(mender, recipe, model.level, atoms)
     elif atoms or model.rung:
         last = _wavelets(mender, recipe, "last image", model.level, first.sky.sources)
-        if atoms and not job.stopped and _strays(last, evidence):  # into what is not measured
-            evidence = _evidence(state, "spare_")
+        if (
+            atoms
+            and not job.stopped
+            and _strays(last, evidence, spare := _evidence(state, "spare_"))
+        ):
+            evidence = spare
             _record(evidence.model, recipe, mender)
             last = _atoms(mender, recipe, evidence.model.level, atoms)
     else:
