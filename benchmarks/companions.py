@@ -13,7 +13,7 @@ import numpy as np
 from common import main, public
 
 import unfringe
-from unfringe.methods.optical.shapes import outline
+from unfringe.methods.optical.sky.shapes import outline
 from unfringe.model.job import Job
 from unfringe.model.optical import OpticalData
 from unfringe.model.units import MAS

@@ -27,6 +27,10 @@ if __name__ == "__main__":
     methods = Path(
         sys.argv[1] if sys.argv[1:] else Path(__file__).parents[1], "src/unfringe/methods"
     )
-    paths = [*methods.glob("selection.py"), *sorted(methods.glob("radio/*.py"))]
-    counts = {path.stem: count(path) for path in paths if path.stem not in _OPTIONAL}
+    paths = [*methods.glob("selection.py"), *sorted(methods.glob("radio/**/*.py"))]
+    counts = {
+        f"{path.parent.name}/{path.stem}": count(path)
+        for path in paths
+        if path.stem not in _OPTIONAL
+    }
     print(sum(counts.values()), {name: number for name, number in counts.items() if number})

@@ -19,7 +19,7 @@ from casacore import tables
 from common import OUT, UNFRINGE, command, main
 
 import unfringe
-from unfringe.io.feeds import were_derotated
+from unfringe.io.radio.feeds import were_derotated
 from unfringe.model.units import ARCSEC, LIGHT_SPEED
 from unfringe.simulation import coverages
 

@@ -11,13 +11,13 @@ from threadpoolctl import threadpool_limits
 import unfringe
 from unfringe.api.files import as_sky
 from unfringe.api.scoring import snr_db
-from unfringe.methods.radio.cycle import MajorCycle
-from unfringe.methods.radio.data_term import DataTerm
-from unfringe.methods.radio.imaging import data_term
-from unfringe.methods.radio.mending import Mender
-from unfringe.methods.radio.minor_admm import BLOCK, AdmmCycle
-from unfringe.methods.radio.paper import PaperSolver
-from unfringe.methods.radio.survey import survey
+from unfringe.methods.radio.calibration.updates import Mender
+from unfringe.methods.radio.data.summary import summarise
+from unfringe.methods.radio.deconvolution.admm import BLOCK, AdmmCycle
+from unfringe.methods.radio.deconvolution.paper import PaperSolver
+from unfringe.methods.radio.major_cycle import MajorCycle
+from unfringe.methods.radio.measurement.data_term import DataTerm
+from unfringe.methods.radio.pipeline import data_term
 from unfringe.methods.table import RECIPES
 from unfringe.model.job import Job
 from unfringe.model.types import Array
@@ -52,7 +52,7 @@ class PyWaveletsFrame:
 def problem_of(data: Visibilities, size: int, job: Job) -> DataTerm:
     """The gridded problem, on pixels of one arcsecond."""
     stream = as_stream(data)
-    return data_term(stream, survey(stream, job), unfringe.Grid((size, size), ARCSEC), job)
+    return data_term(stream, summarise(stream, job), unfringe.Grid((size, size), ARCSEC), job)
 
 
 def speed() -> None:

@@ -10,13 +10,13 @@ from wsclean_race import LARGE, observe
 
 import unfringe
 from unfringe.api.scoring import snr_db
-from unfringe.methods.radio.cycle import MajorCycle
-from unfringe.methods.radio.imaging import data_term
-from unfringe.methods.radio.mending import Mender
-from unfringe.methods.radio.minor_admm import AdmmCycle
-from unfringe.methods.radio.seeding import plain_points
-from unfringe.methods.radio.sky import RadioSky
-from unfringe.methods.radio.survey import survey
+from unfringe.methods.radio.calibration.updates import Mender
+from unfringe.methods.radio.data.summary import summarise
+from unfringe.methods.radio.deconvolution.admm import AdmmCycle
+from unfringe.methods.radio.major_cycle import MajorCycle
+from unfringe.methods.radio.pipeline import data_term
+from unfringe.methods.radio.sky.model import SkyModel
+from unfringe.methods.radio.sky.seeding import plain_points
 from unfringe.methods.run import run
 from unfringe.methods.table import RECIPES
 from unfringe.model.job import Job
@@ -44,10 +44,10 @@ def solve(
     grid: unfringe.Grid,
     start: np.ndarray | None = None,
     rounds: range = range(7),
-) -> RadioSky:
+) -> SkyModel:
     """These rounds of the dense solver. One that ends early is not solved to the tolerance."""
     job, stream = Job(threads=cores()), as_stream(data)
-    mender = Mender(term := data_term(stream, survey(stream, job), grid, job))
+    mender = Mender(term := data_term(stream, summarise(stream, job), grid, job))
     minor = AdmmCycle(term, RECIPES["sara"], True, job.threads, start)
     minor.sources = plain_points(term, term.unfitted)
     found = None if start is None else mender.residuals(mender.sky(minor.current, minor.sources))
@@ -63,7 +63,7 @@ def solve(
 
 
 @cache
-def plain() -> tuple[RadioSky, float]:
+def plain() -> tuple[SkyModel, float]:
     """The usual solve, and its time."""
     truth, data = observation()
     return timed(partial(solve, data, truth.grid))
@@ -75,7 +75,7 @@ def coarse_first() -> None:
     grid, beam = truth.grid, Beam(5 * truth.grid.pixel, 5 * truth.grid.pixel, 0)
     half = unfringe.Grid((grid.shape[0] // 2, grid.shape[1] // 2), 2 * grid.pixel)
 
-    def both(turn: int) -> RadioSky:
+    def both(turn: int) -> SkyModel:
         short = data.take(np.hypot(data.u, data.v) * half.pixel < 0.4)
         coarse = solve(short, half, rounds=range(turn)).extended
         fine = zoom(coarse, (2 * len(coarse) - 1) / len(coarse), order=3) / 4

@@ -46,7 +46,10 @@ def main() -> None:
     parser.add_argument("--baseline", type=Path, default=BASELINE, help="the rows to compare with")
     parser.add_argument("--save", action="store_true", help="add these rows to the baseline")
     parser.add_argument(
-        "--set", action="append", default=[], help="try a constant: methods.radio.folds.RUNG=2"
+        "--set",
+        action="append",
+        default=[],
+        help="try a constant: methods.radio.evidence.folds.RUNG=2",
     )
     options = parser.parse_args()
     seeds = range(*map(int, options.seeds.split(":")))

@@ -101,3 +101,12 @@ def observe(plan, clean, sigma, seed=0):
 def kinds(result):
     """The kinds of a result's diagnostics."""
     return {one.kind for one in result.diagnostics}
+
+
+def assert_adjoint(forward, adjoint, x, tolerance=1e-9):
+    rng, pushed = np.random.default_rng(1), forward(x)
+    y = rng.normal(size=pushed.shape) + (
+        1j * rng.normal(size=pushed.shape) if np.iscomplexobj(pushed) else 0
+    )
+    gap = np.vdot(y, pushed).real - np.vdot(adjoint(y), x).real
+    assert abs(gap) < tolerance * np.linalg.norm(pushed) * np.linalg.norm(y)

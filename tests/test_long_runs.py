@@ -62,8 +62,8 @@ def client():
 
 
 def test_workers_give_the_same_image_when_one_is_killed(client, tmp_path, monkeypatch):
-    monkeypatch.setattr("unfringe.io.uvfits.CHUNK_SIZE", 200)
-    monkeypatch.setattr("unfringe.methods.radio.partition._LEAST_PARTITION", 200)
+    monkeypatch.setattr("unfringe.io.uvfits.reader.CHUNK_SIZE", 200)
+    monkeypatch.setattr("unfringe.methods.radio.data.partition._LEAST_PARTITION", 200)
     unfringe.write(radio_data(blobs(), 8000, pixel=0.01, depth=0.3), tmp_path / "a.uvfits")
     data, options = (
         unfringe.read(tmp_path / "a.uvfits", stream=True),
@@ -81,8 +81,8 @@ def test_workers_give_the_same_image_when_one_is_killed(client, tmp_path, monkey
 
 
 def test_a_worker_killed_during_self_calibration_changes_nothing(client, tmp_path, monkeypatch):
-    monkeypatch.setattr("unfringe.io.uvfits.CHUNK_SIZE", 1000)
-    monkeypatch.setattr("unfringe.methods.radio.partition._LEAST_PARTITION", 1000)
+    monkeypatch.setattr("unfringe.io.uvfits.reader.CHUNK_SIZE", 1000)
+    monkeypatch.setattr("unfringe.methods.radio.data.partition._LEAST_PARTITION", 1000)
     plan = tracks(20, 16)
     slot = np.unique(plan.time, return_inverse=True)[1]
     first, second = np.random.default_rng(0).normal(0, 0.2, (16, 20))[slot, plan.stations.T]
@@ -123,7 +123,7 @@ def test_a_kept_partition_is_loaded_once_and_on_a_worker(client):
 
 def test_memory_does_not_grow_with_the_number_of_chunks(monkeypatch):
     monkeypatch.setattr("unfringe.model.job._MOST_HERE", 0)
-    monkeypatch.setattr("unfringe.methods.radio.partition._LEAST_PARTITION", 20_000)
+    monkeypatch.setattr("unfringe.methods.radio.data.partition._LEAST_PARTITION", 20_000)
     data, peaks = radio_data(blobs(), 20_000), []
     for count in (1, 6, 36):  # the first run loads the kernels
         chunks = (lambda frequency=None: data.take(np.arange(len(data))),) * count

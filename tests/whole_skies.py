@@ -87,7 +87,7 @@ def hexagon(count, step):
 def write_fields(fields, path):
     """One Measurement Set with a field for each."""
     import unfringe
-    from unfringe.io.pointings import mosaic_of
+    from unfringe.io.radio.pointings import mosaic_of
     from unfringe.model.visibilities import as_stream
 
     unfringe.write(mosaic_of([as_stream(one) for one in fields]), path, overwrite=True)

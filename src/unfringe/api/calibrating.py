@@ -8,14 +8,14 @@ from pathlib import Path
 import numpy as np
 
 from unfringe.api.predicting import predict
-from unfringe.io.correlations import stokes_allowed
 from unfringe.io.files import protect_inputs, writing
 from unfringe.io.formats import format_of, read_files
-from unfringe.io.ms_copy import copy_calibrated, parts_of, require_room_for_copy
-from unfringe.io.radio_writer import check_format, holds_hands, write_scratch
-from unfringe.methods.radio.calibration import Calibration
-from unfringe.methods.radio.outliers import outlier_weights
-from unfringe.methods.radio.schedule import Schedule
+from unfringe.io.ms.copying import copy_calibrated, parts_of, require_room_for_copy
+from unfringe.io.radio.correlations import stokes_allowed
+from unfringe.io.radio.writer import check_format, holds_hands, write_scratch
+from unfringe.methods.radio.calibration.outliers import outlier_weights
+from unfringe.methods.radio.data.intervals import SolutionIntervals
+from unfringe.methods.radio.measurement.equation import Calibration
 from unfringe.model.errors import UnfringeError
 from unfringe.model.result import Result
 from unfringe.model.selection import Selection
@@ -30,11 +30,13 @@ def _calibration(result: Result) -> Calibration:
     if gains is not None:
         slots, bands, stations = (np.unique(gains[k]) for k in ("time", "frequency", "station"))
         values = gains["gain"].reshape(len(slots), len(bands), len(stations))
-        return Calibration(Schedule(stations, slots, bands), 0, gains=values, scales=scales)
+        return Calibration(
+            SolutionIntervals(stations, slots, bands), 0, gains=values, scales=scales
+        )
     if baselines is None:
         return Calibration(None, 0)
     stations = np.union1d(baselines["first"], baselines["second"])
-    return Calibration(Schedule(stations, np.zeros(1), np.zeros(1)), 0, scales=scales)
+    return Calibration(SolutionIntervals(stations, np.zeros(1), np.zeros(1)), 0, scales=scales)
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +49,7 @@ class _Correction:
     def factors(self, data: Visibilities) -> tuple[Array, Array]:
         """On each value and on each weight. A station that was wholly flagged has no gain."""
         on_values, on_weights = np.ones(len(data), complex), np.ones(len(data))
-        schedule, known = self.calibration.schedule, np.ones(len(data), bool)
+        schedule, known = self.calibration.intervals, np.ones(len(data), bool)
         if schedule and data.stations is not None:
             known &= np.isin(data.stations, schedule.stations).all(axis=1)
         ones = replace(data, values=on_values, sigma=None).take(known)
@@ -63,7 +65,7 @@ class _Correction:
         model = predict(result, replace(data, observation=result.observation))
         assert model is not None
         squares, least = weight * np.abs(values - model.values) ** 2, result.parameters["variance"]
-        return outlier_weights(data, self.calibration.schedule, squares, least) < 0.5
+        return outlier_weights(data, self.calibration.intervals, squares, least) < 0.5
 
     def applied(self, data: Visibilities) -> Visibilities:
         """The data corrected, with NaN for an outlier."""

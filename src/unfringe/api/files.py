@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from unfringe.io.correlations import stokes_allowed
 from unfringe.io.files import PathLike
 from unfringe.io.formats import Data, read_files, write_file
-from unfringe.io.images import read_sky
-from unfringe.io.results import read_result
-from unfringe.methods.radio.dishes import BUILT_IN, dish_pattern
-from unfringe.methods.radio.survey import survey
+from unfringe.io.images.fits import read_sky
+from unfringe.io.radio.correlations import stokes_allowed
+from unfringe.io.results.fits import read_result
+from unfringe.methods.radio.data.summary import summarise
+from unfringe.methods.radio.measurement.dishes import BUILT_IN, dish_pattern
 from unfringe.methods.table import default_method
 from unfringe.model.array import ArrayData
 from unfringe.model.doppler import radio_velocity
@@ -133,7 +133,7 @@ def describe(data: Data) -> dict[str, Any]:
             np.nan_to_num(np.concatenate([one.time for one in data.observables.values()]))
         )
     else:
-        summary = survey(as_stream(data), Job())
+        summary = summarise(as_stream(data), Job())
         seen, waves = summary.observation, LIGHT_SPEED / summary.frequencies
         lengths = np.append(np.hypot(summary.sample.u, summary.sample.v), summary.longest)
         facts = {"kind": "radio", "counts": {"vis": summary.count}}

@@ -13,9 +13,9 @@ from threadpoolctl import threadpool_limits
 
 from unfringe.api.files import as_sky
 from unfringe.cluster import connect
-from unfringe.io.checkpoint import CheckpointFile
 from unfringe.io.files import PathLike
 from unfringe.io.formats import Data
+from unfringe.io.results.checkpoint import CheckpointFile
 from unfringe.methods.table import METHODS, RECIPES, default_method, options_of
 from unfringe.methods.uncertainty import uncertainty_maps
 from unfringe.model.array import ArrayData

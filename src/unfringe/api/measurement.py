@@ -6,8 +6,8 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from unfringe.api.imaging import make_job
-from unfringe.methods.radio.plan import radio_grid
-from unfringe.methods.radio.survey import survey
+from unfringe.methods.radio.data.summary import summarise
+from unfringe.methods.radio.measurement.plan import radio_grid
 from unfringe.model.errors import UnfringeError
 from unfringe.model.types import Array
 from unfringe.model.visibilities import Visibilities, VisibilityStream, as_stream, in_memory
@@ -30,7 +30,7 @@ def measurement(
     if not isinstance(data, Visibilities | VisibilityStream):
         raise UnfringeError("only complex visibilities are linear in the image; give radio data")
     job, data = make_job({"size": size, "pixel": pixel}), in_memory(data)
-    grid = radio_grid(survey(as_stream(data), job), job)
+    grid = radio_grid(summarise(as_stream(data), job), job)
     w = data.w if grid.w_phase(data.w) > _ACCURACY else None
     if w is not None and grid.corner >= 1:
         raise UnfringeError("the field reaches beyond the horizon; lower the size or the pixel")

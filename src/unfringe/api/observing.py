@@ -11,9 +11,9 @@ import numpy as np
 from unfringe.api.files import SkyLike, as_sky, read
 from unfringe.io.arrayfile import read_array
 from unfringe.io.formats import Data, format_of
-from unfringe.io.images import read_sky
-from unfringe.io.pointings import mosaic_of
-from unfringe.io.table import read_coverage
+from unfringe.io.images.fits import read_sky
+from unfringe.io.radio.pointings import mosaic_of
+from unfringe.io.tables.reader import read_coverage
 from unfringe.model.array import ArrayData
 from unfringe.model.doppler import NAMED_FRAMES
 from unfringe.model.errors import UnfringeError

@@ -6,11 +6,11 @@ from dataclasses import replace
 from unfringe.api.files import SkyLike, as_sky, read
 from unfringe.io.files import PathLike
 from unfringe.io.formats import format_of
-from unfringe.io.models import read_model
-from unfringe.io.ms import list_blocks
-from unfringe.io.ms_model import write_model
-from unfringe.io.results import is_result, read_result
-from unfringe.io.rows import all_frequencies
+from unfringe.io.images.models import read_model
+from unfringe.io.ms.model import write_model
+from unfringe.io.ms.reader import list_blocks
+from unfringe.io.radio.rows import all_frequencies
+from unfringe.io.results.fits import is_result, read_result
 from unfringe.model.errors import UnfringeError
 from unfringe.model.observation import Observation, separation
 from unfringe.model.prediction import PlacedModel, apparent

@@ -65,7 +65,7 @@ def _write(
 
 def _check_extras(data: Any, extras: dict[str, bool], settings: Settings) -> None:
     """Refuse now what could not be written after the run."""
-    from unfringe.io.source_lists import require_listable
+    from unfringe.io.results.source_lists import require_listable
     from unfringe.methods.table import RECIPES
     from unfringe.model.array import ArrayData
     from unfringe.model.optical import OpticalData
@@ -82,7 +82,7 @@ def _check_extras(data: Any, extras: dict[str, bool], settings: Settings) -> Non
 
 
 def _check_calibrated(data: Any, path: Path, others: list[Path], settings: Settings) -> None:
-    from unfringe.io.radio_writer import SUFFIXES
+    from unfringe.io.radio.writer import SUFFIXES
     from unfringe.methods.table import RECIPES
     from unfringe.model.visibilities import Visibilities, VisibilityStream
 
@@ -140,7 +140,7 @@ def image(
     """
     from unfringe.api import files as reading
     from unfringe.api import imaging
-    from unfringe.io.checkpoint import CheckpointFile
+    from unfringe.io.results.checkpoint import CheckpointFile
     from unfringe.report.products import Products
 
     output = output or Path(f"{files[0].resolve().stem}.image.fits")

@@ -11,28 +11,29 @@ from typing import Any
 import numpy as np
 
 from unfringe.io.arrayfile import read_array, write_array
-from unfringe.io.binary_table import holds_baselines
 from unfringe.io.files import PathLike, atomically, read_bytes, reading
 from unfringe.io.fitsfile import keyword, open_fits
-from unfringe.io.images import write_sky
-from unfringe.io.lines import LINE_OPTIONS, regridded, with_line, without_continuum
-from unfringe.io.ms import ms_fields, read_ms
-from unfringe.io.msv4 import is_zarr, msv4_fields, read_msv4
-from unfringe.io.oifits import read_oifits
-from unfringe.io.oifits_writer import write_oifits
-from unfringe.io.pointings import chosen_fields, joined, mosaic_of
-from unfringe.io.radio_writer import write_visibilities
-from unfringe.io.restored import write_restored
-from unfringe.io.results import write_catalogue, write_result
-from unfringe.io.selection import MissingTargetError, in_range, same_name
-from unfringe.io.source_lists import write_regions, write_source_list
-from unfringe.io.stations import numbered_alike
-from unfringe.io.table import BINARY, read_table
-from unfringe.io.uvfits import read_uvfits, uvfits_fields
+from unfringe.io.images.fits import write_sky
+from unfringe.io.ms.reader import ms_fields, read_ms
+from unfringe.io.ms.version4 import is_zarr, msv4_fields, read_msv4
+from unfringe.io.oifits.joining import OIFITS_OPTIONS, joined_optical
+from unfringe.io.oifits.reader import read_oifits
+from unfringe.io.oifits.writer import write_oifits
+from unfringe.io.radio.lines import LINE_OPTIONS, regridded, with_line, without_continuum
+from unfringe.io.radio.pointings import chosen_fields, joined, mosaic_of
+from unfringe.io.radio.stations import numbered_alike
+from unfringe.io.radio.writer import write_visibilities
+from unfringe.io.results.fits import write_catalogue, write_result
+from unfringe.io.results.restored import write_restored
+from unfringe.io.results.source_lists import write_regions, write_source_list
+from unfringe.io.selection import MissingTargetError, in_range
+from unfringe.io.tables.binary import holds_baselines
+from unfringe.io.tables.reader import BINARY, read_table
+from unfringe.io.uvfits.reader import read_uvfits, uvfits_fields
 from unfringe.model.array import ArrayData
 from unfringe.model.errors import UnfringeError
-from unfringe.model.observation import require_one_centre, separation
-from unfringe.model.optical import OpticalData, merge_optical
+from unfringe.model.observation import require_one_centre
+from unfringe.model.optical import OpticalData
 from unfringe.model.option import flag, given
 from unfringe.model.result import Result
 from unfringe.model.selection import Selection
@@ -54,16 +55,7 @@ _OPTIONS = {
     "UVFITS": _RADIO_OPTIONS,
     "Measurement Set": _RADIO_OPTIONS | {"column"},
     "MSv4": _RADIO_OPTIONS | {"column"},
-    "OIFITS": {
-        "target",
-        "instrument",
-        "wavelengths",
-        "dates",
-        "observables",
-        "amplitude_floor",
-        "phase_floor",
-        "phase_referenced",
-    },
+    "OIFITS": OIFITS_OPTIONS,
     "array": set(),
 }
 _FITS = (".fits", ".fit", ".fts")
@@ -158,32 +150,6 @@ def _read_one(path: PathLike, kind: str, selection: Selection) -> Data:
     return with_blank_channels(data, blank[in_range(LIGHT_SPEED / blank, selection.wavelengths)])
 
 
-def _merge_optical(parts: list[OpticalData]) -> OpticalData:
-    filled = [part.observation for part in parts if len(part)]
-    for other in filled[1:]:
-        first = filled[0]
-        near = (
-            first.centre
-            and other.centre
-            and any(first.centre)
-            and separation(first.centre, other.centre) < 10 * ARCSEC
-        )
-        if same_name(other.target) != same_name(first.target) and not near:
-            raise UnfringeError(
-                f"{other.name}: its target is '{other.target}' and that of {first.name} is "
-                f"'{first.target}'; pass --target with one of them, or image them separately"
-            )
-    data = merge_optical([part for part in parts if len(part)] or parts)
-    if not len(data):
-        seen = data.observation
-        why = ", ".join(f"{count} {reason}" for reason, count in seen.dropped.items())
-        raise UnfringeError(
-            f"{seen.name}: nothing is left after flags and selection ({why or 'nothing matches'}); "
-            f"its instruments are {seen.instrument}, and 'unfringe info' shows the rest"
-        )
-    return data
-
-
 def read_files(paths: Sequence[PathLike], selection: Selection) -> Data:
     """One data set from files of one kind. Radio files stay on disk."""
     if not paths:
@@ -227,7 +193,7 @@ def read_files(paths: Sequence[PathLike], selection: Selection) -> Data:
 def _merge(parts: list[Data], paths: Sequence[PathLike], selection: Selection) -> Data:
     if optical := [part for part in parts if isinstance(part, OpticalData)]:
         if len(optical) == len(parts):
-            return _merge_optical(optical)
+            return joined_optical(optical)
     elif len(parts) == 1 and not isinstance(parts[0], VisibilityStream):
         return parts[0]
     streams = [

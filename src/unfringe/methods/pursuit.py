@@ -8,9 +8,9 @@ from scipy.sparse.linalg import LinearOperator
 from unfringe.methods.iteration import Iteration
 from unfringe.methods.maps import radio_maps
 from unfringe.methods.outcome import conclude
-from unfringe.methods.radio.noise import NoiseGauge
-from unfringe.methods.radio.plan import radio_grid
-from unfringe.methods.radio.survey import survey
+from unfringe.methods.radio.data.noise import NoiseEstimator
+from unfringe.methods.radio.data.summary import summarise
+from unfringe.methods.radio.measurement.plan import radio_grid
 from unfringe.methods.sources.spectra import complex_visibilities
 from unfringe.model.job import Job
 from unfringe.model.optical import OpticalData
@@ -73,7 +73,7 @@ def image_visibilities(data: Visibilities | OpticalData, job: Job) -> Result:
     """The sky of least ℓ1 norm, by GeLMA stopped at the noise."""
     radio = isinstance(data, Visibilities)
     data = complex_visibilities(data, job) if isinstance(data, OpticalData) else data
-    summary = survey(as_stream(data), job)
+    summary = summarise(as_stream(data), job)
     grid, root = radio_grid(summary, job), np.sqrt(data.weight)
     wide = grid.w_phase(data.w) > 1e-3
     fourier = Gridder(grid, data.u, data.v, data.w if wide else None, 1e-7, job.threads)
@@ -85,7 +85,7 @@ def image_visibilities(data: Visibilities | OpticalData, job: Job) -> Result:
     )
     sigma, positive = 1.0, job.settings.positivity is not False
     if data.sigma is None:
-        sigma = float(np.sqrt(NoiseGauge(summary, grid).variance()))
+        sigma = float(np.sqrt(NoiseEstimator(summary, grid).variance()))
     system = Linear(operator, stack=True), stacked(root * data.values)
     pursuit = Pursuit(*system, sigma, positive, job, iterations=2000)
     x, converged, history = pursuit.solve()

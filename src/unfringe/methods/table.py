@@ -6,7 +6,7 @@ from functools import partial
 from importlib import import_module
 from typing import Any
 
-from unfringe.methods.radio.recipe import Recipe
+from unfringe.methods.radio.deconvolution.recipe import Recipe
 from unfringe.model.array import ArrayData
 from unfringe.model.job import Job
 from unfringe.model.optical import OpticalData
@@ -91,16 +91,19 @@ METHODS = {
     **{
         name: Method(
             dict.fromkeys(
-                (Visibilities, VisibilityStream), partial(_run, "radio.imaging:image_radio", recipe)
+                (Visibilities, VisibilityStream),
+                partial(_run, "radio.pipeline:image_radio", recipe),
             ),
             ("carrillo",),
         )
         for name, recipe in RECIPES.items()
     },
-    "closure": _method("optical.closure:image_closure", (OpticalData, Visibilities), "young"),
-    "trilinear": _method("optical.trilinear:image_trilinear", (OpticalData,), "birdi", "auria"),
-    "am": _method("optical.trilinear:image_alternating", (OpticalData,), "auria"),
-    "nm": _method("optical.nuclear:image_nuclear", (OpticalData,), "auria"),
+    "closure": _method("optical.pipeline:image_closure", (OpticalData, Visibilities), "young"),
+    "trilinear": _method(
+        "optical.tensor.trilinear:image_trilinear", (OpticalData,), "birdi", "auria"
+    ),
+    "am": _method("optical.tensor.trilinear:image_alternating", (OpticalData,), "auria"),
+    "nm": _method("optical.tensor.nuclear:image_nuclear", (OpticalData,), "auria"),
     "sources": _method("sources.imaging:image_sources", (Visibilities, OpticalData), "thiebaut"),
     "gelma": Method(
         _GELMA.runners | {ArrayData: partial(_run, "arrays:image_scatterers")}, _GELMA.papers

@@ -42,6 +42,8 @@ class Observation:
         pointings: The phase centres of a mosaic, whose middle is `centre`.
         velocities: Whether the user named the line, and so wants a velocity axis.
         line_only: Whether the continuum has been subtracted.
+        aim: Where the dishes point, if that is not at `centre`.
+        dishes: The diameter of each antenna by station number, if they differ.
     """
 
     files: tuple[str, ...] = ()
@@ -67,6 +69,8 @@ class Observation:
     pointings: tuple[tuple[float, float], ...] = ()
     velocities: bool = False
     line_only: bool = False
+    aim: tuple[float, float] | None = None
+    dishes: tuple[float, ...] = ()
 
     @property
     def epoch(self) -> float:
@@ -117,6 +121,8 @@ def merge_observations(parts: Sequence[Observation]) -> Observation:
         pointings=max((part.pointings for part in parts), key=len),
         velocities=any(part.velocities for part in parts),
         line_only=any(part.line_only for part in parts),
+        aim=_agreed([part.aim for part in parts]),
+        dishes=max((part.dishes for part in parts), key=len),
     )
 
 

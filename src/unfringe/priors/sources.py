@@ -41,7 +41,7 @@ def _descend(
                     state[pixel] -= step * patch[i]
 
 
-class LitPixels(FluxCost):
+class DeltaComponents(FluxCost):
     """The least Σ wᵢ|pᵢ − (Jδ)ᵢ| over δ, where J holds the stamps of the sources.
 
     Attributes:

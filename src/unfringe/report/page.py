@@ -21,7 +21,7 @@ from unfringe.model.types import Array
 from unfringe.model.units import LIGHT_SPEED, format_angle
 from unfringe.model.verdict import MEANINGS
 from unfringe.model.version import __version__
-from unfringe.report.mending import mending_figures
+from unfringe.report.calibration import mending_figures
 from unfringe.report.pictures import figure_bytes, maps_figure, picture, raster
 from unfringe.report.plots import extra_figures, fit_figure, spectra_figure
 from unfringe.report.view import View, stretch, view_of

@@ -7,9 +7,9 @@ from functools import partial
 from pathlib import Path
 
 from unfringe.io.files import atomically, check_writable, flush, protect_inputs, signature
-from unfringe.io.restored import has_restored, write_restored
-from unfringe.io.results import read_record, write_catalogue, write_result
-from unfringe.io.source_lists import write_regions, write_source_list
+from unfringe.io.results.fits import read_record, write_catalogue, write_result
+from unfringe.io.results.restored import has_restored, write_restored
+from unfringe.io.results.source_lists import write_regions, write_source_list
 from unfringe.model.errors import UnfringeError
 from unfringe.model.option import flag
 from unfringe.model.result import Result

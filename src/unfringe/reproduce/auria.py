@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from unfringe.api.scoring import snr_db
-from unfringe.methods.optical.blocks import TripleProblem
-from unfringe.methods.optical.nuclear import minimise_nuclear_norm
-from unfringe.methods.optical.triples import unit_flux
+from unfringe.methods.optical.tensor.blocks import TripleProblem
+from unfringe.methods.optical.tensor.nuclear import minimise_nuclear_norm
+from unfringe.methods.optical.tensor.triples import unit_flux
 from unfringe.model.job import Job
 from unfringe.model.settings import Settings
 from unfringe.model.types import Array

@@ -7,9 +7,9 @@ from scipy.ndimage import gaussian_filter
 
 from unfringe.api.files import read
 from unfringe.api.scoring import snr_db
-from unfringe.methods.optical.blocks import TripleProblem
-from unfringe.methods.optical.trilinear import refine
-from unfringe.methods.optical.triples import unit_flux
+from unfringe.methods.optical.tensor.blocks import TripleProblem
+from unfringe.methods.optical.tensor.trilinear import refine
+from unfringe.methods.optical.tensor.triples import unit_flux
 from unfringe.model.job import Job
 from unfringe.model.optical import OpticalData
 from unfringe.model.settings import Settings

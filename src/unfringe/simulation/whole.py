@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from unfringe.methods.radio.dishes import required_pattern
+from unfringe.methods.radio.measurement.dishes import required_pattern
 from unfringe.model.doppler import doppler_factor
 from unfringe.model.errors import UnfringeError
 from unfringe.model.grid import Grid

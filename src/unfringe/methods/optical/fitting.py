@@ -5,15 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from unfringe.methods.optical.companions import (
-    THRESHOLD,
-    Detection,
-    best_companion,
-    detection_limits,
-    tell_of_search,
-    with_background,
-)
-from unfringe.methods.optical.data import (
+from unfringe.methods.optical.data.trust import (
     FEW_BASELINES,
     has_our_sign,
     judge,
@@ -23,9 +15,22 @@ from unfringe.methods.optical.data import (
     total_flux,
     without_differential,
 )
-from unfringe.methods.optical.findings import findings, spectra, tell_of_background, true_shares
-from unfringe.methods.optical.mixture import Fit, Mixture
-from unfringe.methods.optical.shapes import (
+from unfringe.methods.optical.products.findings import (
+    findings,
+    spectra,
+    tell_of_background,
+    true_shares,
+)
+from unfringe.methods.optical.search.companions import (
+    THRESHOLD,
+    Detection,
+    best_companion,
+    detection_limits,
+    tell_of_search,
+    with_background,
+)
+from unfringe.methods.optical.sky.parametric import Fit, Mixture
+from unfringe.methods.optical.sky.shapes import (
     FAIR,
     HOPELESS,
     MOST_COMPANIONS,

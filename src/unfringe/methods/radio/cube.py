@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unfringe.methods.radio.checks import NOTHING
-from unfringe.methods.radio.moments import with_moments
-from unfringe.methods.radio.sky import RadioSky
-from unfringe.methods.radio.survey import Survey, survey
+from unfringe.methods.radio.data.summary import DataSummary, summarise
+from unfringe.methods.radio.products.checks import NOTHING
+from unfringe.methods.radio.products.moments import with_moments
+from unfringe.methods.radio.sky.model import SkyModel
 from unfringe.model.doppler import doppler_factor
 from unfringe.model.errors import UnfringeError
 from unfringe.model.job import Job
@@ -25,7 +25,7 @@ from unfringe.operators.beam import beam_of_baselines
 
 #: Images one plane, given the restoring beam and the sky of the channel before it.
 Plane = Callable[
-    [Beam | None, RadioSky | None, VisibilityStream, Survey, Job], tuple[Result, RadioSky]
+    [Beam | None, SkyModel | None, VisibilityStream, DataSummary, Job], tuple[Result, SkyModel]
 ]
 #: Channels are read together up to this many visibilities, which take 80 bytes each.
 _HELD = 2_000_000
@@ -67,7 +67,7 @@ def _image_channels(
             near = stream.wrapped(partial(_held, band)) if stream.size < _HELD else stream
         own = replace(job.for_task(), checkpoint=checkpoint)
         channel = near.wrapped(partial(_channel_of, frequency))
-        summary = survey(channel, replace(own, stop=None))
+        summary = summarise(channel, replace(own, stop=None))
         result, sky = plane(beam, None if begins_run else sky, channel, summary, own)
         yield result, replace(own, journal=None, images={}), summary.count
 
@@ -76,7 +76,7 @@ def _listed(task: Callable[[list[_Channel]], Iterator], channels: list[_Channel]
     return list(task(channels))
 
 
-def _warn_of_drift(summary: Survey, job: Job) -> None:
+def _warn_of_drift(summary: DataSummary, job: Job) -> None:
     """The Earth's motion moves a line through topocentric channels from night to night."""
     seen, times, frequencies = summary.observation, summary.times, summary.frequencies
     nights = times.size and np.ptp(times) > 1 and len(frequencies) > 1
@@ -117,7 +117,7 @@ class _Cubes:
 
 
 def image_cube(
-    plane: Plane, beam: Beam | None, stream: VisibilityStream, summary: Survey, job: Job
+    plane: Plane, beam: Beam | None, stream: VisibilityStream, summary: DataSummary, job: Job
 ) -> Result:
     """By default the beam is that of the lowest frequency. A channel with no data is blank."""
     frequencies, sample = summary.frequencies, summary.sample

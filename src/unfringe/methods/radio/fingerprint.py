@@ -4,9 +4,9 @@ import hashlib
 
 import numpy as np
 
-from unfringe.methods.radio.data_term import DataTerm
-from unfringe.methods.radio.dishes import BUILT_IN
-from unfringe.methods.radio.recipe import Recipe
+from unfringe.methods.radio.deconvolution.recipe import Recipe
+from unfringe.methods.radio.measurement.data_term import DataTerm
+from unfringe.methods.radio.measurement.dishes import BUILT_IN
 from unfringe.model.job import Job
 from unfringe.model.option import given
 from unfringe.model.sky import Sky
@@ -20,16 +20,16 @@ def open_journal(term: DataTerm, recipe: Recipe, job: Job) -> None:
     """Open the job's checkpoint, if it has one, for the data as they were read."""
     if not job.checkpoint:
         return
-    survey, grid, beam = term.plan.survey, term.plan.grid, np.asarray(0)
+    summary, grid, beam = term.plan.summary, term.plan.grid, np.asarray(0)
     if (sky := job.images.get("primary_beam")) and sky.name != BUILT_IN.name:
         plane = sky.image.mean(axis=0) if sky.image.ndim == 3 else sky.image
         covered = regrid(Sky(np.ones_like(plane), sky.pixel), grid)
         beam = regrid(Sky(plane, sky.pixel), grid) / np.maximum(covered, 1e-30)
     digest = hashlib.sha256(
-        f"(Grid(shape={grid.shape}, pixel={grid.pixel!r}), {survey.counts}, "
-        f"'{survey.power:.10g}', '{term.sums.power:.10g}')".encode()
+        f"(Grid(shape={grid.shape}, pixel={grid.pixel!r}), {summary.counts}, "
+        f"'{summary.power:.10g}', '{term.sums.power:.10g}')".encode()
     )
-    for array in (survey.sample.u, survey.sample.v, survey.sample.values, beam):
+    for array in (summary.sample.u, summary.sample.v, summary.sample.values, beam):
         digest.update(array.tobytes())
     options = {k: v for k, v in given(job.settings).items() if k not in _FREE_OPTIONS}
     job.open_journal(

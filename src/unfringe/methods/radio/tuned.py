@@ -8,27 +8,27 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from unfringe.methods.radio.closure_start import MISSED, may_be_lost, start_from_closure
-from unfringe.methods.radio.cycle import MajorCycle
-from unfringe.methods.radio.data_term import DataTerm
-from unfringe.methods.radio.excerpt import excerpt_of
-from unfringe.methods.radio.folds import Model, folds_of
-from unfringe.methods.radio.mending import Mender
-from unfringe.methods.radio.minor_admm import AdmmCycle
-from unfringe.methods.radio.minor_atoms import AtomsCycle, cost_for_bound
-from unfringe.methods.radio.passes import Residuals
-from unfringe.methods.radio.recipe import Recipe
-from unfringe.methods.radio.seeding import plain_points
-from unfringe.methods.radio.sky import RadioSky
-from unfringe.methods.radio.sources import MOST_ALONE, has_point_sources
-from unfringe.methods.radio.support import DETECTION, find_support
-from unfringe.methods.radio.validation import STRAYING, TROUGH, Evidence, Trials
+from unfringe.methods.radio.calibration.closure_start import MISSED, may_be_lost, start_from_closure
+from unfringe.methods.radio.calibration.updates import Mender
+from unfringe.methods.radio.deconvolution.admm import AdmmCycle
+from unfringe.methods.radio.deconvolution.atoms import AtomsCycle, cost_for_bound
+from unfringe.methods.radio.deconvolution.mask import DETECTION, find_mask
+from unfringe.methods.radio.deconvolution.recipe import Recipe
+from unfringe.methods.radio.evidence.excerpt import excerpt_of
+from unfringe.methods.radio.evidence.folds import Model, folds_of
+from unfringe.methods.radio.evidence.trials import STRAYING, TROUGH, Evidence, Trials
+from unfringe.methods.radio.major_cycle import MajorCycle
+from unfringe.methods.radio.measurement.data_term import DataTerm
+from unfringe.methods.radio.measurement.passes import Residuals
+from unfringe.methods.radio.sky.components import MOST_ALONE, has_point_sources
+from unfringe.methods.radio.sky.model import SkyModel
+from unfringe.methods.radio.sky.seeding import plain_points
 from unfringe.methods.run import once, run
 from unfringe.model.journal import part_of
 from unfringe.model.types import Array, State
 from unfringe.operators.points import no_sources
 
-#: ADMM needs this many rounds to find the support, even if its prior is never reweighted.
+#: ADMM needs this many rounds to find the mask, even if its prior is never reweighted.
 _LEAST_ROUNDS = 3
 
 
@@ -42,7 +42,7 @@ class Fit:
         found: The exact residuals of the sky, if they are known.
     """
 
-    sky: RadioSky
+    sky: SkyModel
     mender: Mender
     converged: bool
     history: Array
@@ -69,7 +69,7 @@ def _run_admm(minor: AdmmCycle, mender: Mender, stage: str, start: Residuals | N
 def _wavelets(mender: Mender, recipe: Recipe, stage: str, level: float, sources: Array) -> Fit:
     """ADMM from no extended emission, and from these sources or else the plain ones."""
     term, job, asked = mender.term, mender.term.job, mender.term.job.settings.points
-    seen = len(sources) > 0 or bool(term.plan.survey.observation.pointings)
+    seen = len(sources) > 0 or bool(term.plan.summary.observation.pointings)
     points = recipe.allows_points and (seen or has_point_sources(term) if asked is None else asked)
     if recipe.allows_points:
         why = f"the signal {'holds up' if points else 'falls away'} on the longest baselines"
@@ -110,7 +110,7 @@ def has_troughs(term: DataTerm, found: Residuals) -> bool:
     """Whether the residuals show a negative source, at some scale and beside the dirty peak."""
     floor = TROUGH / DETECTION**2 * np.abs(term.sums.dirty).max()
     left = -found.image / max(term.total_weight * term.pixel_noise(), floor)
-    return bool(find_support(np.zeros(left.shape), left, term.toeplitz.circulant, True).any())
+    return bool(find_mask(np.zeros(left.shape), left, term.toeplitz.circulant, True).any())
 
 
 def is_quiet(term: DataTerm, found: Residuals) -> bool:
@@ -118,7 +118,7 @@ def is_quiet(term: DataTerm, found: Residuals) -> bool:
     return found.misfit <= term.bound and not has_troughs(term, found)
 
 
-def _suits_atoms(term: DataTerm, sky: RadioSky) -> bool:
+def _suits_atoms(term: DataTerm, sky: SkyModel) -> bool:
     """They need the whole PSF in memory, and crawl among many sources or with a deep w-term."""
     flat = term.plan.w_planes is None and not term.direct
     return flat and term.psf is not None and len(sky.sources) <= MOST_ALONE
@@ -267,4 +267,4 @@ def solve_tuned(mender: Mender, recipe: Recipe) -> Fit:
         return _solve(mender, recipe, False)
     job.choices = [one for one in job.choices if one.name != "prior strength"]
     job.choose("prior", "that of the closure method", "its image fits the calibrated data")
-    return Fit(RadioSky(image), mender, True, fit.history)
+    return Fit(SkyModel(image), mender, True, fit.history)

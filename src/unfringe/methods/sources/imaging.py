@@ -6,8 +6,8 @@ import numpy as np
 
 from unfringe.methods.grids import choose_grid
 from unfringe.methods.outcome import conclude, warn_of_misfit
-from unfringe.methods.radio.noise import NoiseGauge
-from unfringe.methods.radio.survey import survey
+from unfringe.methods.radio.data.noise import NoiseEstimator
+from unfringe.methods.radio.data.summary import summarise
 from unfringe.methods.sources.catalogue import find_sources
 from unfringe.methods.sources.drawing import draw, redraw
 from unfringe.methods.sources.fit import SourceFit, components_of
@@ -45,12 +45,12 @@ def _squeezed(cube: Array) -> Array:
 
 def _prepare(data: Visibilities, job: Job) -> tuple[Spectra, Grid]:
     """The data by channel, and the grid to search. Stars can lie far beyond the widest fringe."""
-    summary = survey(as_stream(data), job)
+    summary = summarise(as_stream(data), job)
     field = np.clip(3 * np.sqrt(len(data)), 20, 128) / summary.longest
     why = "as wide as this many visibilities can search"
     grid = choose_grid(job, summary.longest, field, why, 2.5, (48, 320))
     if data.sigma is None:
-        variance = NoiseGauge(summary, grid).variance()
+        variance = NoiseEstimator(summary, grid).variance()
         data = replace(data, sigma=np.sqrt(variance))
         job.warn(
             "measured_noise",

@@ -1,0 +1,1 @@
+"""Tables of visibilities, as text or arrays."""

@@ -1,0 +1,1 @@
+"""The observables to trust, and their likelihood."""

@@ -1,0 +1,1 @@
+"""Finding the best sky: starts, trials, companions and the prior's weight."""

@@ -1,0 +1,1 @@
+"""The sky models: pixels, shapes and spectra."""

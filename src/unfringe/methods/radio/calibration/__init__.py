@@ -1,0 +1,1 @@
+"""The updates of the major cycle: flags, weights, gains, peeling and spectra."""

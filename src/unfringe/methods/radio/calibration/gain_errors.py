@@ -1,0 +1,46 @@
+"""What self-calibration cannot fix: the flux scale and the position of the whole sky.
+
+It takes both from the mean of the stations' errors, which is only nearly zero. Stations err
+independently, but each may err alike for hours, so they are the units of the estimate.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from unfringe.methods.radio.calibration.gains import ORDINARY
+from unfringe.methods.radio.measurement.data_term import DataTerm
+from unfringe.methods.radio.sky.model import SkyModel
+from unfringe.model.types import Array
+from unfringe.operators.points import FLUX, PLACE
+from unfringe.operators.resample import shift
+
+
+def station_pulls(term: DataTerm) -> Array:
+    """By how much each station moves the sky's ln flux, row and column. They add in quadrature."""
+    calibration, sample = term.calibration, term.plan.summary.sample
+    intervals, gains = calibration.intervals, calibration.gains
+    if intervals is None or gains is None:
+        return np.zeros((0, 3))
+    sample = sample.take(np.flatnonzero(calibration.apply(sample)[1]))
+    assert sample.stations is not None
+    stations = np.searchsorted(intervals.stations, sample.stations)
+    logs = np.log(gains.reshape(-1, gains.shape[-1])[intervals.rows(sample)[:, None], stations])
+    sizes = logs.real * (np.abs(logs.real) < np.log(ORDINARY))
+    fringes = 2 * np.pi * term.plan.grid.pixel * np.stack([sample.v, -sample.u], axis=1)
+    levers = np.linalg.pinv(fringes)[..., None] * [1, -1]
+    each = [sizes / len(sample), *(levers * logs.imag)]
+    pulls = np.stack([np.bincount(stations.ravel(), one.ravel()) for one in each], axis=1)
+    count = len(np.unique(stations))
+    return pulls * (count / max(count - 2, 1)) ** 0.5
+
+
+def displaced(sky: SkyModel, pulls: Array, generator: np.random.Generator) -> SkyModel:
+    """The sky under one draw of those errors."""
+    if not len(pulls):
+        return sky
+    size, *offset = generator.standard_normal(len(pulls)) @ pulls
+    sources = sky.sources.copy()
+    sources[:, FLUX] *= np.exp(size)
+    sources[:, PLACE] += offset
+    return replace(sky, extended=shift(sky.extended, *offset) * np.exp(size), sources=sources)

@@ -1,0 +1,158 @@
+"""Sources beyond the field, whose sidelobes would cross it.
+
+They are fitted to the summary's sample alone. The error of that is far above the noise of the
+image, but only its sidelobes reach the field.
+"""
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from unfringe.model.grid import Grid
+from unfringe.model.types import Array
+from unfringe.operators.fourier import Gridder
+from unfringe.operators.points import (
+    COLUMN,
+    COLUMN_COLUMN,
+    COVARIANCE,
+    FLUX,
+    INDEX,
+    PLACE,
+    ROW,
+    ROW_COLUMN,
+    ROW_ROW,
+    SIZED,
+    covariance_of,
+    no_sources,
+    offsets,
+    principal_axes,
+)
+from unfringe.operators.w_planes import depth
+
+#: The search covers this many fields on a side, on at most this many pixels.
+_FIELDS, _MOST_SIDE = 3, 1024
+#: It leaves out baselines whose w turns a corner's phase more often than this, which cost most.
+_MOST_TURNS = 8
+#: A peak is a source at this many times the rms of the wide image.
+_DETECTION = 7.0
+#: The most sources added at once, and in all.
+_MOST_NEW, _MOST = 4, 30
+#: The prior deviation of an index.
+_SPREAD = 1.5
+_FITTED = [FLUX, ROW, COLUMN, ROW_ROW, ROW_COLUMN, COLUMN_COLUMN, INDEX]
+
+
+def _columns(sources: Array, grid: Grid, uvwt: Array, mean_index: float) -> Array:
+    """For each source, its visibilities at unit flux, and their derivatives as in `_FITTED`."""
+    u, v, w, t = uvwt[:, None]
+    east, north = (one[:, None] for one in offsets(sources, grid))
+    z = depth(np.hypot(east, north))
+    blur = -2 * (np.pi * grid.pixel) ** 2 * np.array([v * v, -2 * u * v, u * u])
+    size = np.minimum(sources[:, COVARIANCE] @ blur[:, 0], 1)  # a trial step may make it negative
+    unit = np.exp(
+        (sources[:, [INDEX]] - mean_index) * t + size - 2j * np.pi * (u * east + v * north + w * z)
+    )
+    whole, tilt = unit * sources[:, [FLUX]], w / np.maximum(1 + z, 1e-3)
+    turn = -2j * np.pi * grid.pixel * whole
+    moves = turn * (v - tilt * north), -turn * (u - tilt * east)
+    return np.stack([unit, *moves, *(blur * whole), whole * t], axis=1)
+
+
+def _refit(
+    sources: Array, grid: Grid, uvwt: Array, mean_index: float, target: Array, root: Array
+) -> tuple[Array, Array]:
+    """The Gaussians that best fit the target with the weights root², and their visibilities.
+
+    One whose size does not show above the noise is a point.
+    """
+    from scipy.optimize import least_squares  # slow to load, and seldom needed
+
+    count = len(_FITTED)
+    scales = np.append(np.abs(sources[:, FLUX]).max(), np.ones(count - 1))
+    prior = np.eye(count * len(sources))[count - 1 :: count] / _SPREAD
+
+    def columns(numbers: Array) -> Array:
+        sources[:, _FITTED] = numbers.reshape(-1, count) * scales
+        return _columns(sources, grid, uvwt, mean_index)
+
+    def errors(numbers: Array) -> Array:
+        model = columns(numbers)[:, 0].T @ sources[:, FLUX]
+        return np.append((root * (model - target)).view(float), prior @ numbers)
+
+    def jacobian(numbers: Array) -> Array:
+        slopes = (columns(numbers) * scales[:, None] * root).reshape(len(numbers), -1)
+        return np.vstack([slopes.view(float).T, prior])
+
+    sources = sources.copy()
+    start = (sources[:, _FITTED] / scales).ravel()
+    best = least_squares(errors, start, jacobian, x_scale="jac", max_nfev=12, ftol=1e-5).x
+    slopes, (variances, axes) = columns(best)[:, COVARIANCE], principal_axes(sources)
+    sources[:, COVARIANCE] = covariance_of(np.maximum(variances, 0), axes)
+    shown = np.linalg.norm(np.einsum("kc,kci->ki", sources[:, COVARIANCE], slopes) * root, axis=1)
+    sources[:, SIZED] = shown > _DETECTION
+    sources[:, COVARIANCE] *= sources[:, [SIZED]]
+    return sources, _columns(sources, grid, uvwt, mean_index)[:, 0].T @ sources[:, FLUX]
+
+
+def _brightest(grid: Grid, uvwt: Array, residual: Array, weight: Array, threads: int) -> Array:
+    """The highest peak beyond the field, if it stands out, on the baselines that pixels hold."""
+    side = min(2 * max(grid.shape), _MOST_SIDE)
+    wide = Grid((side, side), min(_FIELDS * grid.field, 1.3) / side)
+    u, v, w, _ = uvwt
+    # Weights that rise with length keep the wings of extended emission out.
+    length = np.maximum(np.abs(u), np.abs(v)) * wide.pixel
+    weight = weight * (length < 0.4) * np.minimum(length / 0.1, 1)
+    weight *= np.abs(w * depth(wide.corner)) < _MOST_TURNS
+    if not weight.any() or wide.field <= grid.field:
+        return no_sources()
+    rows = weight > 0
+    gridder = Gridder(wide, u[rows], v[rows], w[rows] if w.any() else None, 1e-2, threads)
+    image = gridder.adjoint((weight * residual)[rows] / weight.sum())
+    ratio = wide.pixel / grid.pixel
+    down, across = ((np.arange(side) - side // 2) * ratio + n // 2 for n in grid.shape)
+    inside = np.outer(
+        *(np.abs(x - (n - 1) / 2) < n / 2 for x, n in zip((down, across), grid.shape, strict=True))
+    )
+    row, column = np.unravel_index(np.where(inside, -np.inf, image).argmax(), image.shape)
+    if image[row, column] < max(_DETECTION * image.std(), 0.7 * image.max()):
+        return no_sources()
+    source = no_sources(1)
+    source[0, [FLUX, ROW, COLUMN]] = image[row, column], down[row], across[column]
+    return source
+
+
+def fit_outside(
+    sources: Array,
+    grid: Grid,
+    uvwt: Array,
+    mean_index: float,
+    residual: Array,
+    weight: Array,
+    search: bool,
+    threads: int,
+) -> tuple[Array, bool]:
+    """Refit the known sources, and with `search` add new ones; and whether the fit gained by it.
+
+    Args:
+        residual: Of the sample, with the known sources subtracted.
+    """
+    before = float(weight @ np.abs(residual) ** 2)
+    root = np.sqrt(weight * 2 * len(weight) / (before or 1))
+    target = residual + _columns(sources, grid, uvwt, mean_index)[:, 0].T @ sources[:, FLUX]
+    fringe, sources = 1 / (np.hypot(*uvwt[:2]).max() * grid.pixel), sources.copy()
+    for pair in map(list, sorted(KDTree(sources[:, PLACE]).query_pairs(fringe / 2))):
+        sources[pair, FLUX] = sources[pair, FLUX].sum(), 0  # two that have met are one
+    sources = sources[sources[:, FLUX] > 0]
+    for attempt in range(_MOST_NEW):
+        new = no_sources()
+        if search and len(sources) < _MOST:
+            new = _brightest(grid, uvwt, residual, weight, threads)
+        if len(new) or (len(sources) and not attempt):
+            sources, model = _refit(
+                np.concatenate([sources, new]), grid, uvwt, mean_index, target, root
+            )
+            residual = target - model
+        if not len(new):
+            break
+    gain = 2 * len(weight) - float(np.sum(np.abs(root * residual) ** 2))
+    kept = sources[:, FLUX] * np.linalg.norm(root) > _DETECTION
+    return sources[kept], bool(before) and gain > 25 + 8 * len(sources)

@@ -1,0 +1,1 @@
+"""The visibilities: their summary, their pieces, their weights and their noise."""

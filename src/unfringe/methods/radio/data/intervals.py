@@ -1,0 +1,66 @@
+"""How visibilities are sorted into cells of one baseline, time slot and band."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from unfringe.model.types import Array
+from unfringe.model.visibilities import Visibilities
+
+#: The most cells, which bounds what a pass over the data returns, and the most bands.
+_MOST_CELLS, _MOST_BANDS = 1_000_000, 8
+#: Times closer than this, in days, are one integration.
+_SAME_TIME = 0.05 / 86400
+
+
+@dataclass(frozen=True, eq=False)
+class SolutionIntervals:
+    """The stations, times and frequencies of an observation.
+
+    Attributes:
+        stations: Their numbers, in rising order.
+        slots, bands: The first time of each slot and the lowest frequency of each band. A slot is
+            one integration, unless that would make too many cells.
+    """
+
+    stations: Array
+    slots: Array
+    bands: Array
+
+    @classmethod
+    def of(cls, stations: Array, times: Array, frequencies: Array) -> "SolutionIntervals":
+        """The finest intervals that can be afforded for these distinct values."""
+        times = times[np.diff(times, prepend=-np.inf) > _SAME_TIME]
+        room = max(_MOST_CELLS // max(len(stations) * (len(stations) - 1) // 2, 1), 1)
+        count = int(np.clip(min(room // len(times), len(frequencies)), 1, _MOST_BANDS))
+        bands = frequencies[:: -(-len(frequencies) // count)] if frequencies.size else np.zeros(1)
+        return cls(stations, times[:: -(-len(times) // room)], bands)
+
+    @property
+    def pairs(self) -> Array:
+        """The two stations of each baseline, as rows of places in `stations`."""
+        return np.array(np.tril_indices(len(self.stations), -1))[::-1]
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """Slots, bands and baselines."""
+        return len(self.slots), len(self.bands), self.pairs.shape[1]
+
+    def baselines(self, data: Visibilities) -> tuple[Array, Array]:
+        """The baseline of each visibility, and whether it has its stations the other way round."""
+        assert data.stations is not None
+        first, second = np.searchsorted(self.stations, data.stations).T
+        low, high = np.minimum(first, second), np.maximum(np.maximum(first, second), 1)
+        return high * (high - 1) // 2 + np.minimum(low, high - 1), first > second
+
+    def rows(self, data: Visibilities) -> Array:
+        """The flat index of each visibility's slot and band."""
+        assert data.time is not None
+        place = np.searchsorted(self.slots[1:], data.time, "right") * len(self.bands)
+        if data.frequency is not None:
+            place += np.searchsorted(self.bands[1:], data.frequency, "right")
+        return place
+
+    def cells(self, data: Visibilities, baselines: Array) -> Array:
+        """The flat index of each visibility's cell."""
+        return self.rows(data) * self.shape[2] + baselines

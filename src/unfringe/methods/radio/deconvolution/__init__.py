@@ -1,0 +1,1 @@
+"""The minor cycles and their priors."""

@@ -1,0 +1,379 @@
+"""The minor cycle for sparse coverage: a sky of few bell-shaped atoms, found exactly.
+
+It minimises χ²/(2ΣW) + Σ cᵢaᵢ over the amounts a ≥ 0, where the cost cᵢ is κ deviations of the
+noise that atom i sees. So an atom enters only where the residuals stand κ deviations above the
+noise at its own scale, whatever χ² results, and what the data do not measure stays empty.
+
+Each step solves exactly for the atoms in use and the most promising others, and for a linear
+change of the compact sources. Their products come from the flat PSF; a line search on the true
+misfit makes up for a w-term or a primary beam.
+"""
+
+import copy
+from typing import NamedTuple
+
+import numpy as np
+from scipy.ndimage import gaussian_filter
+
+from unfringe.methods.radio.deconvolution.mask import DETECTION
+from unfringe.methods.radio.deconvolution.recipe import Recipe
+from unfringe.methods.radio.major_cycle import settle
+from unfringe.methods.radio.measurement.data_term import DataTerm
+from unfringe.methods.radio.sky.components import revise_sources, widest_variance
+from unfringe.model.types import Array, State
+from unfringe.operators.atoms import Atoms, patch_products
+from unfringe.operators.points import FLUX, SIZED, Stamps, no_sources, share_out
+from unfringe.priors.shrinkage import reweighting
+from unfringe.solvers.active_set import solve_nonnegative
+
+#: κ until data that were left out have chosen it.
+USUAL_STRENGTH = 5.0
+#: The cost falls by at most this factor between passes over the data, as CLEAN's threshold does.
+_DESCENT = 6.0
+#: During self-calibration, from χ² per datum of this up, the noise counts as more than χ² implies,
+#: by up to this factor.
+_COMMON = 3.0
+#: Reweighting leaves at most this part of the cost on an atom in use, so that a faint one keeps its
+#: flux (the relaxed lasso, Meinshausen 2007); and this part on new atoms within the emission.
+_RELAXED, _DEEP = 0.15, 0.4
+#: New atoms in one step; the most in use, beyond which the sky is not sparse.
+_CANDIDATES, _MOST_ATOMS = 300, 1500
+#: Slopes up to this part of the cost are left: in a rough round, and at the end over `--tolerance`.
+_ROUGH, _FINE = 0.25, 30
+#: The range of the damping of the sources' steps; at 1, a move of a pixel costs as their flux does.
+_DAMPING = (1e-3, 3.0)
+_SAVED = ("chosen", "amounts", "weights", "sources", "descent", "_entry")
+_NUMBERS = ("misfit", "cost", "fixed", "reweighted", "travelled", "damping")
+
+
+class _Unknowns(NamedTuple):
+    """A block of the quadratic program, each unknown turned so that its bound lies below it.
+
+    Attributes:
+        room: The distance to that bound; NaN if there is none.
+        signs, costs: How it was turned, and its cost.
+        slopes: Of the misfit, downhill, before it was turned.
+        units: A slope of this size is significant.
+        gains: The primary beam where it lies.
+    """
+
+    room: Array
+    signs: Array
+    costs: Array
+    slopes: Array
+    units: Array
+    gains: Array
+
+
+class AtomsCycle:
+    """Improves the atoms and the compact sources, without touching the data.
+
+    Attributes:
+        points: Whether lit pixels may become sources.
+        chosen, amounts, weights: The flat index of each atom in use, its flux, and the factor
+            that reweighting has put on its cost.
+        cost: κ times the noise of a point source's flux.
+        fixed: Whether that cost has been chosen, and no longer follows the misfit.
+    """
+
+    def __init__(self, term: DataTerm, recipe: Recipe) -> None:
+        shape, settings = term.plan.grid.shape, term.job.settings
+        self.atoms, self.recipe = Atoms(shape, recipe.has_scales * min(shape) / 12), recipe
+        self.points = recipe.allows_points and settings.points is not False
+        self.positive, self.tolerance = settings.positivity is not False, settings.tolerance or 1e-3
+        self.chosen, self.amounts, self.weights = np.zeros(0, int), np.zeros(0), np.zeros(0)
+        self.sources = no_sources()
+        self.history: list[float] = []
+        self.travelled, self.damping, self.fixed, self.reweighted = 0.0, 1.0, False, False
+        self.term, self.descent, self.misfit, self.cost = term, np.zeros(shape), 0.0, np.inf
+        self._entry = np.ones(shape)  # the factor on the cost of a new atom at each pixel
+        self._tabulate()
+
+    def _tabulate(self) -> None:
+        assert self.term.psf is not None
+        self._products = self.atoms.products(self.term.psf)
+        self._norms = self.atoms.norms(self.term.toeplitz.circulant)
+
+    @property
+    def _costs(self) -> Array:
+        """Of a unit of flux at each scale."""
+        least = 0 if self.term.job.settings.noise_bound else DETECTION * self.term.pixel_noise()
+        return np.maximum(self.cost * (1 + self._norms) / 2, least * self._norms)
+
+    def anchor(self, term: DataTerm, residual: Array, misfit: float) -> float:
+        """Take the exact residuals of `current`; returns the error of the tracked ones."""
+        old, self.term, tracked = self.term, term, self.descent
+        if term.toeplitz is not old.toeplitz:
+            self._tabulate()
+        self.descent, self.misfit = term.plan.apparent(residual) / term.total_weight, misfit
+        return float(np.abs(self.descent - tracked).max())
+
+    def branch(self) -> "AtomsCycle":
+        """A copy that can go its own way, as no step changes an array in place."""
+        return copy.copy(self)
+
+    @property
+    def extended(self) -> Array:
+        """The image of the atoms."""
+        return self.atoms.image(self.chosen, self.amounts)
+
+    current = extended
+
+    @property
+    def noise(self) -> float:
+        """The deviation of a point source's flux, as the present cost implies it."""
+        return max(self.term.pixel_noise(self.misfit), self.cost / USUAL_STRENGTH)
+
+    @property
+    def crowded(self) -> bool:
+        """Whether the sky needs too many atoms."""
+        return len(self.chosen) > _MOST_ATOMS
+
+    @property
+    def ready(self) -> bool:
+        """Whether the cost has come down as far as the misfit calls for."""
+        return self.fixed or self.crowded or self.cost < 1.3 * self._wanted_cost()
+
+    def _wanted_cost(self) -> float:
+        # With very few data the empty image's misfit would hide every source.
+        peak = float(np.abs(self.term.sums.dirty).max()) / self.term.total_weight
+        floor, usual = (USUAL_STRENGTH * self.term.pixel_noise(q) for q in (0, self.misfit))
+        if self.term.calibration.gains is not None:
+            # What the gains still lack is common to many visibilities, and shows more than χ²
+            # implies. If the image took it up, the next amplitudes would keep it there.
+            level = self.misfit / self.term.sums.expected / min(self.term.variance, 1)
+            usual *= float(np.clip(level / _COMMON, 1, _COMMON**2)) ** 0.5
+        return max(floor, min(float(usual), peak / 3))
+
+    def renew(self, round_: int) -> None:
+        """Lower the cost towards the one that the misfit calls for."""
+        if not (self.fixed or self.crowded):
+            start = float(np.abs(self.descent).max()) if self.cost == np.inf else self.cost
+            self.cost = max(start / _DESCENT, self._wanted_cost())
+
+    def set_cost(self, cost: float, reweighted: bool = False) -> None:
+        """Fix the cost; `reweighted` lowers it for the bright atoms, to unbias their flux."""
+        self.cost, self.fixed, self.reweighted = cost, True, reweighted
+        self.weights, self._entry = np.ones(len(self.chosen)), np.ones(self.atoms.shape)
+        if reweighted:
+            scales = self.chosen // self.descent.size
+            strength = np.abs(self.amounts) * self._norms[scales] ** 2 / self._costs[scales]
+            self.weights = _RELAXED * reweighting(strength, 1)
+            fringe = 1 / self.term.plan.uv_max
+            image = np.abs(self.extended + share_out(self.sources, self.atoms.shape))
+            self._entry[gaussian_filter(image, fringe) * 2 * np.pi * fringe**2 > self.noise] = _DEEP
+
+    def _stamps(self, sources: Array, corners: Array | None = None) -> Stamps:
+        return Stamps(sources, self.atoms.shape, self.term.plan.uv_max, corners)
+
+    def _push(self, chosen: Array, steps: Array, old: Stamps, new: Stamps) -> tuple[float, Array]:
+        """The fall of q/(2ΣW) for these steps and this change of sources; and A on them."""
+        change = self.atoms.image(chosen, steps)
+        old.add(change, -old.sources[:, [FLUX]])
+        new.add(change, new.sources[:, [FLUX]])
+        pushed = self.term.normal(change)
+        return float(np.vdot(change, self.descent) - np.vdot(change, pushed) / 2), pushed
+
+    def _advance(self, fall: float, pushed: Array, sources: Array, *atoms: Array) -> None:
+        self.misfit -= 2 * self.term.total_weight * fall
+        self.descent, self.sources = self.descent - pushed, sources
+        self.travelled += float(np.linalg.norm(pushed))
+        # After a short step the atoms that were to leave linger, ever fainter.
+        kept = np.abs(atoms[1]) > 1e-6 * self.cost
+        self.chosen, self.amounts, self.weights = (column[kept] for column in atoms)
+
+    def revise_sources(self) -> bool:
+        """Move flux between lit pixels and sources, once the cost is low enough to show a jet."""
+        if not (self.points and self.ready):
+            return False
+        single, term = self.chosen < self.descent.size, self.term
+        lit, diffuse = (
+            self.atoms.image(self.chosen[part], self.amounts[part]) for part in (single, ~single)
+        )
+        sources, taken, changed = revise_sources(self.sources, lit, diffuse, self.noise, term, True)
+        steps = -self.amounts * np.isin(self.chosen, taken)
+        fall, pushed = self._push(
+            self.chosen, steps, self._stamps(self.sources), self._stamps(sources)
+        )
+        self._advance(fall, pushed, sources, self.chosen, self.amounts + steps, self.weights)
+        return changed
+
+    def _beam(self, rows: Array, columns: Array) -> Array:
+        beam = self.term.plan.beam
+        return np.ones(len(rows)) if beam is None else beam[rows, columns]
+
+    def _source_unknowns(self, stamps: Stamps, own: Array) -> tuple[Array, _Unknowns]:
+        """Which of the patches are fitted, and their block; `own` is the diagonal of PᵀAP."""
+        flux, widest = self.sources[:, [FLUX]], widest_variance(self.term.plan.uv_max)
+        used = np.arange(6) < np.where(flux > self.cost, 3 + 3 * self.sources[:, [SIZED]], 1)
+        used[:, 4] &= np.ptp(stamps.variances, axis=1) > 0.01 * widest  # a round one has no axes
+        signs, room, costs = np.ones(used.shape), np.full(used.shape, np.nan), np.zeros(used.shape)
+        wide = stamps.variances > widest / 2
+        signs[:, [3, 5]], room[:, [0]] = 1 - 2 * wide, flux
+        room[:, [3, 5]] = flux * np.maximum(
+            np.where(wide, widest - stamps.variances, stamps.variances), 0
+        )
+        costs[:, [0]] = (
+            (_RELAXED if self.reweighted else 1)
+            * self.cost
+            * reweighting(flux * self.reweighted, self.cost)
+        )
+        gains = self._beam(*np.unravel_index(stamps.centres, stamps.shape))[:, None] + 0 * signs
+        columns = (
+            room,
+            signs,
+            costs,
+            stamps.read(self.descent),
+            self.cost * np.sqrt(np.abs(own)),
+            gains,
+        )
+        return used, _Unknowns(*(column[used] for column in columns))
+
+    def _with_sources(
+        self, stamps: Stamps, chosen: Array, gram: Array, atoms: _Unknowns
+    ) -> tuple[Array, Array, _Unknowns]:
+        """Which patches are fitted, and the program enlarged by them."""
+        own = patch_products(self.term.psf, stamps.corners, stamps.patches)  # type: ignore[arg-type]
+        used, block = self._source_unknowns(stamps, own.diagonal().reshape(-1, 6))
+        cross = self.atoms.with_patches(self._products, chosen, stamps.corners, stamps.patches)[
+            :, used
+        ]
+        damping = np.outer(
+            self.cost / np.maximum(self.sources[:, FLUX], self.cost), np.arange(6) > 0
+        )
+        own = own[np.ix_(used.ravel(), used.ravel())] + np.diag(self.damping * damping[used])
+        both = _Unknowns(*map(np.concatenate, zip(atoms, block, strict=True)))
+        return used, np.block([[gram, cross], [cross.T, own]]), both
+
+    def step(self, rough: bool) -> bool:
+        """Solve for one working set; True, and no step, if the optimality conditions hold."""
+        slack, plan, in_use = (
+            _ROUGH if rough else _FINE * self.tolerance,
+            self.term.plan,
+            len(self.chosen),
+        )
+        self.history = [max(self.misfit, 0) / self.term.sums.expected]
+        costs = self._costs
+        chosen, slopes = self.atoms.steepest(
+            self.descent,
+            self.chosen,
+            costs * (1 + slack / 2),
+            self.positive,
+            _CANDIDATES,
+            self._entry,
+        )
+        scale, *place = np.unravel_index(chosen, (len(costs), *self.atoms.shape))
+        start = np.append(self.amounts, np.zeros(len(chosen) - in_use))
+        weights = np.append(self.weights, self._entry[*place][in_use:])
+        signs = np.sign(np.where(start != 0, start, slopes))
+        unknowns = _Unknowns(
+            np.abs(start), signs, costs[scale] * weights, slopes, costs[scale], self._beam(*place)
+        )
+        excess = (signs * slopes - unknowns.costs) / unknowns.units
+        excess = max(np.abs(excess[:in_use]).max(initial=0), excess.max(initial=0))
+        if self.crowded or (excess < slack and not len(self.sources)):
+            return True
+        gram, stamps = self.atoms.gram(self._products, chosen), self._stamps(self.sources)
+        if len(self.sources):
+            used, gram, unknowns = self._with_sources(stamps, chosen, gram, unknowns)
+        room, signs, free = np.nan_to_num(unknowns.room), unknowns.signs, np.isnan(unknowns.room)
+        gram *= np.outer(signs * unknowns.gains, signs * unknowns.gains)
+        descent = signs * unknowns.slopes - unknowns.costs
+        ridge = 1e-4 if plan.imager.rough or plan.beam is not None else 1e-10
+        steps = (
+            solve_nonnegative(gram, descent, room, free, slack / 3 * unknowns.units, ridge) - room
+        )
+        promised = float(descent @ steps) / 2
+        if excess < slack and promised < (min(3 * slack, 0.3) * self.cost) ** 2:
+            return True
+        count, length, sources = len(chosen), 1.0, self.sources
+        for _ in range(6):
+            moves = length * steps * signs
+            if len(sources):
+                amounts = np.zeros(used.shape)
+                amounts[used] = moves[count:]
+                sources = stamps.moved(amounts, widest_variance(plan.uv_max))
+            fall, pushed = self._push(
+                chosen, moves[:count], stamps, self._stamps(sources, stamps.corners)
+            )
+            gained, slope = fall - length * float(unknowns.costs @ steps), 2 * length * promised
+            if gained > 0.15 * slope:
+                break
+            length *= float(np.clip(slope / (2 * (slope - gained) or 1), 0.1, 0.7))
+        else:
+            return excess < 3 * slack
+        if (
+            excess < 2 * slack and gained < (slack * self.cost) ** 2 / 3
+        ):  # only the sources creep on
+            return True
+        self._advance(fall, pushed, sources, chosen, start + moves[:count], weights)
+        foreseen = length == 1 and gained > 0.7 * promised
+        self.damping = float(np.clip(self.damping * (0.2 if foreseen else 3), *_DAMPING))
+        self.history = [max(self.misfit, 0) / self.term.sums.expected]
+        return False
+
+    def solve_again(
+        self, extended: Array, sources: Array, noise: Array, misfit: float
+    ) -> "AtomsCycle":
+        """The same descent of the cost, from no atoms."""
+        twin, term = self.branch(), self.term
+        twin.chosen, twin.amounts, twin.sources = self.chosen[:0], self.amounts[:0], sources
+        twin.descent = term.plan.apparent(noise) / term.total_weight + term.normal(extended)
+        twin.cost = np.inf
+        twin.descend(self.cost)
+        return twin.solve_at(self.cost, self.reweighted, rough=True)
+
+    def solve_for(self, level: float, rough: bool = True) -> "AtomsCycle":
+        """Like `solve_at`, for noise of this many times the thermal noise, and with new sources."""
+        cost = USUAL_STRENGTH * level * self.term.pixel_noise()
+        self.descend(cost)
+        self.solve_at(cost, False, rough=True).revise_sources()
+        return self.solve_at(cost, self.recipe.unbiased, rough)
+
+    def descend(self, target: float) -> None:
+        """Lower the cost in steps to just above this, so that few atoms enter at a time."""
+        cost = min(float(np.abs(self.descent).max()), self.cost)
+        while (cost := cost / _DESCENT) > target:
+            self.solve_at(cost, False, rough=True)
+
+    def solve_at(self, cost: float, reweighted: bool, rough: bool = False) -> "AtomsCycle":
+        """Move to the plain optimum at this cost; returns that, or a reweighted branch of it."""
+        self.set_cost(cost)
+        settle(self, rough)
+        if not reweighted:
+            return self
+        branch = self.branch()
+        branch.set_cost(cost, reweighted=True)
+        settle(branch, rough)
+        return branch
+
+    def state(self, finished: bool) -> State:
+        """All that is needed to go on."""
+        return {name: np.array(getattr(self, name)) for name in _SAVED + _NUMBERS}
+
+    def restore(self, state: State) -> None:
+        """Take up a saved state."""
+        for name in state.keys() & {*_SAVED, *_NUMBERS}:  # an earlier release saved fewer
+            setattr(self, name, state[name].item() if name in _NUMBERS else state[name].copy())
+
+
+def cost_for_bound(minor: AtomsCycle, reweighted: bool) -> float:
+    """The cost at which the misfit meets the user's bound; zero if the atoms cannot reach it."""
+    term, branch = minor.term, minor.branch()
+
+    def excess(cost: float) -> float:
+        return branch.solve_at(cost, reweighted).misfit / term.bound - 1
+
+    low = high = minor.cost
+    while excess(low) > 0:
+        if branch.crowded or low < 0.02 * term.pixel_noise():
+            return 0.0
+        low, high = low / 2, low
+    while (
+        excess(high) < 0 and (len(branch.chosen) or len(branch.sources)) and high < 1e6 * minor.cost
+    ):
+        low, high = high, 2 * high
+    while high > (1 + minor.tolerance) * low:
+        middle = (low * high) ** 0.5
+        low, high = (low, middle) if excess(middle) > 0 else (middle, high)
+    return low

@@ -1,0 +1,1 @@
+"""Choosing the prior by baselines that are held out."""

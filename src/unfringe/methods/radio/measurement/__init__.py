@@ -1,0 +1,1 @@
+"""The measurement equation, and the data terms that the solvers see."""

@@ -1,0 +1,1 @@
+"""From a fit to its `Result` and its verdict."""

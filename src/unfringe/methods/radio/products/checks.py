@@ -1,0 +1,259 @@
+"""The checks behind a radio verdict. They test the final model against the data.
+
+None asks which prior, strength or gains were chosen. A fault lowers the verdict only if it is
+large beside the signal, as real data seldom fit to their thermal noise.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from unfringe.methods.radio.calibration.closure_start import COHERENT, MISSED, missed_signal
+from unfringe.methods.radio.calibration.outliers import outlier_weights
+from unfringe.methods.radio.data.noise import PLAUSIBLE
+from unfringe.methods.radio.deconvolution.mask import DETECTION
+from unfringe.methods.radio.evidence.trials import STRAYING, Evidence
+from unfringe.methods.radio.measurement.data_term import DataTerm
+from unfringe.methods.radio.measurement.passes import Residuals
+from unfringe.methods.radio.sky.model import SkyModel
+from unfringe.methods.radio.tuned import Fit
+from unfringe.model.types import Array
+from unfringe.model.units import format_angle
+from unfringe.model.verdict import Diagnostic
+from unfringe.model.visibilities import Visibilities
+from unfringe.operators.atoms import Atoms
+
+#: Kinds of finding that mean little for one channel of a cube, or for a mosaic.
+NOTHING, UNSEEN_FLUX = "no_detection", "unseen_flux"
+#: A χ² is in excess at this many times what it should be; for a bound that the user set, this.
+_EXCESS, _UNMET = 2.0, 1.05
+#: An error matters from this part of the flux, of the signal's power or of the peak.
+_MATTERS = 0.1
+#: The extended flux may be this many times what the shortest baselines, this part of all, see.
+_UNSEEN, _SHORTEST = 1.5, 0.01
+#: Times, frequencies and baseline lengths are compared in this many bins.
+_BINS = 16
+
+
+def _bins(column: Array) -> Array:
+    """Bins of about equal counts. Equal values share one."""
+    return np.searchsorted(np.quantile(column, np.arange(1, _BINS) / _BINS), column)
+
+
+class _Worst(NamedTuple):
+    """A group, its χ² over the usual one, and the part of its signal that the model misses."""
+
+    excess: float
+    share: float
+    group: int
+
+    @property
+    def matters(self) -> bool:
+        """Whether it misses much signal, by more than poor weights alone would seem to."""
+        return self.share > _MATTERS and self.excess > _EXCESS**2
+
+
+def _worst(groups: Array, squares: Array, power: Array) -> _Worst:
+    """The group whose χ² stands most surely above the others'."""
+    counts = np.bincount(groups)
+    chi2, signal = (np.bincount(groups, one) / np.maximum(counts, 1) for one in (squares, power))
+    usual = max(float(np.median(chi2[counts > 0])), 1.0)
+    excess = chi2 / usual - DETECTION / np.sqrt(np.maximum(counts, 1e-9))
+    worst = int(excess.argmax())
+    missed = chi2[worst] - usual
+    return _Worst(
+        float(excess[worst]), float(missed / max(signal[worst] - usual, missed, 1)), worst
+    )
+
+
+def _suspects(data: Visibilities, *both: Array) -> Iterator[tuple[_Worst, str, str, str]]:
+    """The worst antenna, time, channel and length; each with its kind, its name and advice."""
+    if data.stations is not None:
+        bad, names = (
+            _worst(data.stations.T.ravel(), *np.tile(both, 2)),
+            data.observation.station_names,
+        )
+        name = (
+            f"The baselines of antenna {names[bad.group] if bad.group < len(names) else bad.group}"
+        )
+        yield bad, "bad_antenna", name, "Its gain may be wrong: try --self-cal full, or flag it."
+    if data.time is not None:
+        bad = _worst(bins := _bins(data.time), *both)
+        name = f"The data near MJD {np.median(data.time[bins == bad.group]):.4f}"
+        yield bad, "bad_time", name, "Flag that time, unless the source varies."
+    if data.frequency is not None:
+        bad = _worst(bins := _bins(data.frequency), *both)
+        name = f"The channels near {np.median(data.frequency[bins == bad.group]) / 1e9:.6g} GHz"
+        advice = "If they hold a line, use --cube; if not, leave them out with --channels."
+        yield bad, "bad_channel", name, advice
+    bad = _worst(_bins(np.hypot(data.u, data.v)), *both)
+    if bad.group >= _BINS / 2:
+        yield (
+            bad,
+            "long_baselines",
+            "Some long baselines",
+            "If the pixels are coarse, lower --pixel.",
+        )
+    else:
+        advice = (
+            "They may have errors of their own, or see emission beyond the field (raise --size)."
+        )
+        yield bad, "short_baselines", "Some short baselines", advice
+
+
+def _pattern(fit: Fit, model: Array) -> Iterator[Diagnostic]:
+    """Where the residuals gather. One fault shows in several ways, so the plainest is named."""
+    term, sample = fit.mender.term, fit.mender.term.plan.summary.sample
+    values, weight = term.calibration.apply(sample)
+    squares = np.abs([values - model, values]) ** 2 * weight
+    if fit.mender.rejecting:
+        squares *= outlier_weights(sample, term.calibration.intervals, squares[0], term.variance)
+    suspects = _suspects(sample.take(weight > 0), *squares[:, weight > 0] / 2 / term.variance)
+    if found := [one for one in suspects if one[0].excess > _EXCESS]:
+        bad, kind, name, advice = max(found, key=lambda one: (one[0].matters, one[0]))
+        text = f"{name} fit far worse than the rest, by {bad.share**0.5:.0%} of their amplitude."
+        yield Diagnostic(kind, f"{text} {advice}", "doubtful" if bad.matters else "good")
+
+
+def _position(fit: Fit, model: Array) -> Iterator[Diagnostic]:
+    """Whether the phases as they were read still show the source where the image has it."""
+    calibration, sample = fit.mender.term.calibration, fit.mender.term.plan.summary.sample
+    if calibration.gains is None:
+        return
+    signal = calibration.apply(sample)[1] * np.abs(model) ** 2
+    turns = np.cos(np.angle(calibration.station_factors(sample)))
+    if fit.mender.restarted or np.sum(signal * turns) < COHERENT * signal.sum():
+        yield Diagnostic(
+            "position_lost",
+            "The station phases were uncalibrated, so the position of the source is not to be "
+            "trusted. If they were calibrated, a bright source far outside the field has been "
+            "taken for errors of phase: raise --size, or pass --self-cal off.",
+        )
+
+
+def _structure(
+    term: DataTerm, found: Residuals, dirty: Array, least: float
+) -> Iterator[Diagnostic]:
+    """What the residual image holds beyond noise, at any scale, beside the dirty image."""
+    atoms, noise = Atoms(dirty.shape, min(dirty.shape) / 12), term.pixel_noise(found.misfit)
+    left, worst = (found.image / term.total_weight).astype(np.float32), (0.0, 0.0, 0.0)
+    scales = atoms.norms(term.toeplitz.circulant), atoms.widths, *map(atoms.smoothed, (left, dirty))
+    for norm, width, residual, whole in zip(*scales, strict=True):
+        peak = float(residual.flat[np.abs(residual).argmax()])
+        if abs(peak) > (DETECTION + 1) * noise * norm:
+            worst = max(worst, (abs(peak) / float(np.abs(whole).max()), width, peak))
+    share, width, peak = worst
+    if share > least:
+        scale = format_angle(max(2.35 * width, 1 / term.plan.uv_max) * term.plan.grid.pixel)
+        negative = peak < 0 and term.job.settings.positivity is not False
+        yield Diagnostic(
+            "residual_structure",
+            f"On scales of {scale} the residual image keeps {min(share, 1):.0%} of the dirty "
+            "image's peak, so the model lacks emission or the data have errors there. Measure from "
+            "the restored image, and raise --size if the emission fills the field."
+            + " If there may be absorption, try --no-positivity."
+            * negative,
+        )
+
+
+def _held_out(evidence: Evidence, total: float | None) -> Iterator[Diagnostic]:
+    """Held-out against fitted χ², and the total from fold to fold and on to the image's."""
+    held, fitted = evidence.held, max(evidence.fitted, 1)
+    if held > _EXCESS * fitted and held - fitted > _MATTERS * (evidence.power - fitted):
+        yield Diagnostic(
+            "overfitted",
+            f"Baselines that were held out fit {held / fitted:.3g} times worse than the rest, and "
+            "much of their signal is not predicted: the coverage does not fix this image. Trust "
+            "only its brightest features, or add data.",
+        )
+    spread = float(np.ptp(evidence.fluxes))
+    apart = 0.0 if total is None else abs(total - float(np.mean(evidence.fluxes)))
+    if evidence.size and max(spread / _MATTERS, apart / STRAYING) > evidence.size:
+        yield Diagnostic(
+            "unstable_flux",
+            f"The total flux changes by {max(spread, apart) / evidence.size:.0%} when some "
+            "baselines are held out, as the emission is faint or rests on few of them. Quote it "
+            "with the error from --uncertainty 20, or add data.",
+        )
+
+
+def shortest_baselines(term: DataTerm) -> tuple[Array, float]:
+    """Their rows in the summary's sample, and the largest scale that is measured."""
+    sample = term.plan.summary.sample
+    used = np.flatnonzero(term.calibration.apply(sample)[1] > 0)
+    lengths = np.hypot(sample.u, sample.v)[used]
+    rows = used[np.argsort(lengths)[: max(int(_SHORTEST * len(lengths)), 5)]]
+    return rows, min(1 / (lengths.min() or 1e-300), np.pi)
+
+
+def _unseen_flux(term: DataTerm, sky: SkyModel, model: Array) -> Iterator[Diagnostic]:
+    """Whether the image holds far more than the shortest baselines show."""
+    rows, scale = shortest_baselines(term)
+    # One bright point would make the shortest baselines seem to show all of a resolved-out halo.
+    compact = SkyModel(np.zeros_like(sky.extended), sky.sources, sky.outside)
+    shown = float(
+        np.abs(model[rows] - term.predict(compact, term.plan.summary.sample.take(rows))).max()
+    )
+    flux, total = (term.plan.apparent(image).sum() for image in (sky.extended, sky.image))
+    if flux > max(_UNSEEN * shown, shown + _MATTERS * total) + DETECTION * term.pixel_noise():
+        yield Diagnostic(
+            UNSEEN_FLUX,
+            f"The extended emission totals {flux:.3g} Jy, but the shortest baselines show only "
+            f"{shown:.3g} Jy of it. Scales above {format_angle(scale)} are not measured, so the "
+            "total comes in part from the prior and may be too high or too low. Shorter baselines "
+            "would fix it.",
+        )
+
+
+def _misfit(term: DataTerm, found: Residuals, power: float) -> Iterator[Diagnostic]:
+    """χ² against its bound."""
+    chi2, bound = found.misfit / term.sums.expected, term.bound / term.sums.expected
+    stated = term.plan.summary.sample.sigma is not None and term.variance > PLAUSIBLE
+    if term.job.settings.noise_bound and chi2 > _UNMET * bound:
+        yield Diagnostic(
+            "poor_fit",
+            f"The noise bound cannot be met: χ² per datum stays at {chi2:.3g}, not {bound:.3g}. "
+            "The fit stopped where it would begin to follow the errors. Leave out --noise-bound.",
+        )
+    elif chi2 > max(_EXCESS * bound, stated):
+        share = (found.misfit - term.bound) / max(power - term.bound, found.misfit - term.bound)
+        yield Diagnostic(
+            "poor_fit",
+            f"χ² per datum is {chi2:.3g}, where the noise would give {bound:.3g}: the data differ "
+            f"from the model by {share**0.5:.1%} of their amplitude, which limits the dynamic "
+            "range. Usual causes are errors on single baselines, a source that varies, and "
+            "emission outside the field (raise --size).",
+            "doubtful" if share > _EXCESS * _MATTERS**2 else "good",
+        )
+
+
+def check(fit: Fit, found: Residuals, model: Array) -> Iterator[Diagnostic]:
+    """All the findings. `model` holds the visibilities of the summary's sample."""
+    term, sky = fit.mender.term, fit.sky
+    empty = term.moved(found, -sky.image)
+    dirty = (empty.image / term.total_weight).astype(np.float32)
+    if found.misfit > term.bound and missed_signal(term, model) > MISSED:
+        yield Diagnostic(
+            "uncalibrated",
+            "No image fits much of the signal, and this one means little. Either the station "
+            "phases are uncalibrated (use --method closure), or bright emission lies far outside "
+            "the field (raise --size).",
+            "bad",
+        )
+        return
+    if not (sky.extended.any() or len(sky.sources)):
+        text = f"Nothing stands {DETECTION} times above the noise: there is no detection."
+        if np.abs(dirty).max() < (DETECTION + 1) * term.pixel_noise(found.misfit):
+            yield Diagnostic(NOTHING, text, "good")
+    yield from (poor := list(_misfit(term, found, empty.misfit)))
+    yield from _position(fit, model)
+    # The prior always pulls on the strongest data. A small pattern only helps to explain a misfit.
+    yield from (one for one in _pattern(fit, model) if poor or one.verdict != "good")
+    # Where the data have known errors, those explain some structure.
+    yield from _structure(term, found, dirty, _MATTERS if poor else _MATTERS / 2)
+    yield from _unseen_flux(term, sky, model)
+    if fit.evidence and sky.image.any():
+        alike = fit.evidence.whole and not term.plan.summary.observation.pointings
+        total = float(term.plan.apparent(sky.image).sum()) if alike else None
+        yield from _held_out(fit.evidence, total)

@@ -1,0 +1,1 @@
+"""The sky model: pixels, spectra, compact components and polarisation."""

@@ -1,0 +1,54 @@
+"""A slice of the validation suite, and whether its judge can tell right from wrong."""
+
+import sys
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import unfringe
+
+sys.path.append(str(Path(__file__).parents[2] / "benchmarks"))
+from validation import judging, tables
+from validation.draws import draw
+from validation.skies import Picture, blobs
+
+#: Development seeds: quick draws of each sky that are right with room to spare.
+SLICE = [0, 8, 12, 14, 15, 23, 26, 27, 31, 51, 55, 56, 57, 67, 79, 88, 128]
+
+
+@pytest.mark.parametrize("seed", SLICE)
+def test_a_draw_of_each_sky_is_right_and_called_good(public, seed):
+    baseline = tables.load(tables.BASELINE)[f"draw/{seed}"]
+    assert tables.outcome(judging.judge(draw(seed), baseline["wsclean"])) == "right"
+
+
+def test_the_judge_fails_a_mirrored_image_and_a_wrong_flux(public):
+    one = draw(SLICE[0])
+    result = judging.image(one)
+    mirrored = replace(result, maps={name: image[::-1] for name, image in result.maps.items()})
+    assert judging.score(one, mirrored)["db"] < 10 < 20 < judging.score(one, result)["db"]
+    for factor in (0.7, 1.15):
+        found = judging.score(one, replace(result, image=factor * result.image))
+        assert abs(found["flux"]) > found["allowed"]
+
+
+def test_both_kinds_of_true_sky_agree(rng):
+    east, north, flux = (
+        np.array([3.3, -1.2]) * 1e-6,
+        np.array([0.4, 2.9]) * 1e-6,
+        rng.random((2, 2)),
+    )
+    skies = Picture(flux, east, north), blobs(flux.ravel(), (east + 1j * north[:, None]).ravel())
+    grid, beam = unfringe.Grid((32, 32), 1e-6), np.array([[6, 2], [2, 4]]) * 1e-12
+    np.testing.assert_allclose(*(sky.in_beam(grid, beam) for sky in skies), atol=1e-6)
+    u, v = rng.normal(0, 1e5, (2, 20))
+    np.testing.assert_allclose(*(sky.visibilities(u, v, 0 * u) for sky in skies))
+
+
+def test_what_got_worse_is_named():
+    good = {"right": True, "verdict": "good", "db": 30.0, "kinds": []}
+    rows = {"a": good, "b": good | {"db": 28.0}, "c": good | {"right": False}, "d": good}
+    baseline = dict.fromkeys("abc", good) | {"d": good | {"verdict": "doubtful"}}
+    assert [line[0] for line in tables.regressions(rows, baseline)] == ["b", "c"]
