@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from unfringe.methods.optical.tensor.blocks import BlockSolver, SolutionIntervals, TripleProblem
+from unfringe.methods.optical.tensor.blocks import BlockSolver, Schedule, TripleProblem
 from unfringe.methods.optical.tensor.triples import unit_flux
 from unfringe.model.grid import Grid
 from unfringe.model.job import Job
@@ -26,6 +26,6 @@ def best_of_each(
 ) -> list[Array]:
     """For each group of the starts, the image that fits best under positivity alone."""
     solver = BlockSolver(problem, starts)
-    solver.solve(SolutionIntervals(sweeps, steps=25, tolerance=1e-3), Job())
+    solver.solve(Schedule(sweeps, steps=25, tolerance=1e-3), Job())
     misfits, images = solver.objective(), solver.image
     return [images[group][misfits[group].argmin()] for group in groups]

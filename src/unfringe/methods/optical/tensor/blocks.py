@@ -67,7 +67,7 @@ def _positive_prox(prior: Prior, step: Array, example: Array) -> Map:
     return DualProx(prior, step, prior.forward, primal, 0 * prior.forward(example))
 
 
-class SolutionIntervals(NamedTuple):
+class Schedule(NamedTuple):
     """How hard to work: sweeps over the blocks, steps in each (t_max), and when to stop."""
 
     sweeps: int
@@ -122,7 +122,7 @@ class BlockSolver(Resumable):
         planes = self.images[0][0].size / np.prod(self.images[0].shape[-2:])
         return float(np.sqrt(np.sort(alpha)[: -int(planes)].sum() / planes))  # less the total flux
 
-    def _update(self, free: int, schedule: SolutionIntervals) -> float:
+    def _update(self, free: int, schedule: Schedule) -> float:
         """Steps 7 to 12 for one image; returns its largest relative change."""
         alpha, beta, gamma = np.array(self.misfit.block(self.values, free), np.complex64)
 
@@ -150,7 +150,7 @@ class BlockSolver(Resumable):
         change, size = (np.sqrt((one**2).sum(axis=self._axes)) for one in (new - old, new))
         return float((change / np.maximum(size, 1e-30)).max())
 
-    def solve(self, schedule: SolutionIntervals, job: Job) -> Iteration:
+    def solve(self, schedule: Schedule, job: Job) -> Iteration:
         """Sweep over the three images until none changes by more than the tolerance."""
 
         def sweep() -> bool:

@@ -11,7 +11,7 @@ from unfringe.methods.optical.search.starts import optical_grid, user_image
 from unfringe.methods.optical.tensor.blocks import (
     Batched,
     BlockSolver,
-    SolutionIntervals,
+    Schedule,
     TripleProblem,
 )
 from unfringe.methods.optical.tensor.triples import (
@@ -39,15 +39,15 @@ PRIORS = ("rwdb8", "db8", "rwl1", "l1", "joint", "jointdb8", "none")
 _STRENGTH = 0.6
 #: The paper's number (§5.2.2), and its schedule beside a quicker one with momentum.
 _REWEIGHTINGS = 2
-_TUNED = SolutionIntervals(sweeps=60, steps=25, tolerance=2e-3)
-_PAPER = SolutionIntervals(sweeps=60, steps=200, tolerance=1e-2, accelerate=False)
+_TUNED = Schedule(sweeps=60, steps=25, tolerance=2e-3)
+_PAPER = Schedule(sweeps=60, steps=200, tolerance=1e-2, accelerate=False)
 #: Starts that are solved as one array, which shares out the cost of Python.
 _BATCH = 5
 #: Error bars that span decades make first-order steps tiny, so their floor is lowered by stages.
 _FLOORS = (0.3, 0.05)
 
 
-def _schedule(job: Job) -> SolutionIntervals:
+def _schedule(job: Job) -> Schedule:
     settings = job.settings
     schedule = _PAPER if settings.solver == "paper" else _TUNED
     return schedule._replace(
