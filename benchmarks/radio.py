@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pywt
@@ -11,13 +12,15 @@ from threadpoolctl import threadpool_limits
 import unfringe
 from unfringe.api.files import as_sky
 from unfringe.api.scoring import snr_db
-from unfringe.methods.radio.calibration.updates import Mender
 from unfringe.methods.radio.data.summary import summarise
 from unfringe.methods.radio.deconvolution.admm import BLOCK, AdmmCycle
+from unfringe.methods.radio.deconvolution.options import SolverOptions
 from unfringe.methods.radio.deconvolution.paper import PaperSolver
 from unfringe.methods.radio.major_cycle import MajorCycle
-from unfringe.methods.radio.measurement.data_term import DataTerm
-from unfringe.methods.radio.pipeline import data_term
+from unfringe.methods.radio.measurement.data_sum import DataSum
+from unfringe.methods.radio.measurement.plan import make_plan
+from unfringe.methods.radio.plane import first_sum
+from unfringe.methods.radio.state import RadioState
 from unfringe.methods.table import RECIPES
 from unfringe.model.job import Job
 from unfringe.model.types import Array
@@ -26,6 +29,8 @@ from unfringe.model.visibilities import Visibilities, as_stream
 from unfringe.simulation.skies import galaxy
 
 warnings.filterwarnings("ignore", "Level value")
+
+SARA = SolverOptions(RECIPES["sara"], threads=2)
 
 
 class PyWaveletsFrame:
@@ -49,10 +54,12 @@ class PyWaveletsFrame:
         ) / 3
 
 
-def problem_of(data: Visibilities, size: int, job: Job) -> DataTerm:
+def problem_of(data: Visibilities, size: int, job: Job) -> DataSum:
     """The gridded problem, on pixels of one arcsecond."""
     stream = as_stream(data)
-    return data_term(stream, summarise(stream, job), unfringe.Grid((size, size), ARCSEC), job)
+    return first_sum(
+        make_plan(stream, summarise(stream, job), unfringe.Grid((size, size), ARCSEC), job)
+    )
 
 
 def speed() -> None:
@@ -63,14 +70,14 @@ def speed() -> None:
     print(f"tuned, whole run: {whole:.2f} s, {snr_db(result.image, sky.image):.2f} dB")
     for reduction in (1e-4, 1e-2):
         job = Job(threads=2)
-        paper = PaperSolver(problem_of(data, 256, job), RECIPES["sara"], job, PyWaveletsFrame())
+        paper = PaperSolver(problem_of(data, 256, job), SARA, PyWaveletsFrame())
         paper.sdmm.reduction = reduction
-        fit, theirs = timed(paper.solve)
-        goal = snr_db(fit.sky.extended, sky.image) - 0.1
+        fit, theirs = timed(partial(paper.solve, job))
+        goal = snr_db(fit.state.sky.extended, sky.image) - 0.1
 
         def until_equal(goal: float = goal) -> bool:
             term = problem_of(data, 256, Job(threads=2))
-            cycle = MajorCycle(AdmmCycle(term, RECIPES["sara"], False, 2), Mender(term), 7)
+            cycle = MajorCycle(AdmmCycle(term, SARA, False), RadioState.of(term), [], 7)
             while not cycle.step().finished:
                 if snr_db(cycle.minor.extended, sky.image) >= goal:
                     return True
@@ -88,7 +95,7 @@ def speed() -> None:
 def per_iteration(data: Visibilities, size: int, threads: int) -> float:
     """Milliseconds for one iteration of ADMM."""
     term = problem_of(data, size, Job(threads=threads))
-    minor = AdmmCycle(term, RECIPES["sara"], False, threads)
+    minor = AdmmCycle(term, replace(SARA, threads=threads), False)
     minor.anchor(term, term.sums.dirty, term.sums.power)
     return 1e3 * timed(lambda: minor.step(rough=True), 5)[1] / BLOCK
 

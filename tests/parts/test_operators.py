@@ -11,7 +11,7 @@ from unfringe import ArrayData, Grid, Sky, Visibilities, Window
 from unfringe.methods.sources.spectra import CubeOperator, Spectra
 from unfringe.operators.beam import fit_beam, restore
 from unfringe.operators.born import Born
-from unfringe.operators.circulant import Preconditioner
+from unfringe.operators.circulant import Preconditioner, windowed_spectrum
 from unfringe.operators.fourier import ChannelFourier, Gridder, Nufft, SeparableDft
 from unfringe.operators.gradient import Gradient
 from unfringe.operators.gridded import GriddedFourier
@@ -82,13 +82,13 @@ def test_cubes_sample_their_own_channel(rng):
 def test_toeplitz_is_the_normal_matrix(rng, shape, threads):
     (u, v), weight, image = rng.normal(0, 0.2, (2, 50)), rng.random(50), rng.normal(size=shape)
     matrix, doubled = fourier_matrix(shape, 1, u, v), (2 * shape[0], 2 * shape[1])
-    operator = Toeplitz(
-        (weight @ fourier_matrix(doubled, 1, u, v)).real.reshape(1, *doubled), threads=threads
-    )
+    psfs = (weight @ fourier_matrix(doubled, 1, u, v)).real.reshape(1, *doubled)
+    operator = Toeplitz(psfs, threads=threads)
+    chan, sharp = (np.maximum(windowed_spectrum(psfs[0], one), 0) for one in (False, True))
     wanted = (matrix.conj().T @ (weight * (matrix @ image.ravel()))).real.reshape(shape)
     np.testing.assert_allclose(operator.forward(image), wanted, atol=1e-9)
     assert_adjoint(operator.forward, operator.adjoint, image)
-    inverse = Preconditioner(operator.circulant, operator.sharp, shape, float, threads)
+    inverse = Preconditioner(chan, sharp, shape, float, threads)
     inverse.prepare(3.0, 2.0)
     assert_adjoint(inverse, inverse, image)
     assert np.vdot(image, inverse(image)) > 0

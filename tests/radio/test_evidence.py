@@ -9,8 +9,10 @@ from reference import ARCSEC, choice, gaussians, kinds, observe, radio_data, snr
 from scipy import stats
 
 import unfringe
-from unfringe.methods.radio.data.averaging import Averager
 from unfringe.methods.radio.data.correlation import channel_differences, correlation_of
+from unfringe.methods.radio.evidence.averaging import Averager
+from unfringe.methods.radio.measurement.equation import MeasurementEquation
+from unfringe.methods.radio.measurement.passes import Comparison
 from unfringe.methods.selection import CLEARLY, advantage
 from unfringe.simulation import skies
 
@@ -42,9 +44,14 @@ def test_one_group_does_not_decide_alone(rng):
 def test_averages_keep_a_source_at_their_centre_and_the_whole_misfit(rng):
     plan = tracks(6, 50)
     data = observe(plan, gaussians(plan, [(2.0, 11, -7, 0)]), 0.1)
-    averager, groups = Averager(11 * ARCSEC, -7 * ARCSEC, 0.03 / ARCSEC), data.stations @ [6, 1]
-    halves = [np.arange(len(data)) % 2 == k for k in range(2)]
-    first, second = (averager(data.take(k), data.weight[k], groups[k]) for k in halves)
+    averagers = [
+        Averager(11 * ARCSEC, -7 * ARCSEC, 0.03 / ARCSEC, False, MeasurementEquation())
+        for _ in "ab"
+    ]
+    for start, averager in enumerate(averagers):
+        half = data.take(slice(start, None, 2))
+        averager.add(Comparison(half, half.values, 0 * half.values, half.weight, np.ones(1)))
+    first, second = (one.sums for one in averagers)
     means = (both := first + second).visibilities(1)
     assert len(means) < len(data) / 2 and both.counts.sum() == len(data)
     assert np.mean(means.weight * np.abs(means.values - 2) ** 2) == pytest.approx(2, rel=0.35)

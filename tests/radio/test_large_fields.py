@@ -21,9 +21,9 @@ from scipy.fft import idctn
 import unfringe
 from unfringe.methods.radio.data.partition import Batch, Block
 from unfringe.methods.radio.data.summary import summarise
-from unfringe.methods.radio.measurement import plan as planning
-from unfringe.methods.radio.measurement.equation import Calibration
-from unfringe.methods.radio.pipeline import data_term
+from unfringe.methods.radio.measurement import grids as planning
+from unfringe.methods.radio.measurement.plan import make_plan
+from unfringe.methods.radio.plane import first_sum
 from unfringe.methods.radio.sky.model import SkyModel
 from unfringe.methods.radio.sky.seeding import plain_points
 from unfringe.model.job import Job
@@ -38,7 +38,9 @@ BAND = np.linspace(1.1e9, 1.9e9, 4)
 
 def term_of(data, size):
     stream, job = as_stream(data), Job()
-    return data_term(stream, summarise(stream, job), unfringe.Grid((size, size), ARCSEC), job)
+    return first_sum(
+        make_plan(stream, summarise(stream, job), unfringe.Grid((size, size), ARCSEC), job)
+    )
 
 
 def rows_of(places, fluxes, size, indices=0):
@@ -107,10 +109,10 @@ def test_many_points_go_through_the_gridder_and_keep_their_places_and_spectra(rn
     sources[:, PLACE], sources[:, FLUX] = rng.uniform(0, 127, (400, 2)), rng.uniform(0, 1, 400)
     sources[:, INDEX] = rng.uniform(-1, 0, 400)
     wanted = gaussians(plan, rows_of(sources[:, PLACE], sources[:, FLUX], 128, sources[:, INDEX]))
-    imager = term_of(observe(plan, wanted, 0.1), 128).plan.imager
+    term = term_of(observe(plan, wanted, 0.1), 128)
     sky = SkyModel(np.zeros((128, 128)), sources)
-    assert 0 < len(imager.predictor(sky, 0).sources) < 300
-    model = imager.predict(sky, Calibration(None, BAND.mean()), plan)
+    assert 0 < len(term.plan.fields[0].apparent(sky, term.equation).sources) < 300
+    model = term.predict(sky, plan)
     assert np.std(model - wanted) < 0.02  # a fifth of the noise, where the signal is 12
 
 

@@ -8,9 +8,10 @@ from whole_skies import CENTRE, cloud, hexagon, pointing, write_fields
 import unfringe
 from unfringe.api.imaging import make_job
 from unfringe.methods.radio.data.summary import summarise
-from unfringe.methods.radio.measurement.dishes import dish_pattern
-from unfringe.methods.radio.measurement.mosaic import numbered
-from unfringe.methods.radio.pipeline import data_term
+from unfringe.methods.radio.measurement.dishes import BUILT_IN, dish_pattern
+from unfringe.methods.radio.measurement.fields import fields_of, split_fields
+from unfringe.methods.radio.measurement.plan import make_plan
+from unfringe.methods.radio.plane import first_sum
 from unfringe.methods.radio.sky.model import SkyModel
 from unfringe.model.observation import Observation
 from unfringe.model.units import ARCSEC, LIGHT_SPEED, MAS
@@ -70,22 +71,23 @@ def test_seven_pointings_give_every_flux_and_place(cli, rng):
     for part in (gain > 0.7, (gain > 0.02) & (gain < 0.3)):
         assert residual[part].std() == pytest.approx(result.parameters["noise"], rel=0.3)
     assert fits.getdata("a.image.restored.fits").shape == (1, 1, 128, 128)
-    assert "mosaic" in cli.fails("predict", "a.image.fits", "a.ms", "--target", "sky_0")
     assert "mosaic" in cli.fails("image", "a.ms", "--mosaic", "--method", "closure", "-o", "b.fits")
 
 
 def test_the_mosaics_product_is_symmetric_and_is_that_of_the_data(tmp_path, rng):
     for number, data in enumerate(fields(rng, 3)):
         unfringe.write(data, tmp_path / f"{number}.uvfits")
-    stream = numbered(unfringe.read(sorted(tmp_path.glob("*.uvfits")), mosaic=True))
+    stream = split_fields(unfringe.read(sorted(tmp_path.glob("*.uvfits")), mosaic=True), BUILT_IN)
     job, grid = make_job({"threads": 1, "w_term": False}), unfringe.Grid((96, 112), 45 * ARCSEC)
-    term = data_term(stream, summarise(stream, job), grid, job)
+    parts = [one.observation for one in stream.pointings]
+    placed = fields_of(parts, stream.observation, BUILT_IN, (1.4e9, 1.4e9))
+    term = first_sum(make_plan(stream, summarise(stream, job), grid, job, placed))
     x, y = rng.standard_normal((2, *grid.shape))
     assert np.vdot(y, term.normal(x)) == pytest.approx(np.vdot(x, term.normal(y)), rel=1e-8)
-    pushed = term.plan.apparent(term.sums.dirty - term.residual(SkyModel(x)).image)
-    assert np.allclose(pushed / term.total_weight, term.normal(x), atol=1e-2)
+    pushed = term.apparent(term.sums.dirty - term.residuals(SkyModel(x)).image)
+    assert np.allclose(pushed / term.sums.weight, term.normal(x), atol=1e-2)
     sample = term.plan.summary.sample
-    probe = term.residual(SkyModel(x)).probe[: len(sample)]
+    probe = term.residuals(SkyModel(x)).probe[: len(sample)]
     assert np.allclose(term.predict(SkyModel(x), sample), probe, atol=1e-3 * np.abs(probe).max())
 
 

@@ -1,4 +1,4 @@
-"""Writing the data as a result has mended them."""
+"""Writing the data as a result has calibrated them."""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -7,68 +7,52 @@ from pathlib import Path
 
 import numpy as np
 
-from unfringe.api.predicting import predict
 from unfringe.io.files import protect_inputs, writing
 from unfringe.io.formats import format_of, read_files
 from unfringe.io.ms.copying import copy_calibrated, parts_of, require_room_for_copy
 from unfringe.io.radio.correlations import stokes_allowed
 from unfringe.io.radio.writer import check_format, holds_hands, write_scratch
-from unfringe.methods.radio.calibration.outliers import outlier_weights
-from unfringe.methods.radio.data.intervals import SolutionIntervals
-from unfringe.methods.radio.measurement.equation import Calibration
+from unfringe.methods.radio.data.outliers import outlier_weights
+from unfringe.methods.radio.prediction import ResultModel
+from unfringe.methods.radio.products.stored import equation_of
 from unfringe.model.errors import UnfringeError
+from unfringe.model.observation import Observation
+from unfringe.model.resources import cores
 from unfringe.model.result import Result
 from unfringe.model.selection import Selection
 from unfringe.model.types import Array
-from unfringe.model.visibilities import Visibilities, VisibilityStream
+from unfringe.model.visibilities import Visibilities, VisibilityStream, as_stream, usable
 
 
-def _calibration(result: Result) -> Calibration:
-    """The inverse of the tables that `methods.radio.products` makes."""
-    gains, baselines = result.tables.get("gains"), result.tables.get("baselines")
-    scales = None if baselines is None else baselines["noise_scale"] ** 2
-    if gains is not None:
-        slots, bands, stations = (np.unique(gains[k]) for k in ("time", "frequency", "station"))
-        values = gains["gain"].reshape(len(slots), len(bands), len(stations))
-        return Calibration(
-            SolutionIntervals(stations, slots, bands), 0, gains=values, scales=scales
-        )
-    if baselines is None:
-        return Calibration(None, 0)
-    stations = np.union1d(baselines["first"], baselines["second"])
-    return Calibration(SolutionIntervals(stations, np.zeros(1), np.zeros(1)), 0, scales=scales)
-
-
-@dataclass(frozen=True, eq=False)
 class _Correction:
-    """The gains, the noise scales and the outliers of a result."""
+    """The gains, the noise scales and the outliers of a result, for the data of one field."""
 
-    result: Result
-    calibration: Calibration
+    def __init__(self, result: Result, seen: Observation) -> None:
+        self._equation, self._frame = equation_of(result), seen.spectral_frame
+        self._model = ResultModel(result, "the result", seen, cores())
 
     def factors(self, data: Visibilities) -> tuple[Array, Array]:
         """On each value and on each weight. A station that was wholly flagged has no gain."""
         on_values, on_weights = np.ones(len(data), complex), np.ones(len(data))
-        schedule, known = self.calibration.intervals, np.ones(len(data), bool)
-        if schedule and data.stations is not None:
-            known &= np.isin(data.stations, schedule.stations).all(axis=1)
+        intervals, known = self._equation.intervals, np.ones(len(data), bool)
+        if intervals and data.stations is not None:
+            known &= np.isin(data.stations, intervals.stations).all(axis=1)
         ones = replace(data, values=on_values, sigma=None).take(known)
-        on_values[known], on_weights[known] = self.calibration.apply(ones)
+        on_values[known], on_weights[known] = self._equation.correct(ones)
         return on_values, on_weights
 
     def outliers(self, data: Visibilities) -> Array:
         """Those that lose over half of their weight against the model."""
-        result = self.result
-        if "outliers" not in result.parameters:
+        if not (equation := self._equation).flagging:
             return np.zeros(len(data), bool)
-        values, weight = self.calibration.apply(data)
-        model = predict(result, replace(data, observation=result.observation))
-        assert model is not None
-        squares, least = weight * np.abs(values - model.values) ** 2, result.parameters["variance"]
-        return outlier_weights(data, self.calibration.intervals, squares, least) < 0.5
+        values, weight = equation.correct(data)
+        squares = weight * np.abs(values - self._model(data, self._frame)) ** 2
+        return outlier_weights(data, equation.intervals, squares, equation.variance) < 0.5
 
     def applied(self, data: Visibilities) -> Visibilities:
-        """The data corrected, with NaN for an outlier."""
+        """The data corrected, less the outliers."""
+        if not len(data):
+            return data
         on_values, on_weights = self.factors(data)
         values = np.where(self.outliers(data), np.nan, data.values * on_values)
         if data.polarised is not None and data.polarised_weight is not None:
@@ -77,7 +61,19 @@ class _Correction:
                 data, polarised=data.polarised * on_values[:, None], polarised_weight=scaled
             )
         sigma = None if data.sigma is None else data.sigma / np.sqrt(on_weights)
-        return replace(data, values=values, sigma=sigma)
+        return usable(replace(data, values=values, sigma=sigma))
+
+
+def calibrated(result: Result, data: Visibilities | VisibilityStream) -> VisibilityStream:
+    """With the gains divided out, the noise scales applied, and the outliers dropped."""
+    stream = as_stream(data)
+    parts = [
+        one.changed(_Correction(result, one.observation).applied)
+        for one in stream.pointings or [stream]
+    ]
+    if not stream.pointings:
+        return parts[0]
+    return replace(stream, pointings=tuple(parts)).wrapped(lambda chunk: chunk)
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,8 +117,8 @@ class CalibratedOutput:
 
     def write(self, result: Result, scratch: Path) -> None:
         """With the gains divided out, the noise scales applied, and the outliers flagged."""
-        correction = _Correction(result, _calibration(result))
         if self.is_copy:
+            correction = _Correction(result, self.data.observation)
             copy_calibrated(self.files[0], self.selection, scratch, correction)
         else:
-            write_scratch(self._with_all_hands(), scratch, correction.applied)
+            write_scratch(calibrated(result, self._with_all_hands()), scratch, None)

@@ -7,7 +7,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from unfringe.api.imaging import make_job
 from unfringe.methods.radio.data.summary import summarise
-from unfringe.methods.radio.measurement.plan import radio_grid
+from unfringe.methods.radio.measurement.grids import radio_grid
 from unfringe.model.errors import UnfringeError
 from unfringe.model.types import Array
 from unfringe.model.visibilities import Visibilities, VisibilityStream, as_stream, in_memory

@@ -1,7 +1,11 @@
 """`predict`: from a model to its visibilities."""
 
 import os
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
+
+import numpy as np
 
 from unfringe.api.files import SkyLike, as_sky, read
 from unfringe.io.files import PathLike
@@ -11,46 +15,47 @@ from unfringe.io.ms.model import write_model
 from unfringe.io.ms.reader import list_blocks
 from unfringe.io.radio.rows import all_frequencies
 from unfringe.io.results.fits import is_result, read_result
+from unfringe.methods.radio.prediction import ResultModel
 from unfringe.model.errors import UnfringeError
-from unfringe.model.observation import Observation, separation
-from unfringe.model.prediction import PlacedModel, apparent
+from unfringe.model.observation import Observation
+from unfringe.model.prediction import PlacedModel, require_centred
 from unfringe.model.resources import cores
 from unfringe.model.result import Result
 from unfringe.model.selection import Selection
 from unfringe.model.types import Array
-from unfringe.model.units import LIGHT_SPEED, format_angle
+from unfringe.model.units import LIGHT_SPEED
 from unfringe.model.visibilities import Visibilities, VisibilityStream, as_stream, in_memory
 from unfringe.simulation.prediction import model_visibilities
 
 
-def _on_its_grid(source: SkyLike, seen: Observation, name: str | None = None) -> PlacedModel:
-    """A result or a `Sky`, which must be centred where the data are."""
+class _ImageModel:
+    """A user's image, with the calls of a `ResultModel`."""
+
+    stokes = "I"
+
+    def __init__(self, model: PlacedModel, seen: Observation) -> None:
+        self._model, self._seen, self.notes = model, seen, model.notes
+
+    def __call__(self, where: Visibilities, frame: str, parameter: str = "I") -> Array:
+        seen = replace(self._seen, spectral_frame=frame)
+        return model_visibilities(self._model, seen, cores(), where) * (parameter == "I")
+
+
+def _on_its_grid(source: SkyLike, seen: Observation) -> PlacedModel:
+    """A `Sky`, which must be centred where the data are."""
     sky = as_sky(source)
-    sky = replace(sky, name=name or sky.name)
     if sky.pixel is None:
         raise UnfringeError(f"{sky.name}: it has no pixel size; give a Sky with one")
-    apart = separation(sky.centre, seen.centre) if sky.centre and seen.centre else 0
-    if apart > 0.01 * sky.pixel and not (
-        isinstance(source, Result) and source.observation.pointings
-    ):
-        raise UnfringeError(
-            f"{sky.name}: its centre is {format_angle(apart)} from the phase centre of "
-            f"{seen.name}; give a model of that field"
-        )
+    require_centred(sky.name, sky.centre, seen, 0.01 * sky.pixel)
     planes = sky.image.real.reshape(-1, *sky.image.shape[-2:])
     frequencies = None if sky.wavelengths is None else LIGHT_SPEED / sky.wavelengths
-    model = PlacedModel(sky.name, planes, sky.pixel, frequencies=frequencies)
-    return apparent(model, source) if isinstance(source, Result) else model
+    return PlacedModel(sky.name, planes, sky.pixel, frequencies=frequencies)
 
 
 def _placed(source: SkyLike, seen: Observation, frequencies: Array | None) -> PlacedModel:
-    """The model as the array sees it, which has channels at these `frequencies`."""
-    if not isinstance(source, str | os.PathLike):
-        model = _on_its_grid(source, seen)
-    elif is_result(source):
-        model = _on_its_grid(read_result(source), seen, str(source))
-    else:
-        model = read_model(source, seen)
+    """The image as the array sees it, which has channels at these `frequencies`."""
+    on_disk = isinstance(source, str | os.PathLike)
+    model = read_model(source, seen) if on_disk else _on_its_grid(source, seen)  # type: ignore[arg-type]
     if len(model.planes) > 1 and model.frequencies is None:
         if frequencies is None or len(frequencies) != len(model.planes):
             raise UnfringeError(
@@ -65,17 +70,38 @@ def _placed(source: SkyLike, seen: Observation, frequencies: Array | None) -> Pl
     return model
 
 
+def _models(source: SkyLike) -> Callable[[Observation, Array | None], ResultModel | _ImageModel]:
+    """What places the model for the data of one phase centre, which have these channels."""
+    name = str(source) if isinstance(source, str | os.PathLike) else "the result"
+    if isinstance(source, str | os.PathLike) and is_result(source):
+        source = read_result(source)
+    if isinstance(result := source, Result):
+        return lambda seen, _: ResultModel(result, name, seen, cores())
+    return lambda seen, frequencies: _ImageModel(_placed(source, seen, frequencies), seen)
+
+
 def predict_column(
     model: SkyLike, path: PathLike, column: str, selection: Selection, overwrite: bool
 ) -> tuple[str, ...]:
     """Write the model into a Measurement Set. Returns what the user should know."""
     blocks, seen = list_blocks(path, selection)
-    placed = _placed(model, seen, all_frequencies(seen.windows))
+    placed = _models(model)(seen, all_frequencies(seen.windows))
 
     def predictor(frame: str, where: Visibilities) -> Array:
-        return model_visibilities(placed, replace(seen, spectral_frame=frame), cores(), where)
+        return placed(where, frame)
 
     return placed.notes + write_model(path, blocks, predictor, column.upper(), overwrite)
+
+
+def _predicted(
+    model: ResultModel | _ImageModel, seen: Observation, where: Visibilities
+) -> Visibilities:
+    """With the Stokes parameters that both the model and the data have."""
+    frame, polarised = seen.spectral_frame, where.polarised is not None and model.stokes != "I"
+    where = where if polarised else where.parameter("I")
+    if polarised:
+        where = replace(where, polarised=np.stack([model(where, frame, k) for k in "QUV"], axis=1))
+    return replace(where, values=model(where, frame))
 
 
 def predict(
@@ -87,12 +113,12 @@ def predict(
     overwrite: bool = False,
     spw: str | None = None,
     channels: str | None = None,
-) -> Visibilities | None:
+) -> Visibilities | VisibilityStream | None:
     """Model visibilities for self-calibration.
 
     Given the path of a Measurement Set, this writes the selected rows and channels of `column`
     and returns None; nothing else in unfringe changes an input. Given other radio data, it
-    returns a copy with the model's values.
+    returns a copy with the model's values; for a mosaic, as a stream. The gains are left out.
 
     Args:
         model: A FITS or CASA image, which is read through its WCS and BUNIT; a `Sky`; or a result
@@ -111,8 +137,15 @@ def predict(
             f"{found.observation.name}: predict takes radio data; use 'simulate --isnr inf' "  # type: ignore[union-attr]
             "for these"
         )
-    where = in_memory(found).parameter("I")
-    seen = where.observation
-    placed = _placed(model, seen, as_stream(where).frequencies)
-    values = model_visibilities(placed, seen, cores(), where)
-    return replace(where, values=values, observation=replace(seen, notes=seen.notes + placed.notes))
+    place, seen = _models(model), found.observation
+    if isinstance(found, VisibilityStream) and found.pointings:
+        fields = [(place(one.observation, one.frequencies), one) for one in found.pointings]
+        parts = (one.changed(partial(_predicted, own, one.observation)) for own, one in fields)
+        stokes = seen.stokes if fields[0][0].stokes != "I" else "I"
+        seen = replace(seen, notes=seen.notes + fields[0][0].notes, stokes=stokes)
+        return replace(found, pointings=tuple(parts), observation=seen).wrapped(lambda one: one)
+    where = in_memory(found)
+    placed = place(where.observation, as_stream(where).frequencies)
+    where = _predicted(placed, where.observation, where)
+    notes = where.observation.notes + placed.notes
+    return replace(where, observation=replace(where.observation, notes=notes))

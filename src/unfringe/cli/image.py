@@ -86,12 +86,11 @@ def _check_calibrated(data: Any, path: Path, others: list[Path], settings: Setti
     from unfringe.methods.table import RECIPES
     from unfringe.model.visibilities import Visibilities, VisibilityStream
 
-    mends = (settings.method or "sara").lower() in RECIPES and settings.solver != "paper"
-    several = settings.cube or data.observation.pointings
-    if not (isinstance(data, Visibilities | VisibilityStream) and mends) or several:
+    calibrates = (settings.method or "sara").lower() in RECIPES and settings.solver != "paper"
+    if not (isinstance(data, Visibilities | VisibilityStream) and calibrates):
         raise UnfringeError(
-            f"{data.observation.name}: only one radio image of one field, by the tuned solver, "
-            "mends its data; leave out --calibrated"
+            f"{data.observation.name}: only the tuned radio solver calibrates its data; leave out "
+            "--calibrated"
         )
     inside = any(path.resolve().is_relative_to(other.resolve()) for other in others)
     if inside or path.suffix.lower() not in SUFFIXES:
@@ -163,14 +162,14 @@ def image(
     products.check()
     data = reading.read(files, stream=True, **given(selection))
     _check_extras(data, extras, settings)
-    mended = None
+    corrected = None
     if calibrated:
         from unfringe.api.calibrating import CalibratedOutput
 
         others = [path for name, path in products.paths.items() if name != "calibrated"]
         _check_calibrated(data, calibrated, [*others, *files], settings)
-        mended = CalibratedOutput(files, selection, data, calibrated)  # type: ignore[arg-type]
-        mended.check()
+        corrected = CalibratedOutput(files, selection, data, calibrated)  # type: ignore[arg-type]
+        corrected.check()
     with graceful_stop() as stop:
         with progress_bar() as progress:
             result = imaging.image(
@@ -185,10 +184,10 @@ def image(
                 **given(settings),
             )
         interrupted, result = stop.is_set(), replace(result, command=command)
-        written = _write(products, result, None if interrupted else mended)
+        written = _write(products, result, None if interrupted else corrected)
     print_result(result, written, json)
     narrowed = selection.target or selection.spw or selection.wavelengths
-    if mended and "calibrated" in written and mended.is_copy and narrowed:
+    if corrected and "calibrated" in written and corrected.is_copy and narrowed:
         say(f"In {calibrated}, the fields and windows that were not selected are unchanged.", json)
     if interrupted and checkpoint.files():
         say("To go on, repeat the command with --resume.", error=True)

@@ -10,7 +10,7 @@ from unfringe.methods.maps import radio_maps
 from unfringe.methods.outcome import conclude
 from unfringe.methods.radio.data.noise import NoiseEstimator
 from unfringe.methods.radio.data.summary import summarise
-from unfringe.methods.radio.measurement.plan import radio_grid
+from unfringe.methods.radio.measurement.grids import radio_grid
 from unfringe.methods.sources.spectra import complex_visibilities
 from unfringe.model.job import Job
 from unfringe.model.optical import OpticalData

@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from unfringe.model.job import Job
+from unfringe.model.job import Reporter
 from unfringe.model.types import State
 
 
@@ -30,7 +30,7 @@ class Solver(Protocol):
         """Take up a saved state."""
 
 
-def run(solver: Solver, job: Job, stage: str) -> bool:
+def run(solver: Solver, job: Reporter, stage: str) -> bool:
     """Step until the solver has finished (True) or the user asks to stop (False).
 
     It takes at least one step, so there is always an answer. Stages must begin in the same order
@@ -61,7 +61,7 @@ def run(solver: Solver, job: Job, stage: str) -> bool:
             return status.finished
 
 
-def once(compute: Callable[[], State], job: Job, stage: str) -> State:
+def once(compute: Callable[[], State], job: Reporter, stage: str) -> State:
     """A stage that cannot be resumed from its middle: its arrays, computed or as saved."""
     journal = None if job.stopped else job.journal
     key = journal.begin(stage) if journal else ""

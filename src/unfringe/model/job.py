@@ -57,6 +57,22 @@ class Executor(Protocol):
         """The sum of the results. `count` is told how many are done."""
 
 
+class Reporter(Protocol):
+    """How a part of a method talks back, and learns that it is to stop. A `Job` is one."""
+
+    journal: Journal | None
+
+    @property
+    def stopped(self) -> bool:
+        """Whether the user has asked to stop."""
+
+    def report(self, stage: str, done: float, chi2: float | None = None) -> None:
+        """Tell the user how far the work is."""
+
+    def choose(self, name: str, value: object, reason: str) -> None:
+        """Record a choice."""
+
+
 @dataclass
 class Job:
     """One run of a method.

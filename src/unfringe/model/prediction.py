@@ -5,13 +5,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from unfringe.model.component import Component
+from unfringe.model.doppler import FRAMES, doppler_factor
 from unfringe.model.errors import UnfringeError
 from unfringe.model.grid import Grid
+from unfringe.model.observation import Observation, separation
 from unfringe.model.result import Result
 from unfringe.model.types import Array
-from unfringe.model.units import LIGHT_SPEED, MAS
+from unfringe.model.units import MAS, format_angle
+from unfringe.model.visibilities import Visibilities
 
 ONLY_I = "Only Stokes I of the model is used."
+#: No frame of rest moves faster past another (the CMB dipole is 1.2e-3 c).
+_LARGEST_DOPPLER_SHIFT = 2e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,8 +28,6 @@ class PlacedModel:
             `directions`, lists of points.
         directions: The direction cosines east and north of those points, shape (2, points).
         frequencies: Of the planes of a cube, in hertz in `spectral_frame`, if known.
-        index: Of the one plane, or of each of its pixels: S ∝ (ν / reference)^index.
-        components: Points and Gaussians beside the planes.
         terms: Further Taylor terms of the one plane: term k goes as (ν / reference − 1)ᵏ.
     """
 
@@ -34,9 +37,7 @@ class PlacedModel:
     directions: Array | None = None
     frequencies: Array | None = None
     spectral_frame: str = ""
-    index: Array | float = 0.0
     reference: float | None = None
-    components: tuple[Component, ...] = ()
     notes: tuple[str, ...] = ()
     terms: tuple[Array, ...] = ()
 
@@ -76,23 +77,49 @@ def apparent_parts(result: Result) -> tuple[Array, Array, tuple[Component, ...]]
     return np.nan_to_num(pixels * beam), index, components
 
 
-def apparent(model: PlacedModel, result: Result) -> PlacedModel:
-    """`model`, the image of this result, with its exact parts and through its primary beam."""
-    if result.observation.pointings:
+def require_centred(
+    name: str, centre: tuple[float, float] | None, seen: Observation, tolerance: float
+) -> None:
+    """Raise unless a model with this centre lies so near to the phase centre of the data."""
+    if centre and seen.centre and (apart := separation(centre, seen.centre)) > tolerance:
         raise UnfringeError(
-            f"{model.name}: it is a mosaic, which each pointing sees through its own beam; to "
-            "predict one field, image it alone with --target"
+            f"{name}: its centre is {format_angle(apart)} from the phase centre of {seen.name}; "
+            "give a model of that field"
         )
-    pixels, index, components = apparent_parts(result)
-    if other := {one.kind for one in components} - {"point", "gaussian"}:
-        raise UnfringeError(f"{model.name}: a {other.pop()} cannot be predicted; give an image")
-    relative = "The model is in fractions of the total flux, not in Jy."
-    return replace(
-        model,
-        planes=pixels.reshape(model.planes.shape),
-        spectral_frame=result.observation.spectral_frame,
-        index=index,
-        reference=None if result.wavelengths is None else LIGHT_SPEED / result.wavelengths[0],
-        components=components,
-        notes=(relative,) * (not result.unit) + (ONLY_I,) * bool(result.stokes),
+
+
+def _in_frame(name: str, frame: str, where: Visibilities, seen: Observation, width: float) -> Array:
+    """The frequency of each visibility in the cube's standard of rest."""
+    assert where.frequency is not None
+    frames = frame, seen.spectral_frame
+    if frames[0] == frames[1] or not all(frames):
+        return where.frequency
+    if set(frames) <= set(FRAMES) and seen.centre and where.time is not None:
+        return where.frequency * doppler_factor(seen, frame, where.time)
+    if _LARGEST_DOPPLER_SHIFT * where.frequency.max() < width / 2:
+        return where.frequency
+    raise UnfringeError(
+        f"{name}: its frequencies are in the frame {frames[0]}, which cannot be converted "
+        f"to that of the data, {frames[1]}; regrid it to their frame"
     )
+
+
+def planes_seen(
+    name: str, frequencies: Array, frame: str, where: Visibilities, seen: Observation
+) -> Array:
+    """The plane that holds each visibility, for a cube with these frequencies in this frame."""
+    if where.frequency is None:
+        raise UnfringeError(f"{name}: it is a cube, but the data have no frequencies")
+    order = np.argsort(frequencies)
+    centres = frequencies[order]
+    gaps = np.diff(centres)
+    widths = np.minimum(np.append(gaps, np.inf), np.append(np.inf, gaps))
+    frequency = _in_frame(name, frame, where, seen, widths.min())
+    nearest = np.searchsorted(centres[:-1] + gaps / 2, frequency)
+    if (beyond := np.abs(frequency - centres[nearest]) > 0.501 * widths[nearest]).any():
+        raise UnfringeError(
+            f"{name}: its planes, from {centres[0] / 1e9:.9g} to {centres[-1] / 1e9:.9g} "
+            f"GHz, do not cover the channel at {frequency[beyond][0] / 1e9:.9g} GHz; give a cube "
+            "that does, or select with --spw and --channels"
+        )
+    return order[nearest]

@@ -7,7 +7,6 @@ import numpy as np
 from scipy.special import erfc
 
 from unfringe.model.types import Array
-from unfringe.operators.circulant import windowed_spectrum
 from unfringe.operators.compiled import in_threads, kernel
 
 #: Rows or columns that are transformed at a time, so that they stay in the cache.
@@ -22,11 +21,6 @@ def psf_margin(shape: tuple[int, int], band: float) -> int:
     """The lags beyond the image's side that `Toeplitz` wants, if it is to use the band."""
     margin = min(shape) // _MARGIN
     return margin if min(shape) >= _LEAST_PRUNED and band + _LEAK / margin < 0.5 else 0
-
-
-def without_margin(psf: Array, margin: int) -> Array:
-    """The part of a PSF that lies on the doubled grid."""
-    return psf[margin : psf.shape[0] - margin, margin : psf.shape[1] - margin]
 
 
 @kernel
@@ -104,7 +98,6 @@ class Toeplitz:
 
     Attributes:
         dtype: The type in which a product takes no more memory.
-        circulant, sharp: Eigenvalues of two circulants close to A; see `windowed_spectrum`.
     """
 
     def __init__(
@@ -140,11 +133,6 @@ class Toeplitz:
                 top[plane, :, : strip.shape[1]] = strip[:kept]
                 bottom[plane, :, : strip.shape[1]] = strip[-kept:]
             del spectrum, strip
-        del wrapped
-        doubled = without_margin(psfs[0], margin)
-        self.circulant, self.sharp = (
-            np.maximum(windowed_spectrum(doubled, sharp, threads), 0) for sharp in (False, True)
-        )
 
     def _gains_for(self, dtype: np.dtype) -> list[Array]:
         """For each strip: its first and its last rows, by plane, row and column."""

@@ -14,7 +14,15 @@ from unfringe.model.errors import UnfringeError
 from unfringe.model.types import State
 
 #: An array's name is its stage, a slash, and its name within that stage.
-VERSION = 2
+VERSION = 3
+#: What version 2 called the parts of a radio solver's state, after "mended_" and any "built_".
+_RENAMED = {
+    "gains": "gains.gains",
+    "outside": "peeled.0",
+    "rejecting": "flagging",
+    "nodes": "record.nodes",
+    "errors": "record.errors",
+}
 
 
 def _from_version_1(arrays: State) -> State:
@@ -50,6 +58,15 @@ def _from_version_1(arrays: State) -> State:
     return {f"imaging 1/{name}": array for name, array in arrays.items()}
 
 
+def _from_version_2(arrays: State) -> State:
+    """Version 2 had one kind of gain and one field."""
+
+    def renamed(found: re.Match) -> str:
+        return f"/state_{found[1] or ''}{_RENAMED.get(found[2], found[2])}"
+
+    return {re.sub(r"/mended_(built_)?(.*)", renamed, path): one for path, one in arrays.items()}
+
+
 class CheckpointFile:
     """Saves every `interval` seconds, or so that saving takes at most a tenth of the time."""
 
@@ -71,7 +88,9 @@ class CheckpointFile:
                     "delete it to start afresh"
                 )
             stages: dict[str, State] = {}
-            for path, array in (_from_version_1(arrays) if version == 1 else arrays).items():
+            for migrate in (_from_version_1, _from_version_2)[int(version) - 1 :]:
+                arrays = migrate(arrays)
+            for path, array in arrays.items():
                 stage, name = path.split("/", 1)
                 stages.setdefault(stage, {})[name] = array
         return stages

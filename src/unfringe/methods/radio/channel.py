@@ -4,16 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from unfringe.methods.radio.calibration.updates import Mender
 from unfringe.methods.radio.deconvolution.admm import AdmmCycle
 from unfringe.methods.radio.deconvolution.mask import find_mask
-from unfringe.methods.radio.deconvolution.recipe import Recipe
-from unfringe.methods.radio.major_cycle import MajorCycle
-from unfringe.methods.radio.measurement.data_term import DataTerm
+from unfringe.methods.radio.evidence.weighing import is_quiet
+from unfringe.methods.radio.fit import Fit
+from unfringe.methods.radio.measurement.data_sum import DataSum
 from unfringe.methods.radio.sky.components import has_point_sources
 from unfringe.methods.radio.sky.model import SkyModel
-from unfringe.methods.radio.tuned import Fit, fit_of, is_quiet
-from unfringe.methods.run import run
+from unfringe.methods.radio.state import RadioState
+from unfringe.methods.radio.tuned import TunedSolver
 from unfringe.model.types import Array
 from unfringe.operators.points import FLUX, Stamps
 
@@ -32,19 +31,18 @@ class _WarmCycle(AdmmCycle):
         super().renew(_STRIDE * (round_ + 1))
 
 
-def _dirty(term: DataTerm) -> Array:
-    return term.plan.apparent(term.sums.dirty) / term.total_weight
+def _dirty(term: DataSum) -> Array:
+    return term.apparent(term.sums.dirty) / term.sums.weight
 
 
-def _is_empty(term: DataTerm) -> bool:
-    dirty = term.sums.dirty / term.total_weight / term.pixel_noise(term.sums.power)
-    positive = term.job.settings.positivity is True
+def _is_empty(term: DataSum, positive: bool) -> bool:
+    dirty = term.sums.dirty / term.sums.weight / term.pixel_noise(term.sums.power)
     return term.sums.power < _QUIET * term.bound and not (
-        find_mask(np.zeros(dirty.shape), dirty, term.toeplitz.circulant, positive).any()
+        find_mask(np.zeros(dirty.shape), dirty, term.psf.circulant, positive).any()
     )
 
 
-def _start(term: DataTerm, neighbour: SkyModel) -> SkyModel | None:
+def _start(term: DataSum, neighbour: SkyModel) -> SkyModel | None:
     """The neighbour's sky at the scale that best fits this channel, if that helps."""
     image, sources = neighbour.extended.copy(), neighbour.sources.copy()
     Stamps(sources, image.shape, term.plan.uv_max).add(image, sources[:, [FLUX]])
@@ -55,28 +53,27 @@ def _start(term: DataTerm, neighbour: SkyModel) -> SkyModel | None:
     return SkyModel(neighbour.extended * slope / curvature, sources)
 
 
-def shortcut(mender: Mender, recipe: Recipe, neighbour: SkyModel | None) -> Fit | None:
+def shortcut(solver: TunedSolver, state: RadioState, neighbour: SkyModel | None) -> Fit | None:
     """The fit of an empty channel, or one from the neighbour's sky; None if neither will do.
 
     The neighbour will not do if either channel may have absorption, or errors beyond its noise.
     """
-    term, job = mender.term, mender.term.job
-    settings = job.settings
-    if not (settings.uncertainty or settings.noise_bound) and _is_empty(term):
+    term, options = state.term, solver.options
+    positive = options.positive and not solver.free
+    if not (solver.keeps or term.plan.noise_bound) and _is_empty(term, positive):
         chi2 = np.array([term.sums.power / term.sums.expected])
-        return Fit(SkyModel(np.zeros(term.plan.grid.shape)), mender, True, chi2)
-    usual = recipe.allows_points and not (term.sparse or settings.tolerance or settings.noise_bound)
-    signed = neighbour and settings.positivity is None and neighbour.extended.min() < 0
+        return Fit(state.with_pixels(np.zeros(term.plan.grid.shape)), True, chi2, options.positive)
+    exacting = options.tolerance or term.plan.noise_bound
+    usual = options.recipe.automatic and not (term.psf.sparse or exacting)
+    signed = neighbour and solver.free and neighbour.extended.min() < 0
     if signed or not (usual and neighbour and (start := _start(term, neighbour))):
         return None
-    points = settings.points
+    points = options.points
     points = len(start.sources) > 0 or has_point_sources(term) if points is None else points
-    minor = _WarmCycle(term, recipe, points, job.threads, start.extended)
+    minor = _WarmCycle(term, options, points, start.extended)
     minor.sources = start.sources
-    cycle = MajorCycle(minor, mender, _ROUNDS, mender.residuals(start))
-    run(cycle, job, "imaging")
-    fit = fit_of(cycle)
-    if settings.positivity is None and not job.stopped:
-        fit = replace(fit, found=(found := fit.found or mender.residuals(fit.sky)))
-        return fit if is_quiet(mender.term, found) else None
+    fit = solver.run(minor, replace(state, sky=start), _ROUNDS, "imaging")
+    if solver.free and not solver.reporter.stopped:
+        fit = replace(fit, state=fit.state.measured()[0])
+        return fit if is_quiet(fit.state) else None
     return fit

@@ -1,42 +1,52 @@
-"""A radio cube: channel after channel, each helped by the last, with one restoring beam."""
+"""A radio cube: channel after channel, each helped by the last, with one restoring beam.
+
+Calibration lies outside that loop: all the channels share one set of gains.
+"""
 
 from collections.abc import Callable, Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 
+from unfringe.methods.radio.calibration.cubes import CubeGains
+from unfringe.methods.radio.calibration.gains import CellSums
 from unfringe.methods.radio.data.summary import DataSummary, summarise
-from unfringe.methods.radio.products.checks import NOTHING
-from unfringe.methods.radio.products.moments import with_moments
-from unfringe.methods.radio.sky.model import SkyModel
+from unfringe.methods.radio.measurement.workers import add
+from unfringe.methods.radio.plane import PlaneImager
+from unfringe.methods.radio.products.stack import Stack
 from unfringe.model.doppler import doppler_factor
 from unfringe.model.errors import UnfringeError
 from unfringe.model.job import Job
 from unfringe.model.journal import Checkpoint
-from unfringe.model.resources import require_memory
-from unfringe.model.result import Beam, Result, fit_table
-from unfringe.model.types import Array
+from unfringe.model.result import Result
 from unfringe.model.units import LIGHT_SPEED
 from unfringe.model.visibilities import Channels, Chunk, Visibilities, VisibilityStream, within
 from unfringe.operators.beam import beam_of_baselines
 
-#: Images one plane, given the restoring beam and the sky of the channel before it.
-Plane = Callable[
-    [Beam | None, SkyModel | None, VisibilityStream, DataSummary, Job], tuple[Result, SkyModel]
-]
 #: Channels are read together up to this many visibilities, which take 80 bytes each.
 _HELD = 2_000_000
 #: The most channels in a run, which is one task on a cluster; and the least runs in a cube.
 _RUN, _RUNS = 16, 4
+#: The most times that the channels are imaged while their gains improve.
+_MOST_SWEEPS = 6
 
 
 class _Channel(NamedTuple):
     frequency: float
     checkpoint: Checkpoint | None
     begins_run: bool
+
+
+class _Done(NamedTuple):
+    """A channel's result, what it chose and found, its number of data, and its sums for gains."""
+
+    result: Result
+    notes: Job
+    size: int
+    sums: CellSums | None
 
 
 def _held(band: tuple[float, float], chunk: Chunk) -> Chunk:
@@ -56,9 +66,13 @@ def _only(chunk: Chunk, frequency: float, _: Channels = None) -> Visibilities:
 
 
 def _image_channels(
-    plane: Plane, beam: Beam, stream: VisibilityStream, job: Job, channels: list[_Channel]
-) -> Iterator[tuple[Result, Job, int]]:
-    """Each channel's result, notes and count. The size of `stream` is that of one channel."""
+    imager: PlaneImager,
+    gains: CubeGains,
+    stream: VisibilityStream,
+    job: Job,
+    channels: list[_Channel],
+) -> Iterator[_Done]:
+    """The size of `stream` is that of one channel."""
     together, sky = max(_HELD // max(stream.size, 1), 1), None
     for index, (frequency, checkpoint, begins_run) in enumerate(channels):
         if index % together == 0:
@@ -68,8 +82,10 @@ def _image_channels(
         own = replace(job.for_task(), checkpoint=checkpoint)
         channel = near.wrapped(partial(_channel_of, frequency))
         summary = summarise(channel, replace(own, stop=None))
-        result, sky = plane(beam, None if begins_run else sky, channel, summary, own)
-        yield result, replace(own, journal=None, images={}), summary.count
+        result, state = imager.image(channel, summary, own, None if begins_run else sky)
+        sky, sums = state.sky, None if own.stopped else gains.sums(state)
+        del state
+        yield _Done(result, replace(own, journal=None, images={}), summary.count, sums)
 
 
 def _listed(task: Callable[[list[_Channel]], Iterator], channels: list[_Channel]) -> list:
@@ -90,112 +106,87 @@ def _warn_of_drift(summary: DataSummary, job: Job) -> None:
             )
 
 
-class _Cubes:
-    """The planes of every channel, each held once and in single precision; blank until given."""
+@dataclass(frozen=True, eq=False)
+class _Sweeps:
+    """Goes through the channels, once for each set of gains."""
 
-    def __init__(self, count: int, first: Result) -> None:
-        self.count, self.arrays = count, dict[str, Array]()
-        needed = 4.0 * count * (sum(one.size for one in self._planes(first).values()))
-        require_memory(
-            needed * (1.3 if first.samples is None else 3), "the cube", "select fewer --channels"
+    imager: PlaneImager
+    stream: VisibilityStream
+    summary: DataSummary
+    job: Job
+
+    def _channels(self, gains: CubeGains, sweep: int) -> Iterator[_Done]:
+        job, frequencies = self.job, self.summary.frequencies.tolist()
+        length, first = int(np.clip(len(frequencies) // _RUNS, 1, _RUN)), sweep * len(frequencies)
+        channels = [
+            _Channel(one, job.checkpoint and job.checkpoint.part(first + k), k % length == 0)
+            for k, one in enumerate(frequencies)
+        ]
+        one = replace(self.stream, size=self.stream.size // len(frequencies))
+        imager = replace(self.imager, chain=gains.chain)
+        task = partial(_image_channels, imager, gains, one, job.for_task())
+        if not job.cluster:
+            return task(channels)
+        runs = [channels[start : start + length] for start in range(0, len(channels), length)]
+        return chain.from_iterable(job.map(partial(_listed, task), runs))
+
+    def _seeded(self, gains: CubeGains) -> CubeGains:
+        """The brightest channel calibrates itself, which takes many cycles but only one plane."""
+        sample, job = self.summary.sample, self.job
+        frequencies, channel = np.unique(np.asarray(sample.frequency), return_inverse=True)
+        power = np.bincount(channel, sample.weight * np.abs(sample.values) ** 2) / np.bincount(
+            channel
         )
+        stream = self.stream.wrapped(partial(_channel_of, float(frequencies[power.argmax()])))
+        stream = replace(stream, size=stream.size // len(self.summary.frequencies))
+        own = replace(job, choices=[], diagnostics=[])
+        summary = summarise(stream, replace(own, stop=None, progress=None))
+        return gains.seeded(self.imager.solve(stream, summary, own).state)
 
-    def _planes(self, result: Result) -> dict[str, Array]:
-        planes = result.maps | {"image": result.image}
-        if "extended" in self.arrays:
-            planes.setdefault("extended", result.image)
-        return planes if result.samples is None else planes | {"samples": result.samples}
+    def sweep(self, gains: CubeGains, number: int) -> tuple[Stack | None, CubeGains]:
+        """The cube under these gains, and those that it asks for.
 
-    def put(self, place: int, result: Result) -> None:
-        for name, plane in self._planes(result).items():
-            if name == "extended" and name not in self.arrays and "image" in self.arrays:
-                self.arrays[name] = self.arrays["image"].copy()
-            if name not in self.arrays:
-                shape = (*plane.shape[:-2], self.count, *plane.shape[-2:])
-                self.arrays[name] = np.full(shape, np.nan, np.float32)
-            self.arrays[name][..., place, :, :] = plane
+        The first sweep gives up, with no cube, as soon as its channels show the need of any.
+        """
+        stack, sums, count = Stack(self.stream, self.summary), None, 0
+        for result, notes, size, more in self._channels(gains, number):
+            stack.put(result, notes, size)
+            sums, count = add(sums, more, True), count + bool(more)
+            self.job.report("channels", stack.done, result.chi2["vis"])
+            if self.job.stopped:
+                return stack, gains
+            doubled = more and not count & (count - 1)
+            if not number and doubled and (asked := gains.solved(sums)).term:
+                return None, self._seeded(asked)
+        return stack, gains.solved(sums)
 
 
 def image_cube(
-    plane: Plane, beam: Beam | None, stream: VisibilityStream, summary: DataSummary, job: Job
+    imager: PlaneImager, stream: VisibilityStream, summary: DataSummary, job: Job
 ) -> Result:
     """By default the beam is that of the lowest frequency. A channel with no data is blank."""
-    frequencies, sample = summary.frequencies, summary.sample
+    sample, mode = summary.sample, job.settings.self_cal or "auto"
     if sample.frequency is None:
         raise UnfringeError(f"{summary.observation.name}: a cube needs a frequency column; add one")
     _warn_of_drift(summary, job)
-    lowest = frequencies[0] / sample.frequency
-    beam = beam or beam_of_baselines(sample.u * lowest, sample.v * lowest)
-    every = np.union1d(frequencies, [] if stream.frequencies is None else stream.frequencies)
-    length = int(np.clip(len(frequencies) // _RUNS, 1, _RUN))
-    channels = [
-        _Channel(frequency, job.checkpoint and job.checkpoint.part(index), index % length == 0)
-        for index, frequency in enumerate(frequencies.tolist())
-    ]
-    one = replace(stream, size=stream.size // len(frequencies))
-    task = partial(_image_channels, plane, beam, one, job.for_task())
-    runs = [channels[start : start + length] for start in range(0, len(channels), length)]
-    done = (
-        chain.from_iterable(job.map(partial(_listed, task), runs))
-        if job.cluster
-        else task(channels)
+    lowest = summary.frequencies[0] / sample.frequency
+    beam = imager.beam or beam_of_baselines(sample.u * lowest, sample.v * lowest)
+    sweeps, before = _Sweeps(replace(imager, beam=beam), stream, summary, job), np.inf
+    gains = CubeGains.of(summary, "off" if job.settings.solver == "paper" else mode)
+    for number in range(_MOST_SWEEPS):
+        stack = None  # which frees the last cube before the next is made
+        stack, asked = sweeps.sweep(gains, number)
+        if stack:
+            same = job.stopped or not (gains.term or asked.term)
+            fits = gains.term and not stack.worth_recalibrating(before)
+            if same or fits or number == _MOST_SWEEPS - 1:
+                break
+            before = stack.excess
+        gains = asked
+    assert stack
+    result = stack.result(job)
+    if gains.choice:
+        job.choose(*gains.choice)
+    return replace(
+        result, tables=result.tables | {k: one.table() for k, one in gains.chain.items()}
     )
-    results: list[Result] = []
-    counts, noise, components, empty = [], np.full(len(every), np.nan), [], 0
-    for place, (result, notes, count) in zip(
-        np.searchsorted(every, frequencies), done, strict=True
-    ):
-        if not results:
-            cubes, first = _Cubes(len(every), result), result
-        cubes.put(place, result)
-        noise[place], empty = result.parameters["noise"], empty + (not result.image.any())
-        components += [
-            replace(c, more=c.more | {"channel": float(place)}) for c in result.components
-        ]
-        some = {k: column[:: len(channels)].copy() for k, column in result.fits["vis"].items()}
-        results.append(
-            replace(result, image=np.zeros(0), maps={}, samples=None, fits={"vis": some})
-        )
-        counts.append(count)
-        for choice in notes.choices:
-            job.choose(*choice)
-        for kind, message, verdict in notes.diagnostics:
-            if kind != NOTHING and (kind, verdict) not in {one[::2] for one in job.diagnostics}:
-                job.warn(kind, f"Channel {place}, and perhaps later ones: {message}", verdict)
-        job.report("channels", len(results) / len(frequencies), result.chi2["vis"])
-        if job.stopped:
-            every = every[: place + 1]
-            break
-    if blank := len(every) - len(results):
-        job.choose("blank channels", blank, "all their data are flagged")
-    if empty:
-        job.choose("empty channels", empty, "nothing in them stands above the noise")
-    if empty == len(results) and not job.stopped:
-        job.warn(
-            "no_detection",
-            "Nothing in any channel stands above the noise: there is no detection.",
-            "good",
-        )
-    maps = {name: cube[..., : len(every), :, :] for name, cube in cubes.arrays.items()}
-    image, samples = maps.pop("image"), maps.pop("samples", None)
-    tables = [result.fits["vis"] for result in results]
-    whole = replace(
-        first,
-        image=image,
-        chi2={
-            k: float(np.average([r.chi2[k] for r in results], weights=counts)) for k in first.chi2
-        },
-        converged=all(result.converged for result in results),
-        wavelengths=LIGHT_SPEED / every,
-        maps=maps,
-        catalogue=None,
-        components=tuple(components),
-        parameters={
-            name: float(np.median([r.parameters[name] for r in results if name in r.parameters]))
-            for name in first.parameters
-        },
-        fits={"vis": fit_table(**{k: np.concatenate([t[k] for t in tables]) for k in tables[0]})},
-        samples=None if job.stopped else samples,
-        observation=summary.observation,
-    )
-    return with_moments(whole, noise[: len(every)])

@@ -5,7 +5,7 @@ import hashlib
 import numpy as np
 
 from unfringe.methods.radio.deconvolution.recipe import Recipe
-from unfringe.methods.radio.measurement.data_term import DataTerm
+from unfringe.methods.radio.measurement.data_sum import DataSum
 from unfringe.methods.radio.measurement.dishes import BUILT_IN
 from unfringe.model.job import Job
 from unfringe.model.option import given
@@ -16,7 +16,7 @@ from unfringe.operators.resample import regrid
 _FREE_OPTIONS = ("threads", "seed", "primary_beam", "size", "pixel", "method", "beam")
 
 
-def open_journal(term: DataTerm, recipe: Recipe, job: Job) -> None:
+def open_journal(term: DataSum, recipe: Recipe, job: Job) -> None:
     """Open the job's checkpoint, if it has one, for the data as they were read."""
     if not job.checkpoint:
         return
@@ -34,6 +34,6 @@ def open_journal(term: DataTerm, recipe: Recipe, job: Job) -> None:
     options = {k: v for k, v in given(job.settings).items() if k not in _FREE_OPTIONS}
     job.open_journal(
         f"{digest.hexdigest()} Recipe(bases={recipe.bases}, reweightings={recipe.reweightings}, "
-        f"least_softening={recipe.least_softening}, allows_points={recipe.allows_points}) "
+        f"least_softening={recipe.least_softening}, allows_points={recipe.automatic}) "
         f"{sorted(options.items())}"
     )

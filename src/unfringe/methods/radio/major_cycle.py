@@ -1,22 +1,24 @@
-"""The major cycle: when to look at the data again, mend them, and move flux into sources.
+"""The major cycle: when to look at the data again, update their equation, and revise the sources.
 
 until nothing changes:
-    extended, sources = minor cycle(data term)      never touches the data
-    residuals = data − gains · measure(sky)         one exact pass, if it is needed
-    gains, weights, spectra = mend(residuals)
+    extended, sources = minor cycle(data)           never touches the data
+    residuals = data − equation(sky)                one exact pass, if it is needed
+    equation, spectra, peeled = updates(residuals)  each is kept on its evidence
     sources = promote, merge, drop
 one last minor cycle, to the tolerance
 """
 
-from dataclasses import asdict, dataclass, field, fields
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, field, fields, replace
 from typing import Protocol
 
 import numpy as np
 
-from unfringe.methods.radio.calibration.updates import Mender
-from unfringe.methods.radio.measurement.data_term import DataTerm
-from unfringe.methods.radio.measurement.passes import Residuals
-from unfringe.methods.radio.sky.model import SkyModel
+from unfringe.methods.radio.calibration.examination import examine
+from unfringe.methods.radio.calibration.update import Update
+from unfringe.methods.radio.deconvolution.options import SolverOptions
+from unfringe.methods.radio.measurement.data_sum import DataSum
+from unfringe.methods.radio.state import RadioState
 from unfringe.methods.run import Status
 from unfringe.model.journal import part_of
 from unfringe.model.types import Array, State
@@ -25,7 +27,7 @@ from unfringe.operators.points import FLUX, stamp_error
 #: The most rounds beyond those that the prior needs, and the usual limit on a round's iterations.
 _EXTRA_ROUNDS, _ITERATIONS = 18, 300
 #: The data are first examined when the misfit stalls at this many times its bound, or at the end.
-#: If they needed no mending, they are examined again once it has fallen to these parts.
+#: If they needed no update, they are examined again once it has fallen to these parts.
 _FLAWED, _FALLEN, _FALLEN_AT_END = 1.1, 0.5, 0.9
 #: The misfit has stalled if a round leaves this part of it.
 _STALLED = 0.7
@@ -48,6 +50,7 @@ class MinorCycle(Protocol):
         travelled: The length of the residual image's path so far.
     """
 
+    options: SolverOptions
     sources: Array
     history: list[float]
     travelled: float
@@ -72,7 +75,7 @@ class MinorCycle(Protocol):
     def ready(self) -> bool:
         """Whether the last round may begin."""
 
-    def anchor(self, term: DataTerm, residual: Array, misfit: float) -> float:
+    def anchor(self, term: DataSum, residual: Array, misfit: float) -> float:
         """Take the exact residuals of `current`; returns the error of the tracked ones."""
 
     def renew(self, round_: int) -> None:
@@ -130,47 +133,47 @@ class MajorCycle:
     """A `Solver` for the run loop.
 
     Args:
+        start: The state of the minor cycle's first sky.
         rounds: The least number of rounds, the last one included.
-        start: The exact residuals of the minor cycle's first sky, if that has pixels.
         exact_rounds: Whether each of those rounds is solved to the tolerance, as the last is.
 
     Attributes:
-        found: The exact residuals of `sky`, if the last step has made them.
+        resumed: The iteration at which it was taken up from a checkpoint.
     """
 
     def __init__(
         self,
         minor: MinorCycle,
-        mender: Mender,
+        start: RadioState,
+        updates: Sequence[Update],
         rounds: int,
-        start: Residuals | None = None,
         exact_rounds: bool = False,
     ) -> None:
-        self.minor, self.mender, self.rounds, self.exact_rounds = (
-            minor,
-            mender,
-            rounds,
-            exact_rounds,
-        )
-        self.found: Residuals | None = None
-        image, misfit = (start or mender.residuals_of(minor.sources))[:2]
-        minor.anchor(mender.term, image, misfit)
+        self.minor, self.updates, self.rounds = minor, updates, rounds
+        self.exact_rounds, self.resumed = exact_rounds, 0
+        start, found = start.measured()
+        # The minor cycle holds the pixels. Only a state that may be the last has them too.
+        self._state = start.with_pixels(None)
+        minor.anchor(start.term, found.image, found.misfit)
         minor.renew(0)
-        self.course = Course((0, misfit, minor.travelled), last=rounds == 1)
+        self.course = Course((0, found.misfit, minor.travelled), last=rounds == 1)
 
     @property
-    def sky(self) -> SkyModel:
-        """The best sky so far."""
+    def best(self) -> RadioState:
+        """The state so far, with its exact residuals if the last step has made them."""
+        if self._state.found:
+            return self._state
         sources = self.minor.sources
-        return self.mender.sky(self.minor.extended, sources[sources[:, FLUX] > 0])
+        return self._state.with_pixels(self.minor.extended, sources[sources[:, FLUX] > 0])
 
     def _drifted(self, over: bool) -> bool:
         """Whether the tracked residuals may be wrong by enough to matter."""
-        course, minor, mender, term = self.course, self.minor, self.mender, self.mender.term
+        course, minor, state = self.course, self.minor, self._state
         since, _, start = course.anchored
-        if over and term.variance != 1:  # the measure of the noise improves with the image
+        if over and state.equation.variance != 1:  # the noise is better measured with the image
             return True
-        if term.direct or (mender.untouched and term.is_exact(minor.sources, mender.outside)):
+        exact = state.untouched and not len(minor.sources) and state.term.is_exact(state.sky)
+        if exact or state.term.traits.direct:
             return len(course.history) - since >= _AGE
         if course.drift == _UNKNOWN and not (over or course.last):
             return False
@@ -179,72 +182,75 @@ class MajorCycle:
         slack = 1 if course.last else _SLACK
         return path > 0 and (stale or course.drift * path > slack * minor.noise)
 
-    def _look(self, examine: bool) -> bool:
+    def _look(self, examining: bool) -> bool:
         """A pass over the data; True if it has changed the problem."""
-        course, minor, mender = self.course, self.minor, self.mender
-        term, expected, variance = mender.term, minor.misfit, mender.term.variance
-        sky, changed = mender.sky(minor.current, minor.sources), False
-        if examine:
-            sky, found, changed = mender.examine(sky)
-            minor.sources = sky.sources
-            course.examined = 0.0 if changed else found.misfit
-        elif course.last and not term.direct:  # if this is the end, the result needs no other pass
-            best = self.sky
-            self.found = mender.residuals(best)
-            found = term.moved(self.found, sky.extended - best.extended)
+        course, minor, before, expected = self.course, self.minor, self._state, self.minor.misfit
+        state, changed = before.with_pixels(minor.current, minor.sources), False
+        final = course.last and not (examining or before.term.traits.direct)
+        if examining:
+            state, found, changed = examine(state, self.updates)
+            minor.sources, course.examined = state.sky.sources, 0.0 if changed else found.misfit
+        elif final:  # if this is the end, the result needs no other pass
+            current, (state, found) = state.sky.extended, self.best.measured()
+            found = state.term.moved(found, current - state.sky.extended)
         else:
-            found = mender.residuals(sky)
-        error = minor.anchor(mender.term, found.image, found.misfit)
-        if mender.term is term and not changed:
+            state, found = state.measured()
+        term, same = state.term, state.equation.corrects_like(before.equation) and not changed
+        worse = found.misfit > 1.1 * max(course.anchored[1], term.bound, expected)
+        if same and worse and term.traits.w_term and state.untouched:
+            state = replace(state, term=replace(term, failed=True))
+        error = minor.anchor(state.term, found.image, found.misfit)
+        if same:
             course.drift = error / (minor.travelled - course.anchored[2] or np.inf)
-            worse = found.misfit > 1.1 * max(course.anchored[1], term.bound, expected)
-            term.direct |= bool(term.plan.imager.w_term and worse and mender.untouched)
         course.anchored = (len(course.history), found.misfit, minor.travelled)
-        return changed or error > minor.noise or mender.term.variance != variance
+        self._state = state if final else state.with_pixels(None)
+        return changed or error > minor.noise or state.equation.variance != before.equation.variance
 
     def _worth_examining(self) -> bool:
         course, misfit = self.course, self.minor.misfit
         ending = course.round >= self.rounds - 2
         if course.examined:
             return misfit < (_FALLEN_AT_END if ending else _FALLEN) * course.examined
-        stalled = misfit > max(_FLAWED * self.mender.term.bound, _STALLED * course.best[1])
-        return ending or stalled or self.mender.examinations > 0
+        stalled = misfit > max(_FLAWED * self._state.term.bound, _STALLED * course.best[1])
+        return ending or stalled or self._state.examinations > 0
 
-    def _next_round(self, mended: bool, spent: bool, drifted: bool) -> None:
+    def _next_round(self, updated: bool, spent: bool, drifted: bool) -> None:
         course, minor = self.course, self.minor
         if minor.misfit < _PROGRESS * course.best[1]:
             course.best = (course.round, minor.misfit)
         before, revised = minor.sources[:, FLUX].sum(), minor.revise_sources()
         promoted = abs(minor.sources[:, FLUX].sum() - before)
-        if drifted or promoted * stamp_error(self.mender.term.plan.uv_max) > _SLACK * minor.noise:
-            self._look(examine=False)
+        if drifted or promoted * stamp_error(self._state.term.plan.uv_max) > _SLACK * minor.noise:
+            self._look(examining=False)
         # Sources may go on merging and splitting to no purpose.
         revised &= course.round < max(course.best[0] + _PATIENCE, self.rounds - 1)
-        calm = minor.ready and (spent or course.examined > 0) and not (mended or revised)
+        calm = minor.ready and (spent or course.examined > 0) and not (updated or revised)
         course.round, course.round_began = course.round + 1, len(course.history)
         course.last = course.round >= self.rounds - 1 + (0 if calm else _EXTRA_ROUNDS)
         minor.renew(course.round)
 
     def step(self) -> Status:
         """One step of the minor cycle, and whatever its round's end calls for."""
-        course, minor, job = self.course, self.minor, self.mender.term.job
-        self.found = None
+        course, minor = self.course, self.minor
+        self._state = self._state.with_pixels(None)
         solved = minor.step(rough=not (course.last or self.exact_rounds))
         course.history += minor.history
-        spent = len(course.history) - course.round_began >= (job.settings.iterations or _ITERATIONS)
+        spent = len(course.history) - course.round_began >= (
+            minor.options.iterations or _ITERATIONS
+        )
         over = solved or spent
-        examine = solved and minor.ready and not course.last and self._worth_examining()
-        drifted = not examine and self._drifted(over)
+        examining = solved and minor.ready and not course.last and self._worth_examining()
+        drifted = not examining and self._drifted(over)
         # Between two rounds, one pass after the sources have been revised serves for both.
         waits = drifted and over and not course.last
-        changed = (examine or (drifted and not waits)) and self._look(examine)
-        if self.mender.lost:
+        changed = (examining or (drifted and not waits)) and self._look(examining)
+        if self._state.lost:
             course.finished = True
         elif course.last:
             course.settled = solved and not changed
             course.finished = course.settled or spent
         elif over:
-            self._next_round(mended=changed and examine, spent=not solved, drifted=waits)
+            self._next_round(updated=changed and examining, spent=not solved, drifted=waits)
         within = 1 - np.exp((course.round_began - len(course.history)) / 20)
         done = (course.round + within) / max(self.rounds, course.round + 2 - course.last)
         return Status(course.finished, 1.0 if course.finished else done, course.history[-1])
@@ -252,14 +258,14 @@ class MajorCycle:
     def state(self) -> State:
         """All that is needed to go on."""
         course = {name: np.array(value) for name, value in asdict(self.course).items()}
-        mended = {f"mended_{name}": array for name, array in self.mender.state().items()}
-        return course | mended | self.minor.state(self.course.finished)
+        saved = {f"state_{name}": array for name, array in self._state.saved().items()}
+        return course | saved | self.minor.state(self.course.finished)
 
     def restore(self, state: State) -> None:
         """Take up a saved state."""
-        self.mender.restore(part_of(state, "mended_"))
-        term = self.mender.term
+        self._state = self._state.restored(part_of(state, "state_"))
+        term = self._state.term
         self.minor.anchor(term, term.sums.dirty, term.sums.power)
         self.minor.restore(state)
         self.course = Course(**{one.name: state[one.name].tolist() for one in fields(Course)})
-        term.job.choose("start", f"iteration {len(self.course.history)}", "the checkpoint")
+        self.resumed = len(self.course.history)

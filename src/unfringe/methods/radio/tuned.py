@@ -1,270 +1,200 @@
 """The tuned radio solver: a first image, the evidence of held-out baselines, and the last image.
 
-The first image is made by whichever minor cycle is quicker on the coverage, and mends the data.
-It stands if the evidence favours its own prior, strength and sign.
+The first image is made by whichever minor cycle is quicker on the coverage, and calibrates the
+data. It stands if the evidence favours its own prior, strength and sign.
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from unfringe.methods.radio.calibration.closure_start import MISSED, may_be_lost, start_from_closure
-from unfringe.methods.radio.calibration.updates import Mender
+from unfringe.methods.radio.calibration.examination import Calibrating, updates_for
 from unfringe.methods.radio.deconvolution.admm import AdmmCycle
 from unfringe.methods.radio.deconvolution.atoms import AtomsCycle, cost_for_bound
-from unfringe.methods.radio.deconvolution.mask import DETECTION, find_mask
-from unfringe.methods.radio.deconvolution.recipe import Recipe
-from unfringe.methods.radio.evidence.excerpt import excerpt_of
-from unfringe.methods.radio.evidence.folds import Model, folds_of
-from unfringe.methods.radio.evidence.trials import STRAYING, TROUGH, Evidence, Trials
-from unfringe.methods.radio.major_cycle import MajorCycle
-from unfringe.methods.radio.measurement.data_term import DataTerm
-from unfringe.methods.radio.measurement.passes import Residuals
-from unfringe.methods.radio.sky.components import MOST_ALONE, has_point_sources
+from unfringe.methods.radio.deconvolution.mask import DETECTION
+from unfringe.methods.radio.deconvolution.options import SolverOptions
+from unfringe.methods.radio.evidence.folds import Model
+from unfringe.methods.radio.evidence.trials import STRAYING, Evidence
+from unfringe.methods.radio.evidence.weighing import evidence_in, is_quiet, weigh
+from unfringe.methods.radio.fit import Fit
+from unfringe.methods.radio.major_cycle import MajorCycle, MinorCycle
+from unfringe.methods.radio.sky.components import has_point_sources
 from unfringe.methods.radio.sky.model import SkyModel
 from unfringe.methods.radio.sky.seeding import plain_points
+from unfringe.methods.radio.state import RadioState
 from unfringe.methods.run import once, run
-from unfringe.model.journal import part_of
-from unfringe.model.types import Array, State
-from unfringe.operators.points import no_sources
+from unfringe.model.job import Reporter
+from unfringe.model.result import Choice
 
 #: ADMM needs this many rounds to find the mask, even if its prior is never reweighted.
 _LEAST_ROUNDS = 3
 
 
-@dataclass(frozen=True, eq=False)
-class Fit:
-    """How a solve ended.
-
-    Attributes:
-        evidence: How a like fit predicts held-out baselines, if that was tried.
-        cycle: The tuned solver, if re-noised solves are to start from it.
-        found: The exact residuals of the sky, if they are known.
-    """
-
-    sky: SkyModel
-    mender: Mender
-    converged: bool
-    history: Array
-    evidence: Evidence | None = None
-    cycle: MajorCycle | None = None
-    found: Residuals | None = None
-
-
-def fit_of(cycle: MajorCycle) -> Fit:
-    """How this ended. It lets go of the solver's arrays unless they are needed."""
-    kept, course = cycle if cycle.mender.term.job.settings.uncertainty else None, cycle.course
-    ended = course.settled, np.array(course.history)
-    return Fit(cycle.sky, cycle.mender, *ended, cycle=kept, found=cycle.found)
-
-
-def _run_admm(minor: AdmmCycle, mender: Mender, stage: str, start: Residuals | None = None) -> Fit:
-    job, recipe = mender.term.job, minor.recipe
-    exact = bool(job.settings.tolerance and recipe.reweightings)
-    cycle = MajorCycle(minor, mender, max(recipe.rounds, _LEAST_ROUNDS), start, exact)
-    run(cycle, job, stage)
-    return fit_of(cycle)
-
-
-def _wavelets(mender: Mender, recipe: Recipe, stage: str, level: float, sources: Array) -> Fit:
-    """ADMM from no extended emission, and from these sources or else the plain ones."""
-    term, job, asked = mender.term, mender.term.job, mender.term.job.settings.points
-    seen = len(sources) > 0 or bool(term.plan.summary.observation.pointings)
-    points = recipe.allows_points and (seen or has_point_sources(term) if asked is None else asked)
-    if recipe.allows_points:
-        why = f"the signal {'holds up' if points else 'falls away'} on the longest baselines"
-        value = "fitted beside the wavelets" if points else "left to the wavelets"
-        why = "the field is likely to hold some" if seen else why
-        job.choose("point sources", value, why if asked is None else "as asked")
-    if points and not len(sources):
-        sources = plain_points(term, mender.residuals_of(sources))
-    if mender.spectra:
-        term.spectral_moments  # noqa: B018 (their doubled grid comes and goes before ADMM's arrays)
-    minor = AdmmCycle(term, recipe, points, job.threads)
-    minor.sources, minor.numbers.excess = sources, level
-    return _run_admm(minor, mender, stage)
-
-
-def _atoms(mender: Mender, recipe: Recipe, level: float, atoms: AtomsCycle) -> Fit:
-    """The atoms at this strength; and from them the prior of a method other than SARA."""
-    term, job = mender.term, mender.term.job
-    found = mender.residuals(mender.sky(atoms.current, atoms.sources))
-    atoms.anchor(term, found.image, found.misfit)
-    solved = atoms.solve_for(level, rough=False)
-    if job.settings.noise_bound and not job.stopped:
-        met = once(lambda: {"cost": np.array(cost_for_bound(atoms, recipe.unbiased))}, job, "bound")
-        if met["cost"]:
-            solved = atoms.solve_at(float(met["cost"]), recipe.unbiased, rough=True)
-    found = mender.residuals(mender.sky(solved.current, solved.sources))
-    if recipe.has_scales and not recipe.allows_points:
-        minor = AdmmCycle(term, recipe, False, job.threads, solved.extended)
-        minor.numbers.excess = max(level, 1)
-        minor.anchor(term, found.image, found.misfit)
-        return _run_admm(minor, mender, "last image", found)
-    last = MajorCycle(solved, mender, 1, found)
-    run(last, job, "last image")
-    return fit_of(last)
-
-
-def has_troughs(term: DataTerm, found: Residuals) -> bool:
-    """Whether the residuals show a negative source, at some scale and beside the dirty peak."""
-    floor = TROUGH / DETECTION**2 * np.abs(term.sums.dirty).max()
-    left = -found.image / max(term.total_weight * term.pixel_noise(), floor)
-    return bool(find_mask(np.zeros(left.shape), left, term.toeplitz.circulant, True).any())
-
-
-def is_quiet(term: DataTerm, found: Residuals) -> bool:
-    """Whether the residuals are noise."""
-    return found.misfit <= term.bound and not has_troughs(term, found)
-
-
-def _suits_atoms(term: DataTerm, sky: SkyModel) -> bool:
-    """They need the whole PSF in memory, and crawl among many sources or with a deep w-term."""
-    flat = term.plan.w_planes is None and not term.direct
-    return flat and term.psf is not None and len(sky.sources) <= MOST_ALONE
-
-
-def _weigh(first: Fit, recipe: Recipe, free: bool) -> State:
-    """The `Evidence` for the first image's data, as arrays. `free` lets it choose the sign.
-
-    If the wavelets win on sparse coverage, that for the best atoms comes too, as `spare_`.
-    """
-    mender, term, sky = first.mender, first.mender.term, first.sky
-    job, found = term.job, first.found or mender.residuals(sky)
-    positive = job.settings.positivity is not False
-    # Where a trial is dear, residuals that are only noise leave nothing for another model to gain.
-    if job.settings.cube and not term.sparse and is_quiet(term, found):
-        return {}
-    excerpt = excerpt_of(term, sky, found, mender.rejecting)
-    if not (folds := folds_of(excerpt, recipe, job)):
-        return {}
-    trials, with_atoms = Trials(excerpt, folds, job), term.sparse or _suits_atoms(term, sky)
-    signs = free and (term.sparse or not positive or has_troughs(term, found))
-    if mender.lost or not recipe.allows_points:
-        best = trials.best_atoms(positive, 1 if mender.lost else None)
-    elif with_atoms and (term.sparse or excerpt.is_whole or not trials.thermal):
-        best = trials.best(positive)
-    elif trials.thermal and not signs:
-        return {}
-    else:
-        best = trials.best_wavelets(positive)
-    best = trials.with_sign(best) if signs else best
-    if free and mender.lost and not positive:  # the closure method's image is positive
-        best = best._replace(positive=True)
-    models = {"best_": best}
-    if term.sparse and not best.atoms:
-        models["spare_"] = trials.best_atoms(best.positive, 1)
-    return {
-        prefix + name: np.array(one)
-        for prefix, model in models.items()
-        for name, one in trials.evidence(model)._asdict().items()
-    }
-
-
-def _evidence(state: State, prefix: str) -> Evidence:
-    return Evidence(**{name: one.tolist() for name, one in part_of(state, prefix).items()})
-
-
 def _strays(fit: Fit, evidence: Evidence, other: Evidence) -> bool:
     """Whether the image's total is far from that on which the folds of both priors agree."""
-    total, wanted = fit.mender.term.plan.apparent(fit.sky.image).sum(), np.mean(evidence.fluxes)
+    total, wanted = fit.state.term.apparent(fit.state.sky.image).sum(), np.mean(evidence.fluxes)
     agree = abs(np.mean(other.fluxes) - wanted) < (room := STRAYING * evidence.size)
     return bool(evidence.whole and agree and abs(total - wanted) > room)
 
 
-def _with_sign(mender: Mender, positive: bool) -> None:
-    job = mender.term.job
-    job.settings = replace(job.settings, positivity=positive)
+def _with_choices(fit: Fit, *choices: Choice) -> Fit:
+    return replace(fit, state=replace(fit.state, choices=(*fit.state.choices, *choices)))
 
 
-def _record(model: Model, recipe: Recipe, mender: Mender) -> None:
-    job = mender.term.job
-    if recipe.allows_points:
-        name = "few bell-shaped atoms" if model.atoms else "wavelets"
-        why = (
-            "wavelets predict held-out baselines no better"
-            if model.atoms
-            else "they predict held-out baselines best"
+@dataclass(frozen=True)
+class TunedSolver:
+    """Iterates to the end, or until asked to stop, saving and resuming as the reporter says.
+
+    Attributes:
+        free: Whether the evidence may choose the sign of the flux.
+        hasty: Whether a first image that leaves only noise on dense coverage stands untried.
+        keeps: Whether a fit keeps its solver, for re-noised solves.
+    """
+
+    options: SolverOptions
+    calibrating: Calibrating
+    reporter: Reporter
+    free: bool = False
+    hasty: bool = False
+    keeps: bool = False
+    seed: int = 0
+
+    def run(
+        self, minor: MinorCycle, start: RadioState, rounds: int, stage: str, exact: bool = False
+    ) -> Fit:
+        """The major cycle, from this state with the minor cycle's sky."""
+        cycle = MajorCycle(minor, start, updates_for(self.calibrating), rounds, exact)
+        run(cycle, self.reporter, stage)
+        if cycle.resumed:
+            self.reporter.choose("start", f"iteration {cycle.resumed}", "the checkpoint")
+        ended = cycle.course.settled, np.array(cycle.course.history), self.options.positive
+        return Fit(cycle.best, *ended, minor=minor if self.keeps else None)
+
+    def _admm(self, minor: AdmmCycle, start: RadioState, stage: str) -> Fit:
+        recipe = self.options.recipe
+        exact = bool(self.options.tolerance and recipe.reweightings)
+        return self.run(minor, start, max(recipe.rounds, _LEAST_ROUNDS), stage, exact)
+
+    def _wavelets(self, state: RadioState, stage: str, level: float) -> Fit:
+        """ADMM from no extended emission, and from the state's sources or else the plain ones."""
+        term, asked, sources = state.term, self.options.points, state.sky.sources
+        seen, points = len(sources) > 0 or bool(term.plan.summary.observation.pointings), False
+        if self.options.recipe.allows_points:
+            points = (seen or has_point_sources(term)) if asked is None else asked
+            why = f"the signal {'holds up' if points else 'falls away'} on the longest baselines"
+            value = "fitted beside the wavelets" if points else "left to the wavelets"
+            why = "the field is likely to hold some" if seen else why
+            self.reporter.choose("point sources", value, why if asked is None else "as asked")
+        if points and not len(sources):
+            state, found = state.with_pixels(None).measured()
+            sources = plain_points(state.term, found)
+        if self.calibrating.spectra:  # their doubled grid comes and goes before ADMM's arrays
+            term.gridded.spectral_moments  # noqa: B018
+        minor = AdmmCycle(state.term, self.options, points)
+        minor.sources, minor.numbers.excess = sources, level
+        return self._admm(minor, state.with_pixels(None, sources), stage)
+
+    def _atoms(self, state: RadioState, level: float, atoms: AtomsCycle) -> Fit:
+        """The atoms at this strength; and from them the prior of a method other than SARA."""
+        state, found = state.with_pixels(atoms.current, atoms.sources).measured()
+        atoms.anchor(state.term, found.image, found.misfit)
+        solved, recipe = atoms.solve_for(level, rough=False), self.options.recipe
+        if state.term.plan.noise_bound and not self.reporter.stopped:
+            search = partial(cost_for_bound, atoms, recipe.unbiased)
+            if cost := once(lambda: {"cost": np.array(search())}, self.reporter, "bound")["cost"]:
+                solved = atoms.solve_at(float(cost), recipe.unbiased, rough=True)
+        state, found = state.with_pixels(solved.current, solved.sources).measured()
+        if recipe.automatic or not recipe.has_scales:
+            return self.run(solved, state, 1, "last image")
+        minor = AdmmCycle(state.term, self.options, len(solved.sources) > 0, solved.extended)
+        minor.sources, minor.numbers.excess = solved.sources, max(level, 1)
+        minor.anchor(state.term, found.image, found.misfit)
+        return self._admm(minor, state, "last image")
+
+    def _chosen(self, model: Model) -> list[Choice]:
+        why = "no other predicts held-out baselines better"
+        strength = Choice("prior strength", f"{model.level:.2g} × that for thermal noise", why)
+        if not self.options.recipe.automatic:
+            return [strength]
+        prior = "wavelets", "they predict held-out baselines best"
+        if model.atoms:
+            prior = "few bell-shaped atoms", "wavelets predict held-out baselines no better"
+        return [Choice("prior", *prior), strength]
+
+    def _signed(self, positive: bool) -> "TunedSolver":
+        return replace(self, options=replace(self.options, positive=positive))
+
+    def _solve(self, start: RadioState, free: bool) -> Fit:
+        reporter, recipe, atoms = self.reporter, self.options.recipe, None
+        if sparse := start.term.psf.sparse:
+            atoms = AtomsCycle(start.term, self.options)
+            first = self.run(atoms, start, 2, "finding the emission")
+        else:
+            first = self._wavelets(start, "imaging", 1.0)
+        given = not sparse and (start.term.plan.noise_bound or not recipe.automatic)
+        if reporter.stopped or given or (first.state.lost and not free):
+            return first
+        first = replace(first, state=(state := first.state.measured()[0]))
+        if self.hasty and not sparse and is_quiet(state):
+            return first
+        weighed = once(partial(weigh, state, self.options, free, reporter), reporter, "evidence")
+        if not weighed:
+            return self._atoms(state, 1.0, atoms) if atoms and not state.lost else first
+        evidence = evidence_in(weighed, "best_")
+        if not reporter.stopped and evidence.positive != self.options.positive:
+            return self._signed(evidence.positive)._solve(start, False)
+        if reporter.stopped or state.lost:
+            return first
+        if evidence.atoms:
+            if not atoms:
+                atoms = AtomsCycle(state.term, self.options)
+                atoms.sources = state.sky.sources
+            last = self._atoms(state, evidence.model.level, atoms)
+        elif atoms or evidence.rung:
+            last = self._wavelets(state, "last image", evidence.model.level)
+            spare = evidence_in(weighed, "spare_") if atoms and not reporter.stopped else None
+            if atoms and spare and _strays(last, evidence, spare):
+                evidence, last = spare, self._atoms(last.state, spare.model.level, atoms)
+        else:
+            last = replace(first, history=np.zeros(0))
+        last = replace(last, history=np.append(first.history, last.history), evidence=evidence)
+        return _with_choices(last, *self._chosen(evidence.model))
+
+    def _predicts_little(self, fit: Fit) -> bool:
+        """Whether the image fits poorly and misses the held-out signal, as with unknown phases."""
+        evidence = fit.evidence
+        if not evidence or self.calibrating.self_cal == "off":
+            return False
+        state, found = fit.state.measured()
+        return evidence.held >= MISSED * evidence.power and may_be_lost(state.term, found)
+
+    def solve(self, start: RadioState) -> Fit:
+        """From this state, whose sky is empty."""
+        term, reporter, solver = start.term, self.reporter, self
+        journal = reporter.journal
+        if term.psf.sparse and journal and next(iter(journal.stages), "") == "imaging 1":
+            journal.stages.clear()
+            why = "the checkpoint's solver invents flux on sparse coverage"
+            reporter.choose("resumed", "afresh", why)
+        dirty = term.sums.dirty / term.sums.weight
+        if self.free and -dirty.min() > max(dirty.max(), DETECTION * term.pixel_noise()):
+            solver = self._signed(False)  # a positive image would take long to fail
+        del dirty
+        fit = solver._solve(start, self.free)
+        if self.free and not fit.positive:
+            reporter.choose("positivity", "off", "negative flux predicts held-out baselines better")
+        if reporter.stopped or not (fit.state.lost or self._predicts_little(fit)):
+            return fit
+        choices = tuple(one for one in fit.state.choices if not one.name.startswith("prior"))
+        amplitudes = self.calibrating.self_cal != "phase"
+        state, image = start_from_closure(
+            replace(fit.state, choices=choices), amplitudes, self.seed, reporter
         )
-        job.choose("prior", name, why)
-    why = "no other predicts held-out baselines better"
-    job.choose("prior strength", f"{model.level:.2g} × that for thermal noise", why)
-
-
-def _solve(mender: Mender, recipe: Recipe, free: bool) -> Fit:
-    raw, job, atoms = mender.term, mender.term.job, None
-    if raw.sparse:
-        cycle = MajorCycle(atoms := AtomsCycle(raw, recipe), mender, 2)
-        run(cycle, job, "finding the emission")
-        first = fit_of(cycle)
-    else:
-        first = _wavelets(mender, recipe, "imaging", 1.0, no_sources())
-    given = not raw.sparse and (job.settings.noise_bound or not recipe.allows_points)
-    if job.stopped or given or (mender.lost and not free):
-        return first
-    if not (state := once(lambda: _weigh(first, recipe, free), job, "evidence")):
-        return _atoms(mender, recipe, 1.0, atoms) if atoms and not mender.lost else first
-    evidence = _evidence(state, "best_")
-    model = evidence.model
-    if job.stopped:
-        return first
-    if model.positive != (job.settings.positivity is not False):
-        _with_sign(mender, model.positive)
-        return _solve(type(mender)(raw), recipe, False)
-    if mender.lost:
-        return first
-    _record(model, recipe, mender)
-    if model.atoms:
-        if not atoms:
-            atoms = AtomsCycle(mender.term, recipe)
-            atoms.sources = first.sky.sources
-        last = _atoms(mender, recipe, model.level, atoms)
-    elif atoms or model.rung:
-        last = _wavelets(mender, recipe, "last image", model.level, first.sky.sources)
-        if (
-            atoms
-            and not job.stopped
-            and _strays(last, evidence, spare := _evidence(state, "spare_"))
-        ):
-            evidence = spare
-            _record(evidence.model, recipe, mender)
-            last = _atoms(mender, recipe, evidence.model.level, atoms)
-    else:
-        return replace(first, evidence=evidence)
-    return replace(last, history=np.append(first.history, last.history), evidence=evidence)
-
-
-def _predicts_little(fit: Fit) -> bool:
-    """Whether the image fits poorly and misses the held-out signal, as with unknown phases."""
-    mender, evidence = fit.mender, fit.evidence
-    if not evidence or mender.self_cal == "off" or evidence.held < MISSED * evidence.power:
-        return False
-    return may_be_lost(mender.term, fit.found or mender.residuals(fit.sky))
-
-
-def solve_tuned(mender: Mender, recipe: Recipe) -> Fit:
-    """Iterate to the end, or until asked to stop, saving and resuming as the job says."""
-    term, job = mender.term, mender.term.job
-    if term.sparse and job.journal and next(iter(job.journal.stages), "") == "imaging 1":
-        job.journal.stages.clear()
-        job.choose("resumed", "afresh", "the checkpoint's solver invents flux on sparse coverage")
-    free = job.settings.positivity is None and recipe.allows_points and not job.settings.noise_bound
-    dirty = term.sums.dirty / term.total_weight
-    if free and -dirty.min() > max(dirty.max(), DETECTION * term.pixel_noise()):
-        _with_sign(mender, False)  # a positive image would take long to fail
-    fit = _solve(mender, recipe, free)
-    mender = fit.mender
-    if free and job.settings.positivity is False:
-        job.choose("positivity", "off", "negative flux predicts held-out baselines better")
-    if job.stopped or not (mender.lost or _predicts_little(fit)):
-        return fit
-    term, solution, image = start_from_closure(mender.term, mender.self_cal != "phase")
-    if image is None and not mender.lost:
-        return fit
-    mender.term, mender.solution = term, solution
-    mender.lost, mender.restarted, mender.examinations = False, True, 0
-    if image is None:
-        return _solve(mender, recipe, False)
-    job.choices = [one for one in job.choices if one.name != "prior strength"]
-    job.choose("prior", "that of the closure method", "its image fits the calibrated data")
-    return Fit(SkyModel(image), mender, True, fit.history)
+        if image is None:
+            again = self._signed(fit.positive)
+            return again._solve(state.with_pixels(None), False) if fit.state.lost else fit
+        why = "its image fits the calibrated data"
+        fit = Fit(replace(state, sky=SkyModel(image), found=None), True, fit.history)
+        return _with_choices(fit, Choice("prior", "that of the closure method", why))

@@ -9,20 +9,21 @@ from dataclasses import replace
 import numpy as np
 
 from unfringe.methods.radio.calibration.gains import ORDINARY
-from unfringe.methods.radio.measurement.data_term import DataTerm
+from unfringe.methods.radio.calibration.self_calibration import GAINS
+from unfringe.methods.radio.measurement.data_sum import DataSum
 from unfringe.methods.radio.sky.model import SkyModel
 from unfringe.model.types import Array
 from unfringe.operators.points import FLUX, PLACE
 from unfringe.operators.resample import shift
 
 
-def station_pulls(term: DataTerm) -> Array:
+def station_pulls(term: DataSum) -> Array:
     """By how much each station moves the sky's ln flux, row and column. They add in quadrature."""
-    calibration, sample = term.calibration, term.plan.summary.sample
-    intervals, gains = calibration.intervals, calibration.gains
-    if intervals is None or gains is None:
+    equation, sample = term.equation, term.plan.summary.sample
+    if GAINS not in equation.chain:
         return np.zeros((0, 3))
-    sample = sample.take(np.flatnonzero(calibration.apply(sample)[1]))
+    intervals, gains = equation.chain[GAINS].intervals, equation.chain[GAINS].gains
+    sample = sample.take(np.flatnonzero(equation.correct(sample)[1]))
     assert sample.stations is not None
     stations = np.searchsorted(intervals.stations, sample.stations)
     logs = np.log(gains.reshape(-1, gains.shape[-1])[intervals.rows(sample)[:, None], stations])

@@ -1,7 +1,7 @@
 """Self-calibration: station gains g with y ≈ g₁g₂*·m, chosen by baselines left out of the solve.
 
 The misfit depends on the data only through X = Σ w·y·m* and P = Σ w|m|² in each cell of the
-intervals, so one pass over the data serves every interval and kind that is tried.
+finest intervals, so one pass over the data serves every length and kind that is tried.
 """
 
 from collections.abc import Iterator
@@ -9,15 +9,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unfringe.methods.radio.data.intervals import SolutionIntervals
-from unfringe.methods.radio.measurement.equation import Calibration, scatter
+from unfringe.methods.radio.data.intervals import SolutionIntervals, scatter
+from unfringe.methods.radio.measurement.equation import MeasurementEquation
+from unfringe.methods.radio.measurement.passes import Comparison
 from unfringe.model.types import Array
-from unfringe.model.visibilities import Visibilities
 from unfringe.operators.compiled import kernel
 
 #: Gains are used if they cut the left-out misfit to this part. VLBA data that were self-calibrated
 #: before their release stay above 0.9.
-_WORTHWHILE = 0.8
+WORTHWHILE = 0.8
 #: Each baseline is left out of one of this many solves.
 _FOLDS = 4
 #: The prior deviation of a gain about 1. It holds a station that has no signal at 1.
@@ -79,30 +79,30 @@ def _accumulate(
 
 
 class CellGatherer:
-    """Adds up `CellSums`, a block at a time, for the data as they were before any gains."""
+    """Adds up `CellSums` in these intervals, for the data corrected by all but the named term."""
 
-    def __init__(self, calibration: Calibration) -> None:
-        assert calibration.intervals
-        self._calibration, self._schedule = calibration, calibration.intervals
-        self._sums, self._energy, self._size = np.zeros((np.prod(self._schedule.shape), 5)), 0.0, 0
+    def __init__(
+        self, name: str, intervals: SolutionIntervals, equation: MeasurementEquation
+    ) -> None:
+        self._term, self._intervals = equation.chain.get(name), intervals
+        self._sums, self._energy, self._size = np.zeros((np.prod(intervals.shape), 5)), 0.0, 0
 
-    def add(self, data: Visibilities, model: Array, weight: Array, trust: Array) -> None:
-        """`model` and `weight` are as mended."""
-        calibration, intervals, index = self._calibration, self._schedule, self._calibration.index
-        colour = np.exp(index * calibration.log_frequency(data)) if index else 1
+    def add(self, block: Comparison) -> None:
+        data, intervals = block.data, self._intervals
+        own = self._term.evaluate(data) if self._term else 1.0
         # A wrong gain makes outliers too, so here they keep more of their weight.
-        weight = weight * np.sqrt(trust) / np.abs(colour * calibration.station_factors(data)) ** 2
-        (baselines, swapped), values = intervals.baselines(data), data.values.astype(complex)
+        weight = block.weight * np.sqrt(block.trust) / np.abs(own) ** 2
+        (baselines, swapped), values = intervals.baselines(data), block.values.astype(complex) * own
         columns = tuple(np.array(column) for column in (weight, data.u, data.v))
         cells = intervals.cells(data, baselines)
-        _accumulate(cells, swapped, columns, values, colour * model, self._sums)
+        _accumulate(cells, swapped, columns, values, block.model, self._sums)
         self._energy += float(weight @ (values.real**2 + values.imag**2))
         self._size += 2 * int(np.count_nonzero(weight))
 
     @property
     def sums(self) -> CellSums:
         """Views of what has been added."""
-        table = self._sums.reshape(*self._schedule.shape, 5)
+        table = self._sums.reshape(*self._intervals.shape, 5)
         cross, others = table[..., :2].view(complex)[..., 0], np.moveaxis(table[..., 2:], -1, 0)
         return CellSums(cross, others[0], others[1], others[2], self._energy, float(self._size))
 
@@ -237,7 +237,7 @@ def solve_gains(
     forced: bool,
     noise: float | None = None,
 ) -> Solution:
-    """Phases, and then if allowed amplitudes; kept only if they are worthwhile or `forced`.
+    """Phases, and then if allowed amplitudes; each only if it helps or is `forced`.
 
     Args:
         noise: The noise variance, if the model is known to be good. No baselines are then left
@@ -254,8 +254,8 @@ def solve_gains(
             gains, misfit, lengths[kind] = gains * stage.gains, stage.misfit, stage.interval
             count += stage.fitted
             sums = sums._replace(cross=sums.cross * gains[..., first].conj() * gains[..., second])
-    if not (forced or misfit < _WORTHWHILE * start):
-        return Solution(ratio=misfit / start)
+    if not count:
+        return Solution()
     seen = _seen(sums.power, intervals.pairs)
     logs = np.log(np.abs(gains[seen]))
     ordinary = np.abs(logs - np.quantile(logs, 0.5, method="nearest")) < np.log(ORDINARY)

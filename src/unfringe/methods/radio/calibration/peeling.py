@@ -1,14 +1,24 @@
-"""Sources beyond the field, whose sidelobes would cross it.
+"""Peeling: sources beyond the field, whose sidelobes would cross it.
 
 They are fitted to the summary's sample alone. The error of that is far above the noise of the
-image, but only its sidelobes reach the field.
+image, but only its sidelobes reach the field. Each field of a mosaic has its own, as it sees them
+through its own sidelobes.
 """
+
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.spatial import KDTree
 
+from unfringe.methods.radio.calibration.update import Look, Proposal
+from unfringe.methods.radio.data.outliers import outlier_weights
+from unfringe.methods.radio.measurement.passes import Request
+from unfringe.methods.radio.sky.model import shifted
+from unfringe.methods.radio.state import RadioState
 from unfringe.model.grid import Grid
 from unfringe.model.types import Array
+from unfringe.model.units import format_angle
 from unfringe.operators.fourier import Gridder
 from unfringe.operators.points import (
     COLUMN,
@@ -120,7 +130,7 @@ def _brightest(grid: Grid, uvwt: Array, residual: Array, weight: Array, threads:
     return source
 
 
-def fit_outside(
+def _fit(
     sources: Array,
     grid: Grid,
     uvwt: Array,
@@ -129,8 +139,11 @@ def fit_outside(
     weight: Array,
     search: bool,
     threads: int,
-) -> tuple[Array, bool]:
-    """Refit the known sources, and with `search` add new ones; and whether the fit gained by it.
+) -> tuple[Array, float, bool]:
+    """Refit the known sources, and with `search` add new ones.
+
+    Returns:
+        Those that stand out, the χ² that they remove, and whether the fit has gained.
 
     Args:
         residual: Of the sample, with the known sources subtracted.
@@ -155,4 +168,59 @@ def fit_outside(
             break
     gain = 2 * len(weight) - float(np.sum(np.abs(root * residual) ** 2))
     kept = sources[:, FLUX] * np.linalg.norm(root) > _DETECTION
-    return sources[kept], bool(before) and gain > 25 + 8 * len(sources)
+    removed = float(np.sum((sources[kept, FLUX] * np.linalg.norm(root)) ** 2))
+    return sources[kept], removed, bool(before) and gain > 25 + 8 * len(sources)
+
+
+def _described(state: RadioState) -> tuple[str, str]:
+    sources = np.concatenate([*state.sky.peeled.values()])
+    brightest = sources[[sources[:, FLUX].argmax()]]
+    east, north = (format_angle(one[0]) for one in offsets(brightest, state.term.plan.grid))
+    flux, where = brightest[0, FLUX], f"{east} east, {north} north"
+    return (
+        f"{len(sources)} subtracted, up to {flux:.3g} Jy at {where}",
+        "raise --size to image them",
+    )
+
+
+@dataclass(frozen=True)
+class Peeling:
+    """The update. With `spectra` each source has an index of its own."""
+
+    spectra: bool
+
+    def request(self, request: Request) -> Request:
+        return request
+
+    def propose(self, state: RadioState, look: Look) -> Proposal | None:
+        if not (state.sky.peeled or look.excess):
+            return None
+        equation, plan, sample = state.equation, state.term.plan, state.term.plan.summary.sample
+        values, weight = equation.correct(sample)
+        residual = values - np.asarray(look.found.probe)[: len(sample)]
+        if equation.flagging:
+            squares = weight * np.abs(residual) ** 2
+            weight = weight * outlier_weights(
+                sample, equation.intervals, squares, equation.variance
+            )
+        peeled, evidence, matters = dict[int, Array](), 0.0, False
+        for field in plan.fields:
+            (rows, own), imager = field.own(sample), field.imager
+            if not weight[rows].any():
+                continue
+            w = np.zeros(len(own)) if own.w is None or imager.flat else own.w
+            sources, removed, gained = _fit(
+                shifted(state.sky.peeled.get(field.number, no_sources()), field.window),
+                field.placement.grid,
+                np.array([own.u, own.v, w, equation.log_frequency(own) * self.spectra]),
+                equation.index,
+                residual[rows] * own.values,
+                weight[rows],
+                look.excess,
+                plan.workers.threads,
+            )
+            peeled |= {field.number: shifted(sources, field.window, +1)} if len(sources) else {}
+            evidence, matters = evidence + removed, matters or gained
+        new, chance = state.with_sky(peeled=peeled), _DETECTION**2
+        described, plain = partial(_described, new), state.with_sky(peeled={})
+        return Proposal(new, plain, evidence, chance, matters, 0, "outside sources", described)

@@ -13,9 +13,12 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, cg
 
-from unfringe.methods.radio.measurement.data_term import DataTerm
-from unfringe.methods.radio.measurement.passes import Residuals
+from unfringe.methods.radio.calibration.update import Look, Proposal
+from unfringe.methods.radio.measurement.data_sum import DataSum
+from unfringe.methods.radio.measurement.passes import Request, Residuals
 from unfringe.methods.radio.sky.model import SkyModel
+from unfringe.methods.radio.sky.nodes import splines, spread_nodes
+from unfringe.methods.radio.state import RadioState
 from unfringe.model.types import Array
 from unfringe.operators.circulant import filtered
 from unfringe.operators.points import FLUX, INDEX, Stamps
@@ -54,17 +57,6 @@ class Indices(NamedTuple):
     moved: bool
 
 
-def _splines(side: int, count: int) -> Array:
-    """Quadratic B-splines on `count` nodes, which sum to one on each of `side` pixels."""
-    away = np.abs(np.linspace(0.5, count - 1.5, side)[:, None] - np.arange(count))
-    return np.where(away < 0.5, 0.75 - away**2, np.maximum(1.5 - away, 0) ** 2 / 2)
-
-
-def spread_nodes(nodes: Array, shape: tuple[int, ...]) -> Array:
-    """The map on every pixel."""
-    return _splines(shape[0], nodes.shape[0]) @ nodes @ _splines(shape[1], nodes.shape[1]).T
-
-
 def _map_prior(shape: tuple[int, ...]) -> sparse.sparray:
     """The precision matrix of the nodes."""
     steps = [sparse.csr_array(np.diff(np.eye(count), axis=0)) for count in shape]
@@ -72,21 +64,21 @@ def _map_prior(shape: tuple[int, ...]) -> sparse.sparray:
     return roughness / _STEP**2 + sparse.eye_array(shape[0] * shape[1]) / (10 * _MAP_SPREAD) ** 2
 
 
-def fit_indices(term: DataTerm, sky: SkyModel, found: Residuals, nodes: Array | None) -> Indices:
+def fit_indices(term: DataSum, sky: SkyModel, found: Residuals, nodes: Array | None) -> Indices:
     """One Gauss-Newton step on all the indices."""
-    plan, shape, threads = term.plan, term.plan.grid.shape, term.job.threads
-    s0, s1, s2 = term.spectral_moments
+    plan, shape, threads = term.plan, term.plan.grid.shape, term.plan.workers.threads
+    s0, s1, s2 = term.gridded.spectral_moments
     mean_t = _FREEDOM * s1 / (s0 + 1e-6 * s0.max())
     noise = term.pixel_noise(found.misfit)
     gain = np.maximum(s2 - mean_t * s1, 0).astype(np.float32)
 
     assert found.slope is not None
     slope = found.slope - filtered(found.image, mean_t, threads)
-    slope = plan.apparent((slope / (term.total_weight * noise)).astype(np.float32))
+    slope = term.apparent((slope / (term.sums.weight * noise)).astype(np.float32))
     counts = tuple(
         int(np.clip(side * plan.uv_max / _NODE_FRINGES, 2, _MOST_NODES)) + 2 for side in shape
     )
-    down, across = (_splines(*pair).astype(np.float32) for pair in zip(shape, counts, strict=True))
+    down, across = (splines(*pair).astype(np.float32) for pair in zip(shape, counts, strict=True))
     extended, flux = (sky.extended / noise).astype(np.float32), sky.sources[:, FLUX] / noise
     stamps, size = Stamps(sky.sources, shape, plan.uv_max), counts[0] * counts[1]
 
@@ -99,12 +91,12 @@ def fit_indices(term: DataTerm, sky: SkyModel, found: Residuals, nodes: Array | 
         local = (change[:size].reshape(counts) + change[size]).astype(np.float32)
         image = extended * (down @ local @ across.T)
         stamps.add(image, (flux * change[size + 1 :])[:, None])
-        return by_unknown(plan.apparent(filtered(plan.apparent(image), gain, threads)))
+        return by_unknown(term.apparent(filtered(term.apparent(image), gain, threads)))
 
     prior = sparse.block_diag(
         [_map_prior(counts), sparse.eye_array(1 + len(flux)) / _SPREAD**2], "csr"
     )
-    mean = term.calibration.index
+    mean = term.equation.index
     now = np.concatenate(
         [np.zeros(size) if nodes is None else nodes.ravel(), [mean], sky.sources[:, INDEX]]
     )
@@ -142,8 +134,23 @@ def fit_indices(term: DataTerm, sky: SkyModel, found: Residuals, nodes: Array | 
         new[size + 1 :],
         new[:size].reshape(counts) if new[:size].any() else None,
     )
-    indices = None if nodes is None else spread_nodes(nodes, shape).astype(np.float32)
+    indices = None if nodes is None else spread_nodes(nodes, shape, "f4")
     # Beside the noise: what is too slight or too fine for the map, and a map that was left out.
     variances = 1 / (_SHARED * known[:size] + 1 / _MAP_SPREAD**2) + _SLIGHT**2 + fitted**2
     errors = np.sqrt(variances).reshape(counts)
     return Indices(replace(sky, sources=sources, indices=indices), mean, nodes, errors, bool(moved))
+
+
+class Spectra:
+    """The update. `fit_indices` has already left out each part that chance could have made."""
+
+    def request(self, request: Request) -> Request:
+        return request._replace(slope=True)
+
+    def propose(self, state: RadioState, look: Look) -> Proposal:
+        fit = fit_indices(state.term, state.sky, look.found, state.records.get("nodes"))
+        new = state.with_sky(sources=fit.sky.sources, indices=fit.sky.indices)
+        new = new.with_equation(index=fit.mean).with_records(nodes=fit.nodes, errors=fit.errors)
+        kind = "one index" if fit.nodes is None else "a map"
+        said = f"{kind} for the extended sky, mean {fit.mean:.2f}", "the band is wide"
+        return Proposal(new, state, matters=fit.moved, name="spectra", described=lambda: said)

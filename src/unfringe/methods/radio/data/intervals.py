@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from unfringe.methods.radio.data.summary import DataSummary
 from unfringe.model.types import Array
 from unfringe.model.visibilities import Visibilities
 
@@ -11,6 +12,14 @@ from unfringe.model.visibilities import Visibilities
 _MOST_CELLS, _MOST_BANDS = 1_000_000, 8
 #: Times closer than this, in days, are one integration.
 _SAME_TIME = 0.05 / 86400
+
+
+def scatter(keys: Array, count: int) -> Array:
+    """A number below `count` for each integer, as if at random (SplitMix64's finaliser)."""
+    mixed = keys.astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        mixed = (mixed ^ (mixed >> np.uint64(shift))) * np.uint64(factor)
+    return ((mixed >> np.uint64(33)) % np.uint64(count)).astype(int)
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,8 +37,11 @@ class SolutionIntervals:
     bands: Array
 
     @classmethod
-    def of(cls, stations: Array, times: Array, frequencies: Array) -> "SolutionIntervals":
-        """The finest intervals that can be afforded for these distinct values."""
+    def of(cls, summary: DataSummary) -> "SolutionIntervals | None":
+        """The finest that can be afforded; None if the data have no times or no stations."""
+        stations, times, frequencies = summary.stations, summary.times, summary.frequencies
+        if not times.size or len(stations) < 2:
+            return None
         times = times[np.diff(times, prepend=-np.inf) > _SAME_TIME]
         room = max(_MOST_CELLS // max(len(stations) * (len(stations) - 1) // 2, 1), 1)
         count = int(np.clip(min(room // len(times), len(frequencies)), 1, _MOST_BANDS))

@@ -4,7 +4,7 @@ import numpy as np
 
 from unfringe.methods.radio.data.correlation import correlation_of
 from unfringe.methods.radio.data.summary import DataSummary
-from unfringe.methods.radio.measurement.equation import Calibration
+from unfringe.methods.radio.measurement.equation import MeasurementEquation
 from unfringe.model.grid import Grid
 from unfringe.model.types import Array
 from unfringe.model.visibilities import concatenate
@@ -40,21 +40,31 @@ class NoiseEstimator:
             same = (first.time == second.time) & (first.stations == second.stations).all(axis=1)
             self._unshared -= self.correlation.adjacent * same[near]
         # Keeps exact data from asking for a fit below rounding error.
-        self.least = 1e-13 * summary.power / summary.count
+        self._least = 1e-13 * summary.power / summary.count
         power = summary.power / summary.count  # which is 2 for noise alone, and never far less
         self._fallback = min(power, 1.0) if self._stated else 1e-4 * power
 
-    def variance(self, calibration: Calibration | None = None, model: Array | float = 0.0) -> float:
+    def variance(
+        self,
+        equation: MeasurementEquation | None = None,
+        model: Array | float = 0.0,
+        most: float = np.inf,
+    ) -> float:
         """True noise variance over the stated one: exactly 1 unless they clearly differ.
 
         Args:
             model: Of `pairs`.
+            most: What the residuals allow, if the stated errors prove wrong.
         """
-        values, weight = (calibration or Calibration(None, 0)).apply(self.pairs)
+        variance = self._measured(equation, model)
+        return variance if variance == 1 else min(variance, max(most, self._least))
+
+    def _measured(self, equation: MeasurementEquation | None, model: Array | float) -> float:
+        values, weight = (equation or MeasurementEquation()).correct(self.pairs)
         model = model if self.measures else 0.0  # it could take up the noise of so sparse data
         used = (weight.reshape(2, -1) > 0).all(axis=0)
         if used.sum() < (_FEWEST if self._stated else 3):
-            return max(self._fallback, self.least)
+            return max(self._fallback, self._least)
         values, residual, weight = (
             a.reshape(2, -1)[:, used] for a in (values, values - model, weight)
         )
@@ -66,6 +76,6 @@ class NoiseEstimator:
         # Where the amplitudes agree and the phases do not, the fault is calibration, not noise.
         first, second = np.abs(values)
         amplitudes = float(np.mean((first - second) ** 2 / stated))
-        estimate = max(amplitudes if estimate > 5 * amplitudes else estimate, self.least)
+        estimate = max(amplitudes if estimate > 5 * amplitudes else estimate, self._least)
         agrees = abs(np.log(estimate)) < max(4 / np.sqrt(used.sum()), 0.15)
         return 1.0 if self._stated and agrees else min(estimate, self._most)

@@ -1,44 +1,36 @@
 """The minor cycle by ADMM, for the priors of the paper and for the user's own.
 
 min ‖WΨᵀx‖₁ subject to χ² ≤ ε² has the solution of min ‖WΨᵀx‖₁ + χ² / (2μ) for one μ. That μ is
-written as κ times the noise of the dirty image. κ is fixed, and held-out data choose the noise.
-Only if the user sets a bound is κ steered onto it.
+written as κ times the noise of the dirty image; see `steering`.
 
 These priors charge next to nothing for smooth flux, so outside the mask of the emission each
 unit of flux costs three deviations more. With `--noise-bound` the problem is the paper's alone.
-
-ADMM's step γ does not change the solution, only the way there. What the data do not see moves by
-about γ an iteration, so γ is long while the weights are renewed, and then shrinks.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
+from unfringe.methods.radio.deconvolution.deltas import Deltas
 from unfringe.methods.radio.deconvolution.mask import find_mask
+from unfringe.methods.radio.deconvolution.options import SolverOptions
 from unfringe.methods.radio.deconvolution.other_priors import sparse_flux_cost
-from unfringe.methods.radio.deconvolution.recipe import Recipe
-from unfringe.methods.radio.measurement.data_term import DataTerm
-from unfringe.methods.radio.sky.components import revise_sources, spill, widest_variance
+from unfringe.methods.radio.deconvolution.steering import STRENGTH, Steering
+from unfringe.methods.radio.measurement.data_sum import DataSum
 from unfringe.model.types import Array, State
 from unfringe.operators.circulant import Preconditioner
 from unfringe.operators.compiled import dot
 from unfringe.operators.fourier import LARGE
 from unfringe.operators.points import FLUX, Stamps, no_sources
 from unfringe.operators.wavelets import DIRAC
-from unfringe.priors.sources import DeltaComponents
-from unfringe.priors.splits import FluxCost, Split, WithPoints, from_fixed, store
+from unfringe.priors.splits import FluxCost, Split, from_fixed, store
 from unfringe.solvers.admm import Admm
 
 #: Iterations between decisions.
 BLOCK = 5
-#: γ in units of the noise of a coefficient: at the end, and the most before (with points, without).
-_SHORT, _LONG, _LONGER = 4.0, 30.0, 100.0
 #: The most conjugate gradients in an iteration. The fewer serve SARA near its bound. They trade 2%
 #: of the flux of a very close pair, so with points they serve only large or wide fields.
 _GRADIENTS, _NEAR = (2, 4), 0.05
-#: κ, and its range when the user sets the bound.
-_STRENGTH, _ANY_STRENGTH = 1.8, (0.03, 1e3)
 #: The bound is within reach while the misfit is under this many times it.
 _REACH = 1.15
 #: The cost of flux outside the mask, in deviations of the noise.
@@ -47,37 +39,8 @@ _FLUX_COST = 3.0
 _FULL = 2 / 3
 #: A field counts as empty if this part of it lies outside the mask.
 _EMPTY = 0.9
-#: The cost of a lit pixel's flux beside SARA's norm, which charges a lone pixel about 8.
-_POINT_COST = 3.2
-#: The primal and dual residuals at which a solve has converged, over `--tolerance`.
-_PRIMAL, _DUAL = 5, 100
-#: γ is halved while the first is this many times as far from that as the second, down to this.
-_BALANCE, _SHORTEST = 2.0, 1.0
 #: The rounds of reweighting in a re-noised solve; each has two blocks, and so has its end.
 _AGAIN = 0, 4
-
-
-@dataclass
-class _Numbers:
-    """What ADMM's steps depend on.
-
-    Attributes:
-        strength, step: κ, and γ over the noise of a coefficient.
-        shortest: What γ shrinks to.
-        excess: A factor on the noise, for errors beyond it.
-        least: The least misfit so far, which counts as noise. The present one would feed on itself.
-        given_up: Whether the user's bound has proved out of reach.
-        iterations, began: Those done in all, and before this round.
-    """
-
-    strength: float = _STRENGTH
-    step: float = _SHORT
-    shortest: float = _SHORT
-    excess: float = 1.0
-    least: float = np.inf
-    iterations: int = 0
-    began: int = 0
-    given_up: bool = False
 
 
 class AdmmCycle:
@@ -92,44 +55,36 @@ class AdmmCycle:
     """
 
     def __init__(
-        self, term: DataTerm, recipe: Recipe, points: bool, threads: int, start: Array | None = None
+        self, term: DataSum, options: SolverOptions, points: bool, start: Array | None = None
     ) -> None:
-        self.term, self.recipe, self.threads = term, recipe, threads
-        settings, shape = term.job.settings, term.plan.grid.shape
-        self.positive, self.tolerance = settings.positivity is not False, settings.tolerance or 1e-3
+        self.term, self.options, self.recipe = term, options, (recipe := options.recipe)
+        bound, shape = term.plan.noise_bound, term.plan.grid.shape
         self._final = False
-        self.flux = float(np.abs(term.sums.dirty).max()) / term.total_weight or 1.0
-        exacting = self.flux / term.pixel_noise() * max(term.variance, 1) ** 0.5 > 3e5
-        self.dtype = np.float64 if exacting or self.tolerance < 1e-5 else np.float32
-        self.sources, self.numbers = no_sources(), _Numbers()
-        if settings.noise_bound and term.plan.summary.sample.sigma is not None:
-            self.numbers.given_up = _REACH * settings.noise_bound < min(
-                term.plan.estimator.variance(), 1
-            )
+        self.flux = float(np.abs(term.sums.dirty).max()) / term.sums.weight or 1.0
+        exacting = self.flux / term.pixel_noise() * max(term.equation.variance, 1) ** 0.5 > 3e5
+        self.dtype = np.float64 if exacting or options.precision < 1e-5 else np.float32
+        self.sources, self.numbers = no_sources(), Steering()
+        if bound and term.plan.summary.sample.sigma is not None:
+            self.numbers.given_up = _REACH * bound < min(term.plan.estimator.variance(), 1)
         self.history: list[float] = []
         self.travelled = 0.0
         self._build(points, np.zeros(shape) if start is None else start / self.flux)
-        self.priced = term.sparse and start is not None and not recipe.allows_points
+        self.priced = term.psf.sparse and start is not None and not recipe.automatic
         if self.priced and start is not None and not self._bounded:
             self.price_flux(sparse_flux_cost(start / term.pixel_noise(), term.plan.uv_max))
 
     @property
     def _bounded(self) -> bool:
-        return bool(self.term.job.settings.noise_bound) and not self.numbers.given_up
+        return bool(self.term.plan.noise_bound) and not self.numbers.given_up
 
     def _build(self, points: bool, start: Array) -> None:
-        zeros, threads = np.zeros(start.shape, self.dtype), self.threads
+        zeros, threads = np.zeros(start.shape, self.dtype), self.options.threads
+        positive = self.options.positive
         self.prior = self.recipe.split(zeros, threads, self.flux, self.term.pixel_noise())
-        self.cost = FluxCost(zeros, self.positive, threads)
+        self.cost = FluxCost(zeros, positive, threads)
         splits: list[Split] = [self.prior, self.cost]
-        self.mixture, self.layer = (
-            None,
-            DeltaComponents(zeros, self.positive, threads) if points else None,
-        )
-        if self.layer:
-            self.mixture = WithPoints(splits, self.layer, threads)
-            self.mixture.arrays["weights"] += _POINT_COST
-            splits = [self.mixture]
+        self.deltas = Deltas(splits, zeros, positive, self.flux, threads) if points else None
+        splits = [self.deltas.split] if self.deltas else splits
         self.admm = Admm(
             self.term.normal,
             self._preconditioner(),
@@ -143,28 +98,27 @@ class AdmmCycle:
             self.admm.threshold = 1e-6 * self._unit
 
     def _preconditioner(self) -> Preconditioner:
-        beam, toeplitz = self.term.plan.beam, self.term.toeplitz
-        chan, sharp = toeplitz.circulant, toeplitz.sharp
+        beam, psf, shape = self.term.beam, self.term.psf, self.term.plan.grid.shape
+        chan, sharp = psf.circulant, psf.sharp
         if beam is not None:
             chan, sharp = (one * float(np.mean(beam**2)) for one in (chan, sharp))
-        shape, smooth = toeplitz.shape, self.term.smooth
-        return Preconditioner(chan, sharp, shape, self.dtype, self.threads, smooth)
+        return Preconditioner(chan, sharp, shape, self.dtype, self.options.threads, psf.smooth)
 
-    def anchor(self, term: DataTerm, residual: Array, misfit: float) -> float:
+    def anchor(self, term: DataSum, residual: Array, misfit: float) -> float:
         """Take the exact residuals of `current`; returns the error of the tracked ones."""
         old, self.term, tracked = self.term, term, self.admm.descent
         self.admm.normal = term.normal
-        if term.toeplitz is not old.toeplitz:
+        if term.psf is not old.psf:
             self.admm.preconditioner = self._preconditioner()
-        unit, unforeseen = term.total_weight * self.flux, max(misfit - self.misfit, 0)
+        unit, unforeseen = term.sums.weight * self.flux, max(misfit - self.misfit, 0)
         self.numbers.least = min(self.numbers.least + unforeseen, misfit)
-        self.admm.anchor(term.plan.apparent(residual) / unit, misfit / (unit * self.flux))
+        self.admm.anchor(term.apparent(residual) / unit, misfit / (unit * self.flux))
         return float(np.abs(self.admm.descent - tracked).max()) * self.flux
 
     @property
     def misfit(self) -> float:
         """q(x) as ADMM tracks it."""
-        return self.admm.misfit * self.term.total_weight * self.flux**2
+        return self.admm.misfit * self.term.sums.weight * self.flux**2
 
     @property
     def noise(self) -> float:
@@ -181,7 +135,7 @@ class AdmmCycle:
     @property
     def _cost_unit(self) -> float:
         """The cost of flux, in deviations of the noise, that a weight of one stands for."""
-        return _STRENGTH * self.recipe.scale
+        return STRENGTH * self.recipe.scale
 
     @property
     def current(self) -> Array:
@@ -191,14 +145,14 @@ class AdmmCycle:
     @property
     def extended(self) -> Array:
         """The extended image, with the constraint applied."""
-        image = np.maximum(self.current, 0) if self.positive else self.current
+        image = np.maximum(self.current, 0) if self.options.positive else self.current
         if self.admm.threshold and not self._final:
             # Where the priors' own estimate is zero, x only wavers about it.
-            lit = self.layer is not None and self.layer.kept(self.admm.threshold) != 0
+            deltas = self.deltas is not None and self.deltas.layer.kept(self.admm.threshold) != 0
             image *= (
                 (self.cost.kept(self.admm.threshold) != 0)
                 | (self.cost.arrays["weights"] == 0)
-                | lit
+                | deltas
             )
         return image
 
@@ -208,30 +162,12 @@ class AdmmCycle:
         return True
 
     def revise_sources(self) -> bool:
-        """Move flux between lit pixels and sources; True if that is a change to speak of."""
-        if not self.mixture:
+        """Move flux between deltas and sources; True if that is a change to speak of."""
+        if not self.deltas:
             return False
-        admm, plan, mixture = self.admm, self.term.plan, self.mixture
-        lit, diffuse = mixture.layer.kept(admm.threshold), admm.x - mixture.points(admm.x)
-        sources, taken, changed = revise_sources(
-            self.sources, lit * self.flux, diffuse * self.flux, self.noise, self.term, self.priced
+        self.sources, changed = self.deltas.revised(
+            self.admm, self.sources, self.noise, self.term, self.priced
         )
-        flux, peaks = spill(sources, diffuse, self.noise / self.flux, plan.uv_max)
-        sources[:, FLUX] += flux * self.flux
-        change = np.zeros_like(lit)
-        change.flat[taken] = -lit.flat[taken]
-        for array in mixture.holders():
-            array += change
-        if flux.any():
-            mixture.shift(-peaks)
-        change -= peaks
-        admm.x += change
-        for table, sign in ((self.sources, -1), (sources, 1)):
-            Stamps(table, plan.grid.shape, plan.uv_max).add(
-                change, sign * table[:, [FLUX]] / self.flux
-            )
-        self.sources = sources
-        admm.account(change)
         return changed
 
     def price_flux(self, costs: Array) -> None:
@@ -246,71 +182,47 @@ class AdmmCycle:
     def renew(self, round_: int) -> None:
         """Take this round's weights, and the mask, from the current image."""
         admm, noise, self.numbers.began = self.admm, self.noise / self.flux, self.numbers.iterations
-        points = self.mixture.points(admm.x) if self.mixture else 0
+        points = self.deltas.split.points(admm.x) if self.deltas else 0
         if round_ and self.recipe.reweightings:
             self.recipe.reweight(self.prior, admm.x - points, round_, noise)
         if not (self._bounded or self.priced):
-            model, spectrum = self.term.plan.apparent(admm.x) / noise, self.term.toeplitz.circulant
-            mask = find_mask(model, admm.descent / noise, spectrum, self.positive)
+            model, spectrum = self.term.apparent(admm.x) / noise, self.term.psf.circulant
+            mask = find_mask(model, admm.descent / noise, spectrum, self.options.positive)
             mask |= mask.mean() > _FULL
             self.price_flux(np.where(mask, 0, _FLUX_COST))
-        if self.mixture:
-            self.mixture.arrays["weights"][...] = np.maximum(
-                _POINT_COST, self.cost.arrays["weights"]
-            )
+        if self.deltas:
+            self.deltas.price(self.cost.arrays["weights"])
 
     def _iterate(self, long: bool, steer: bool, hasty: bool) -> None:
         numbers, term = self.numbers, self.term
         # Positive images of one flux all have one ℓ1 norm; a long step would only scatter them.
         if long and self.recipe.bases != (DIRAC,):
-            wanted = 0.1 * float(self.admm.x.max()) * self.flux / self.noise
-            longest = max(_LONG, wanted / 5) if self.mixture else _LONGER  # a point has far to go
-            numbers.step = min(max(wanted, _SHORT), longest)
+            numbers.lengthen(float(self.admm.x.max()) * self.flux / self.noise, bool(self.deltas))
         else:
-            numbers.step = max(0.8 * numbers.step, numbers.shortest)
+            numbers.shorten()
         most = self._gradients(hasty)
         self.admm.step(numbers.strength * self._unit, numbers.step * self._unit, most)
         numbers.iterations, numbers.least = numbers.iterations + 1, min(numbers.least, self.misfit)
         self.history.append(max(self.misfit, 0) / term.sums.expected)
         if steer and self._bounded and numbers.iterations > 2 * BLOCK:
-            ratio = np.clip(self.misfit / term.bound, 0.8, 1.25)
-            numbers.strength = float(np.clip(numbers.strength / ratio, *_ANY_STRENGTH))
+            numbers.steer(self.misfit / term.bound)
 
     def _gradients(self, hasty: bool) -> int:
-        term, settings = self.term, self.term.job.settings
-        plain = term.plan.beam is None and self.recipe.allows_points and not term.sparse
-        if not plain or settings.tolerance or settings.noise_bound:
+        term = self.term
+        plain = term.beam is None and self.recipe.automatic and not term.psf.sparse
+        if not plain or self.options.tolerance or term.plan.noise_bound:
             return _GRADIENTS[1]
-        costly = term.plan.w_planes is not None or self.admm.x.size > LARGE
+        costly = term.traits.w_planes or self.admm.x.size > LARGE
         near = abs(self.misfit / term.bound - 1) < _NEAR
-        return _GRADIENTS[0 if hasty or (near and (costly or not self.mixture)) else 1]
+        return _GRADIENTS[0 if hasty or (near and (costly or not self.deltas)) else 1]
 
     def _block(self, long: bool, steer: bool, hasty: bool = False) -> None:
-        plan, layer, scale = (
-            self.term.plan,
-            self.layer,
-            np.where(np.arange(8) == FLUX, self.flux, 1),
-        )
-        stamps = (
-            Stamps(self.sources / scale, plan.grid.shape, plan.uv_max)
-            if len(self.sources)
-            else None
-        )
-        if layer:
-            layer.attach(stamps, widest_variance(plan.uv_max))
+        if self.deltas:
+            self.deltas.free(self.sources, self.term.plan.uv_max)
         for _ in range(BLOCK):
             self._iterate(long and self.numbers.iterations >= BLOCK, steer, hasty)
-        if not (stamps and layer and self.mixture):
-            return
-        # The sources take up their linear change exactly, and the whole image stays as it is.
-        moved = stamps.moved(layer.amounts, widest_variance(plan.uv_max))
-        after = Stamps(moved, plan.grid.shape, plan.uv_max, stamps.corners)
-        state, *others = self.mixture.holders()
-        stamps.add(state, layer.amounts)
-        for array in (state, self.admm.x, *others):
-            stamps.add(array, stamps.sources[:, [FLUX]])
-            after.add(array, -moved[:, [FLUX]])
-        self.sources = moved * scale
+        if self.deltas:
+            self.sources = self.deltas.moved(self.admm, self.sources, self.term.plan.uv_max)
 
     def _falling(self, rate: float) -> bool:
         history = self.history
@@ -323,8 +235,8 @@ class AdmmCycle:
             change, -self.sources[:, [FLUX]] / self.flux
         )
         old.account(change)
-        self.sources, self.numbers = no_sources(), _Numbers(given_up=True)
-        self._build(self.layer is not None, np.zeros(change.shape))
+        self.sources, self.numbers = no_sources(), Steering(given_up=True)
+        self._build(bool(self.deltas), np.zeros(change.shape))
         self.admm.anchor(old.descent, old.misfit)
         self.renew(0)
 
@@ -335,28 +247,25 @@ class AdmmCycle:
         self._block(long=rough or numbers.iterations < 4 * BLOCK, steer=True)
         descent -= admm.descent
         self.travelled += max(dot(descent, descent), 0) ** 0.5
-        spent = self._bounded and numbers.strength == _ANY_STRENGTH[0] and not self._falling(0.02)
+        spent = self._bounded and numbers.weakest and not self._falling(0.02)
         if spent and self.misfit > _REACH * self.term.bound:  # to go on would only invent flux
             self._give_up()
             return False
         if rough:
             return numbers.iterations - numbers.began >= 2 * BLOCK and not self._falling(0.1)
-        if numbers.step > _SHORT:
+        tolerance = self.options.precision
+        steering = self._bounded and numbers.free
+        if not numbers.is_short or (
+            steering and abs(self.misfit / self.term.bound - 1) > 2 * tolerance
+        ):
             return False
-        steering = self._bounded and _ANY_STRENGTH[0] < numbers.strength < _ANY_STRENGTH[1]
-        if steering and abs(self.misfit / self.term.bound - 1) > 2 * self.tolerance:
-            return False
-        primal, dual = admm.optimality(numbers.strength * self._unit)
-        primal, dual = primal / _PRIMAL, dual / _DUAL
-        if primal > max(_BALANCE * dual, self.tolerance):  # a shorter step trades one for the other
-            numbers.shortest = max(numbers.step / 2, _SHORTEST)
-        return max(primal, dual) < self.tolerance
+        return numbers.converged(*admm.optimality(numbers.strength * self._unit), tolerance)
 
     def solve_again(
         self, extended: Array, sources: Array, noise: Array, misfit: float
     ) -> "AdmmCycle":
         """A short solve from the true sky. It forgets that while its weights are still even."""
-        twin = AdmmCycle(self.term, self.recipe, self.layer is not None, 1, extended)
+        twin = AdmmCycle(self.term, replace(self.options, threads=1), bool(self.deltas), extended)
         twin.sources, twin.numbers = sources, replace(self.numbers, iterations=BLOCK)
         twin.anchor(self.term, noise, misfit)
         for round_ in _AGAIN:
@@ -387,9 +296,9 @@ class AdmmCycle:
                 store(array, state[name])
         self._final = "descent" not in state
         self.admm.misfit, self.admm.threshold = float(state["misfit"]), float(state["threshold"])
-        self.numbers = _Numbers(
+        self.numbers = Steering(
             **{name: state[name].item() for name in vars(self.numbers) if name in state}
         )
         if not self._bounded:  # an earlier release may have been steering it
-            self.numbers.strength = _STRENGTH
+            self.numbers.strength = STRENGTH
         self.sources, self.travelled = state.get("sources", self.sources), float(state["travelled"])

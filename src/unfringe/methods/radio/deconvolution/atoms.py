@@ -16,9 +16,9 @@ import numpy as np
 from scipy.ndimage import gaussian_filter
 
 from unfringe.methods.radio.deconvolution.mask import DETECTION
-from unfringe.methods.radio.deconvolution.recipe import Recipe
+from unfringe.methods.radio.deconvolution.options import SolverOptions
 from unfringe.methods.radio.major_cycle import settle
-from unfringe.methods.radio.measurement.data_term import DataTerm
+from unfringe.methods.radio.measurement.data_sum import DataSum
 from unfringe.methods.radio.sky.components import revise_sources, widest_variance
 from unfringe.model.types import Array, State
 from unfringe.operators.atoms import Atoms, patch_products
@@ -54,7 +54,7 @@ class _Unknowns(NamedTuple):
         signs, costs: How it was turned, and its cost.
         slopes: Of the misfit, downhill, before it was turned.
         units: A slope of this size is significant.
-        gains: The primary beam where it lies.
+        gains: Its share in each term of the data; see `DataSum.shares_at`.
     """
 
     room: Array
@@ -76,11 +76,10 @@ class AtomsCycle:
         fixed: Whether that cost has been chosen, and no longer follows the misfit.
     """
 
-    def __init__(self, term: DataTerm, recipe: Recipe) -> None:
-        shape, settings = term.plan.grid.shape, term.job.settings
+    def __init__(self, term: DataSum, options: SolverOptions) -> None:
+        shape, recipe, self.options = term.plan.grid.shape, options.recipe, options
         self.atoms, self.recipe = Atoms(shape, recipe.has_scales * min(shape) / 12), recipe
-        self.points = recipe.allows_points and settings.points is not False
-        self.positive, self.tolerance = settings.positivity is not False, settings.tolerance or 1e-3
+        self.points = recipe.allows_points and options.points is not False
         self.chosen, self.amounts, self.weights = np.zeros(0, int), np.zeros(0), np.zeros(0)
         self.sources = no_sources()
         self.history: list[float] = []
@@ -90,22 +89,22 @@ class AtomsCycle:
         self._tabulate()
 
     def _tabulate(self) -> None:
-        assert self.term.psf is not None
-        self._products = self.atoms.products(self.term.psf)
-        self._norms = self.atoms.norms(self.term.toeplitz.circulant)
+        assert self.term.psf.doubled is not None
+        self._products = self.atoms.products(self.term.psf.doubled)
+        self._norms = self.atoms.norms(self.term.psf.circulant)
 
     @property
     def _costs(self) -> Array:
         """Of a unit of flux at each scale."""
-        least = 0 if self.term.job.settings.noise_bound else DETECTION * self.term.pixel_noise()
+        least = 0 if self.term.plan.noise_bound else DETECTION * self.term.pixel_noise()
         return np.maximum(self.cost * (1 + self._norms) / 2, least * self._norms)
 
-    def anchor(self, term: DataTerm, residual: Array, misfit: float) -> float:
+    def anchor(self, term: DataSum, residual: Array, misfit: float) -> float:
         """Take the exact residuals of `current`; returns the error of the tracked ones."""
         old, self.term, tracked = self.term, term, self.descent
-        if term.toeplitz is not old.toeplitz:
+        if term.psf is not old.psf:
             self._tabulate()
-        self.descent, self.misfit = term.plan.apparent(residual) / term.total_weight, misfit
+        self.descent, self.misfit = term.apparent(residual) / term.sums.weight, misfit
         return float(np.abs(self.descent - tracked).max())
 
     def branch(self) -> "AtomsCycle":
@@ -136,12 +135,12 @@ class AtomsCycle:
 
     def _wanted_cost(self) -> float:
         # With very few data the empty image's misfit would hide every source.
-        peak = float(np.abs(self.term.sums.dirty).max()) / self.term.total_weight
+        peak = float(np.abs(self.term.sums.dirty).max()) / self.term.sums.weight
         floor, usual = (USUAL_STRENGTH * self.term.pixel_noise(q) for q in (0, self.misfit))
-        if self.term.calibration.gains is not None:
+        if self.term.equation.chain:
             # What the gains still lack is common to many visibilities, and shows more than χ²
             # implies. If the image took it up, the next amplitudes would keep it there.
-            level = self.misfit / self.term.sums.expected / min(self.term.variance, 1)
+            level = self.misfit / self.term.sums.expected / min(self.term.equation.variance, 1)
             usual *= float(np.clip(level / _COMMON, 1, _COMMON**2)) ** 0.5
         return max(floor, min(float(usual), peak / 3))
 
@@ -175,7 +174,7 @@ class AtomsCycle:
         return float(np.vdot(change, self.descent) - np.vdot(change, pushed) / 2), pushed
 
     def _advance(self, fall: float, pushed: Array, sources: Array, *atoms: Array) -> None:
-        self.misfit -= 2 * self.term.total_weight * fall
+        self.misfit -= 2 * self.term.sums.weight * fall
         self.descent, self.sources = self.descent - pushed, sources
         self.travelled += float(np.linalg.norm(pushed))
         # After a short step the atoms that were to leave linger, ever fainter.
@@ -198,10 +197,6 @@ class AtomsCycle:
         self._advance(fall, pushed, sources, self.chosen, self.amounts + steps, self.weights)
         return changed
 
-    def _beam(self, rows: Array, columns: Array) -> Array:
-        beam = self.term.plan.beam
-        return np.ones(len(rows)) if beam is None else beam[rows, columns]
-
     def _source_unknowns(self, stamps: Stamps, own: Array) -> tuple[Array, _Unknowns]:
         """Which of the patches are fitted, and their block; `own` is the diagonal of PᵀAP."""
         flux, widest = self.sources[:, [FLUX]], widest_variance(self.term.plan.uv_max)
@@ -218,7 +213,8 @@ class AtomsCycle:
             * self.cost
             * reweighting(flux * self.reweighted, self.cost)
         )
-        gains = self._beam(*np.unravel_index(stamps.centres, stamps.shape))[:, None] + 0 * signs
+        shares = self.term.shares_at(*np.unravel_index(stamps.centres, stamps.shape))
+        gains = shares[:, None].repeat(6, axis=1)
         columns = (
             room,
             signs,
@@ -233,7 +229,7 @@ class AtomsCycle:
         self, stamps: Stamps, chosen: Array, gram: Array, atoms: _Unknowns
     ) -> tuple[Array, Array, _Unknowns]:
         """Which patches are fitted, and the program enlarged by them."""
-        own = patch_products(self.term.psf, stamps.corners, stamps.patches)  # type: ignore[arg-type]
+        own = patch_products(self.term.psf.doubled, stamps.corners, stamps.patches)  # type: ignore[arg-type]
         used, block = self._source_unknowns(stamps, own.diagonal().reshape(-1, 6))
         cross = self.atoms.with_patches(self._products, chosen, stamps.corners, stamps.patches)[
             :, used
@@ -248,7 +244,7 @@ class AtomsCycle:
     def step(self, rough: bool) -> bool:
         """Solve for one working set; True, and no step, if the optimality conditions hold."""
         slack, plan, in_use = (
-            _ROUGH if rough else _FINE * self.tolerance,
+            _ROUGH if rough else _FINE * self.options.precision,
             self.term.plan,
             len(self.chosen),
         )
@@ -258,7 +254,7 @@ class AtomsCycle:
             self.descent,
             self.chosen,
             costs * (1 + slack / 2),
-            self.positive,
+            self.options.positive,
             _CANDIDATES,
             self._entry,
         )
@@ -267,7 +263,12 @@ class AtomsCycle:
         weights = np.append(self.weights, self._entry[*place][in_use:])
         signs = np.sign(np.where(start != 0, start, slopes))
         unknowns = _Unknowns(
-            np.abs(start), signs, costs[scale] * weights, slopes, costs[scale], self._beam(*place)
+            np.abs(start),
+            signs,
+            costs[scale] * weights,
+            slopes,
+            costs[scale],
+            self.term.shares_at(*place),
         )
         excess = (signs * slopes - unknowns.costs) / unknowns.units
         excess = max(np.abs(excess[:in_use]).max(initial=0), excess.max(initial=0))
@@ -277,9 +278,9 @@ class AtomsCycle:
         if len(self.sources):
             used, gram, unknowns = self._with_sources(stamps, chosen, gram, unknowns)
         room, signs, free = np.nan_to_num(unknowns.room), unknowns.signs, np.isnan(unknowns.room)
-        gram *= np.outer(signs * unknowns.gains, signs * unknowns.gains)
+        gram *= (turned := signs[:, None] * unknowns.gains) @ turned.T
         descent = signs * unknowns.slopes - unknowns.costs
-        ridge = 1e-4 if plan.imager.rough or plan.beam is not None else 1e-10
+        ridge = 1e-4 if self.term.traits.rough or self.term.beam is not None else 1e-10
         steps = (
             solve_nonnegative(gram, descent, room, free, slack / 3 * unknowns.units, ridge) - room
         )
@@ -318,7 +319,7 @@ class AtomsCycle:
         """The same descent of the cost, from no atoms."""
         twin, term = self.branch(), self.term
         twin.chosen, twin.amounts, twin.sources = self.chosen[:0], self.amounts[:0], sources
-        twin.descent = term.plan.apparent(noise) / term.total_weight + term.normal(extended)
+        twin.descent = term.apparent(noise) / term.sums.weight + term.normal(extended)
         twin.cost = np.inf
         twin.descend(self.cost)
         return twin.solve_at(self.cost, self.reweighted, rough=True)
@@ -373,7 +374,7 @@ def cost_for_bound(minor: AtomsCycle, reweighted: bool) -> float:
         excess(high) < 0 and (len(branch.chosen) or len(branch.sources)) and high < 1e6 * minor.cost
     ):
         low, high = high, 2 * high
-    while high > (1 + minor.tolerance) * low:
+    while high > (1 + minor.options.precision) * low:
         middle = (low * high) ** 0.5
         low, high = (low, middle) if excess(middle) > 0 else (middle, high)
     return low

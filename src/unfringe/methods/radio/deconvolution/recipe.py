@@ -36,6 +36,11 @@ class Recipe:
     own: Prior | None = None
 
     @property
+    def automatic(self) -> bool:
+        """Whether held-out data may choose its strength and sign, or the atoms in its place."""
+        return self.allows_points and not self.own
+
+    @property
     def rounds(self) -> int:
         """The number of weighted problems to solve."""
         return 1 + self.reweightings

@@ -10,19 +10,20 @@ from functools import partial
 
 import numpy as np
 
-from unfringe.methods.radio.data.averaging import Averager, Averages
 from unfringe.methods.radio.data.summary import summarise
 from unfringe.methods.radio.data.weighting import DensityWeights
 from unfringe.methods.radio.deconvolution.mask import DETECTION
-from unfringe.methods.radio.measurement.data_term import DataTerm
-from unfringe.methods.radio.measurement.equation import Calibration
-from unfringe.methods.radio.measurement.passes import Request, Residuals, total
+from unfringe.methods.radio.deconvolution.options import SolverOptions
+from unfringe.methods.radio.evidence.averaging import Averager, Averages
+from unfringe.methods.radio.measurement.data_sum import DataSum
+from unfringe.methods.radio.measurement.equation import MeasurementEquation
+from unfringe.methods.radio.measurement.passes import Request, Residuals
 from unfringe.methods.radio.measurement.plan import make_plan
 from unfringe.methods.radio.sky.components import has_point_sources
 from unfringe.methods.radio.sky.model import SkyModel
+from unfringe.methods.radio.state import RadioState
 from unfringe.model.grid import Grid
 from unfringe.model.job import Job
-from unfringe.model.settings import Settings
 from unfringe.model.types import Array
 from unfringe.model.visibilities import Visibilities, as_stream
 from unfringe.operators.points import FLUX, offsets
@@ -49,10 +50,10 @@ def _window(brightness: Array, uv_max: float, least: int) -> tuple[slice, ...]:
     return tuple(spans)
 
 
-def _brightness(term: DataTerm, sky: SkyModel, found: Residuals) -> Array:
+def _brightness(term: DataSum, sky: SkyModel, found: Residuals) -> Array:
     """The size of the apparent flux in each pixel, with the peaks and troughs of the residuals."""
-    left, noise = np.abs(found.image) / term.total_weight, term.pixel_noise(found.misfit)
-    brightness = np.abs(term.plan.apparent(sky.image))
+    left, noise = np.abs(found.image) / term.sums.weight, term.pixel_noise(found.misfit)
+    brightness = np.abs(term.apparent(sky.image))
     brightness += shrink(left, max(DETECTION * noise, left.max() / 2)) * term.plan.uv_max**2
     brightness.flat[left.argmax()] += 1e-6 * noise
     return brightness
@@ -67,6 +68,7 @@ class Excerpt:
         averages, variance: What they were made from, and that noise over the stated one.
         sky: The present sky in the window, as the array sees it.
         points: Whether there are point sources.
+        is_whole: Whether the window is wide enough for the emission.
     """
 
     data: Visibilities
@@ -75,11 +77,7 @@ class Excerpt:
     grid: Grid
     sky: SkyModel
     points: bool
-
-    @property
-    def is_whole(self) -> bool:
-        """Whether the window was wide enough for the emission."""
-        return max(self.grid.shape) < _SIDES[1]
+    is_whole: bool
 
     @property
     def groups(self) -> Array:
@@ -96,46 +94,39 @@ class Excerpt:
         whole = misfit * self.variance + self.averages.scatter[rows].sum()
         return float(whole / (2 * self.averages.counts[rows].sum()))
 
-    def term(self, rows: Array, job: Job, positive: bool = True) -> DataTerm:
-        """The misfit of some of the data, which are not to be mended."""
-        return _plain_term(self.data.take(rows), self.grid, job, positive)
+    def term(self, rows: Array, threads: int) -> DataSum:
+        """The misfit of some of the data, which need no calibration."""
+        quiet, stream = Job(threads=threads), as_stream(self.data.take(rows))
+        plan = make_plan(stream, summarise(stream, quiet, twins=False), self.grid, quiet)
+        return DataSum.of(plan, MeasurementEquation())
 
 
-def _plain_term(data: Visibilities, grid: Grid, job: Job, positive: bool = True) -> DataTerm:
-    settings = Settings(positivity=positive, points=job.settings.points, outliers=False)
-    quiet = Job(settings, threads=job.threads)
-    stream = as_stream(data)
-    plan = make_plan(stream, summarise(stream, quiet, twins=False), grid, quiet)
-    return DataTerm(plan, Calibration(None, 0), quiet)
-
-
-def excerpt_of(term: DataTerm, sky: SkyModel, found: Residuals, outliers: bool) -> Excerpt:
-    """One pass over the data. `found` are this sky's residuals; `outliers` are weighted down."""
+def excerpt_of(state: RadioState, options: SolverOptions) -> Excerpt:
+    """One pass over the data. Of several fields, the one with most signal stands for all."""
+    state, found = state.measured()
+    term, sky, plan, equation = state.term, state.sky, state.term.plan, state.equation
+    field, points = term.best_field(sky), options.points is not False and has_point_sources(term)
     lacking = found.misfit - term.bound > _UNEXPLAINED * (term.sums.power - term.bound) > 0
-    window = _window(_brightness(term, sky, found), term.plan.uv_max, _SIDES[int(lacking)])
-    points = term.job.settings.points is not False and has_point_sources(term)
-    term, sky, window = term.on_window(sky, window)
-    plan, whole, (rows, columns) = term.plan, term.plan.grid, window
-    grid = Grid((rows.stop - rows.start, columns.stop - columns.start), whole.pixel)
+    brightness = _brightness(term, sky, found)[field.window]
+    rows, columns = window = _window(brightness, plan.uv_max, _SIDES[int(lacking)])
+    whole, grid = field.placement.grid, Grid(brightness[window].shape, plan.grid.pixel)
     east, north = whole.east[columns][grid.shape[1] // 2], whole.north[rows][grid.shape[0] // 2]
-    seen = plan.imager.predictor(sky, term.calibration.index)
-    request = Request(seen, term.calibration, term.variance if outliers else None)
-    averaging = partial(plan.imager.averages, request, Averager(east, north, 0.5 / grid.field))
-    (averages,) = total(term.job, averaging, plan.partitions)
-    sources = sky.sources.copy()
-    if beam := plan.imager.predictor.beam:
+    averager = partial(Averager, east, north, 0.5 / grid.field, field.imager.flat)
+    request = Request(equation, equation.flagging).gathering("averages", averager)
+    averaging = partial(field.imager.gathered, field.apparent(sky, equation), request)
+    averages = plan.workers.total(field.over(averaging))["averages"]
+    sky = sky.within(field.window)
+    extended, sources = sky.extended, sky.sources.copy()
+    if beam := field.placement.beam:
         sources[:, FLUX] *= beam.at(*offsets(sources, whole), 0)
-    own = SkyModel(plan.apparent(sky.extended), sources).within(window)
-    variance = term.variance * plan.estimator.correlation.factor
+        extended = extended * beam.on_grid(0)
+    own = SkyModel(extended, sources).within(window)
+    variance = equation.variance * plan.estimator.correlation.factor
     left = averages.visibilities(variance)
-    flat = replace(plan.imager.predictor, grid=grid, beam=None, span=(0.0, 0.0))
-    imager = replace(plan.imager, weights=DensityWeights(grid), predictor=flat, w_term=False)
-    model = imager.predict(own, Calibration(None, 0), left)
-    return Excerpt(
-        replace(left, values=left.values + model),
-        averages,
-        variance,
-        grid,
-        own,
-        points or len(own.sources) > 0,
+    flat = replace(field.imager.predictor, grid=grid, beam=None, span=(0.0, 0.0))
+    imager = replace(field.imager, weights=DensityWeights(grid), predictor=flat, w_term=False)
+    data = replace(
+        left, values=left.values + imager.predict(flat(own, 0), MeasurementEquation(), left)
     )
+    is_whole = max(grid.shape) < _SIDES[1] and not plan.summary.observation.pointings
+    return Excerpt(data, averages, variance, grid, own, points or len(own.sources) > 0, is_whole)

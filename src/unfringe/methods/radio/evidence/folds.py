@@ -4,6 +4,8 @@ Whole baselines are held out, because real errors stay with a baseline. Each kin
 from an empty image, so that none knows the held-out data.
 """
 
+from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -11,12 +13,11 @@ from scipy.ndimage import gaussian_filter
 
 from unfringe.methods.radio.deconvolution.admm import AdmmCycle
 from unfringe.methods.radio.deconvolution.atoms import AtomsCycle
-from unfringe.methods.radio.deconvolution.recipe import Recipe
+from unfringe.methods.radio.deconvolution.options import SolverOptions
 from unfringe.methods.radio.evidence.excerpt import Excerpt
 from unfringe.methods.radio.major_cycle import MinorCycle, settle
-from unfringe.methods.radio.measurement.data_term import DataTerm
+from unfringe.methods.radio.measurement.data_sum import DataSum
 from unfringe.methods.radio.sky.model import SkyModel
-from unfringe.model.job import Job
 from unfringe.model.types import Array
 from unfringe.operators.points import FLUX
 
@@ -75,38 +76,44 @@ class Fold:
         counts, power: The number of real data in each held-out group, and its misfit for no sky.
     """
 
-    def __init__(self, excerpt: Excerpt, out: Array, recipe: Recipe, job: Job) -> None:
-        self._excerpt, self.out, self._recipe, self._job = excerpt, out, recipe, job
+    def __init__(self, excerpt: Excerpt, out: Array, options: SolverOptions) -> None:
+        self._excerpt, self.out, self._options = excerpt, out, options
         self._held = excerpt.data.take(out)
         self._groups = np.unique(excerpt.groups[out], return_inverse=True)[1]
         self.counts, self.power = 2.0 * np.bincount(self._groups), self._misfits(0.0)
-        self._terms: dict[bool, DataTerm] = {}
         self._atoms: dict[bool, AtomsCycle] = {}
         self._admm: dict[bool, AdmmCycle] = {}
         self._done: dict[Model, Outcome] = {}
+
+    @cached_property
+    def _term(self) -> DataSum:
+        return self._excerpt.term(~self.out, self._options.threads)
+
+    def _signed(self, model: Model) -> SolverOptions:
+        return replace(self._options, positive=model.positive, tolerance=None)
 
     def _misfits(self, model: Array | float) -> Array:
         squares = self._held.weight * np.abs(self._held.values - model) ** 2
         return np.bincount(self._groups, squares) + 1e-300
 
-    def _seed(self, minor: MinorCycle, term: DataTerm) -> None:
+    def _seed(self, minor: MinorCycle, term: DataSum) -> None:
         """The compact sources have few parameters and take long to find, so they are given."""
         minor.sources = self._excerpt.sky.sources.copy()
-        found = term.residual(SkyModel(minor.current, minor.sources))
+        found = term.residuals(SkyModel(minor.current, minor.sources))
         minor.anchor(term, found.image, found.misfit)
 
-    def _solve_atoms(self, model: Model, term: DataTerm) -> AtomsCycle:
+    def _solve_atoms(self, model: Model, term: DataSum) -> AtomsCycle:
         if model.positive not in self._atoms:
-            self._atoms[model.positive] = AtomsCycle(term, self._recipe)
+            self._atoms[model.positive] = AtomsCycle(term, self._signed(model))
             self._seed(self._atoms[model.positive], term)
         return self._atoms[model.positive].solve_for(model.level)
 
-    def _solve_admm(self, model: Model, term: DataTerm) -> AdmmCycle:
+    def _solve_admm(self, model: Model, term: DataSum) -> AdmmCycle:
         """Every other reweighting will do, and another strength goes on from the last."""
-        recipe, rounds = self._recipe, [self._recipe.reweightings] * 2
+        recipe, rounds = self._options.recipe, [self._options.recipe.reweightings] * 2
         if model.positive not in self._admm:
             points = self._excerpt.points
-            self._admm[model.positive] = minor = AdmmCycle(term, recipe, points, term.job.threads)
+            self._admm[model.positive] = minor = AdmmCycle(term, self._signed(model), points)
             self._seed(minor, term)
             rounds = list(range(0, recipe.rounds, 2))
         minor = self._admm[model.positive]
@@ -120,9 +127,7 @@ class Fold:
     def __getitem__(self, model: Model) -> Outcome:
         if model in self._done:
             return self._done[model]
-        if model.positive not in self._terms:
-            self._terms[model.positive] = self._excerpt.term(~self.out, self._job, model.positive)
-        term = self._terms[model.positive]
+        term = self._term
         minor = self._solve_atoms(model, term) if model.atoms else self._solve_admm(model, term)
         sky = SkyModel(minor.extended, minor.sources[minor.sources[:, FLUX] > 0])
         self._done[model] = Outcome(
@@ -137,9 +142,9 @@ class Fold:
         return self._done[model]
 
 
-def folds_of(excerpt: Excerpt, recipe: Recipe, job: Job) -> list[Fold]:
+def folds_of(excerpt: Excerpt, options: SolverOptions) -> list[Fold]:
     """None if there are too few groups."""
     by_length = excerpt.groups[np.argsort(np.hypot(excerpt.data.u, excerpt.data.v))]
     ranked = by_length[np.sort(np.unique(by_length, return_index=True)[1])]
     parts = [ranked[first::_PARTS] for first in (3, 5, 1)] if len(ranked) >= _PARTS else []
-    return [Fold(excerpt, np.isin(excerpt.groups, part), recipe, job) for part in parts]
+    return [Fold(excerpt, np.isin(excerpt.groups, part), options) for part in parts]

@@ -13,7 +13,7 @@ from unfringe.methods.radio.deconvolution.mask import DETECTION
 from unfringe.methods.radio.evidence.excerpt import Excerpt
 from unfringe.methods.radio.evidence.folds import RUNG, Fold, Model
 from unfringe.methods.selection import CLEARLY, LIKELY, advantage
-from unfringe.model.job import Job
+from unfringe.model.job import Reporter
 from unfringe.model.types import Array
 
 #: The rung of the atoms for thermal noise. Below zero only the wide ones get cheaper.
@@ -62,8 +62,8 @@ def _rung(chi2: float) -> int:
 class Trials:
     """Compares models, each on the first `folds` folds, and on as few as it takes to be sure."""
 
-    def __init__(self, excerpt: Excerpt, folds: list[Fold], job: Job) -> None:
-        self._excerpt, self._folds, self._job = excerpt, folds, job
+    def __init__(self, excerpt: Excerpt, folds: list[Fold], reporter: Reporter) -> None:
+        self._excerpt, self._folds, self._reporter = excerpt, folds, reporter
         self._first, self._all = float(np.mean(excerpt.squares)) / 2, len(folds)
         self._limit = _THERMAL + CLEARLY / len(excerpt.data) ** 0.5
         # The χ² that the weakest prior leaves, and whether that is thermal noise.
@@ -72,7 +72,7 @@ class Trials:
     def _scores(self, model: Model, folds: int) -> tuple[Array, Array]:
         """The misfit and the count of each held-out group."""
         some = self._folds[:folds]
-        self._job.report("weighing the prior", folds / (self._all + 1))
+        self._reporter.report("weighing the prior", folds / (self._all + 1))
         misfits = np.concatenate([fold[model].misfits for fold in some])
         return misfits, np.concatenate([fold.counts for fold in some])
 
@@ -96,7 +96,7 @@ class Trials:
         """Whether `new` leads by this many standard errors."""
         for folds in range(1, self._all + 1):
             lead = self._lead(new, old, folds) - bar
-            if abs(lead) > LIKELY or self._job.stopped:
+            if abs(lead) > LIKELY or self._reporter.stopped:
                 break
         return lead > 0
 
@@ -108,7 +108,7 @@ class Trials:
             scores[model] = self._chi2(model, folds)
             # Far below the level of the residuals, the cost no longer matters.
             stalled = rung < _rung(self._folds[0][model].fitted) - 2
-            if stalled or self._folds[0][model].crowded or self._job.stopped:
+            if stalled or self._folds[0][model].crowded or self._reporter.stopped:
                 break
         self._floor = self._folds[0][model].fitted
         self.thermal = self._floor < self._limit
@@ -143,7 +143,7 @@ class Trials:
         # A trial that fits worse than the first image did is unfinished. Any that went on from it
         # would win for that alone.
         unfinished = self._folds[0][best].fitted > self._limit > self._first
-        while not unfinished and self._flux(best, 1) and not self._job.stopped:
+        while not unfinished and self._flux(best, 1) and not self._reporter.stopped:
             stronger = best._replace(rung=_rung(self._folds[0][best].level ** 2) + 2)
             suspect = stronger.rung <= _rung(self._chi2(best, 1)) + 2
             bar = -CLEARLY if suspect and self._adds_flux(best, stronger, 1) else LIKELY
@@ -160,7 +160,7 @@ class Trials:
         wavelets = self.best_wavelets(positive)
         for folds in range(1, self._all + 1):
             lead = self._lead(wavelets, self.best_atoms(positive, folds), folds) - CLEARLY
-            if abs(lead) > LIKELY or self._job.stopped:
+            if abs(lead) > LIKELY or self._reporter.stopped:
                 break
         seen = all(fold[wavelets].size for fold in self._folds[:folds])
         return wavelets if lead > 0 and seen else self.best_atoms(positive)

@@ -1,41 +1,85 @@
-"""What is known to be wrong with the data, and how each partition is mended as it is read."""
+"""The measurement equation: y = J·(ν/ν₀)^index·Fourier(beam·sky) + noise.
 
-from dataclasses import dataclass, replace
+J is a chain of Jones terms. They are scalars, so they are divided out of each piece of the data as
+it is read, and the solvers see a plain Fourier transform.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
 from unfringe.methods.radio.data.intervals import SolutionIntervals
-from unfringe.model.types import Array, State
+from unfringe.model.result import Table
+from unfringe.model.types import Array
 from unfringe.model.visibilities import Visibilities
 
 
-def scatter(keys: Array, count: int) -> Array:
-    """A number below `count` for each integer, as if at random (SplitMix64's finaliser)."""
-    mixed = keys.astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15)
-    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
-        mixed = (mixed ^ (mixed >> np.uint64(shift))) * np.uint64(factor)
-    return ((mixed >> np.uint64(33)) % np.uint64(count)).astype(int)
+@dataclass(frozen=True, eq=False)
+class JonesTerm:
+    """A complex gain for each slot, band and station of its intervals."""
+
+    intervals: SolutionIntervals
+    gains: Array
+
+    def evaluate(self, data: Visibilities) -> Array:
+        """g₁g₂* of each visibility."""
+        assert data.stations is not None
+        first, second = np.searchsorted(self.intervals.stations, data.stations).T
+        rows, gains = self.intervals.rows(data) * self.gains.shape[-1], self.gains.ravel()
+        return gains[rows + first] * gains[rows + second].conj()
+
+    def table(self) -> Table:
+        """As a `Result` holds it."""
+        axes = self.intervals.slots, self.intervals.bands, self.intervals.stations
+        columns = (*np.meshgrid(*axes, indexing="ij"), self.gains)
+        names = "time", "frequency", "station", "gain"
+        return {name: column.ravel() for name, column in zip(names, columns, strict=True)}
+
+    @classmethod
+    def from_table(cls, table: Table) -> "JonesTerm":
+        """The inverse of `table`."""
+        slots, bands, stations = (np.unique(table[k]) for k in ("time", "frequency", "station"))
+        gains = table["gain"].reshape(len(slots), len(bands), len(stations))
+        return cls(SolutionIntervals(stations, slots, bands), gains)
 
 
 @dataclass(frozen=True, eq=False)
-class Calibration:
-    """The data are y = g₁g₂*·(ν/ν₀)^index·V + noise, where V is what the solvers see.
+class MeasurementEquation:
+    """All that lies between the sky's transform and the data: the chain, the weights and the noise.
 
     Attributes:
-        intervals: None if the data have no times or no stations.
+        intervals: The finest that can be afforded; None if the data have no times or no stations.
         frequency: ν₀, or zero if the data have no frequencies.
         index: The mean spectral index of the extended sky, which costs nothing to model here.
-        gains: g of each slot, band and station.
+        chain: The Jones terms, by name.
         scales: The noise variance of each baseline, over what its weights state.
         shortest: Baselines shorter than this are left out.
+        variance: The noise variance, over the stated one.
+        flagging: Whether outliers have been seen, so that every pass must weight them down.
     """
 
-    intervals: SolutionIntervals | None
-    frequency: float
+    intervals: SolutionIntervals | None = None
+    frequency: float = 0.0
     index: float = 0.0
-    gains: Array | None = None
+    chain: Mapping[str, JonesTerm] = field(default_factory=dict)
     scales: Array | None = None
     shortest: float = 0.0
+    variance: float = 1.0
+    flagging: bool = False
+
+    def with_term(self, name: str, term: JonesTerm | None) -> "MeasurementEquation":
+        """With this term in place of the one of that name, or with none."""
+        if self.chain.get(name) is term:
+            return self
+        chain = {**self.chain, name: term}
+        return replace(self, chain={key: one for key, one in chain.items() if one})
+
+    def corrects_like(self, other: "MeasurementEquation") -> bool:
+        """Whether both give the same data and weights."""
+        same = self.chain == other.chain and self.scales is other.scales
+        return same and (self.index, self.shortest) == (other.index, other.shortest)
 
     def log_frequency(self, data: Visibilities) -> Array:
         """t = ln(ν/ν₀)."""
@@ -43,20 +87,16 @@ class Calibration:
             return np.zeros(len(data))
         return np.log(data.frequency / self.frequency)
 
-    def station_factors(self, data: Visibilities) -> Array | float:
-        """g₁g₂* of each visibility."""
-        if self.gains is None or self.intervals is None:
-            return 1.0
-        (first, second), (baselines, swapped) = self.intervals.pairs, self.intervals.baselines(data)
-        products = self.gains[..., first] * self.gains[..., second].conj()
-        factors = products.ravel()[self.intervals.cells(data, baselines)]
-        return np.where(swapped, factors.conj(), factors)
+    def factors(self, data: Visibilities) -> Any:
+        """J·(ν/ν₀)^index of each visibility; just 1 if there is neither."""
+        factors = np.exp(self.index * self.log_frequency(data)) if self.index else 1.0
+        for term in self.chain.values():
+            factors = factors * term.evaluate(data)
+        return factors
 
-    def apply(self, data: Visibilities) -> tuple[Array, Array]:
-        """V, and its natural weight, which is zero where it is left out."""
-        values, weight, factors = data.values, data.weight, self.station_factors(data)
-        if self.index:
-            factors = factors * np.exp(self.index * self.log_frequency(data))
+    def correct(self, data: Visibilities) -> tuple[Array, Array]:
+        """The sky's transform as the data show it, and its weight, which is zero if left out."""
+        values, weight, factors = data.values, data.weight, self.factors(data)
         if np.ndim(factors):
             values, weight = values / factors, weight * np.abs(factors) ** 2
         if self.scales is not None and self.intervals:
@@ -64,13 +104,3 @@ class Calibration:
         if self.shortest:
             weight *= data.u**2 + data.v**2 >= self.shortest**2
         return values, weight
-
-    def state(self) -> State:
-        """What has been fitted."""
-        arrays = {"index": np.array(self.index), "gains": self.gains, "scales": self.scales}
-        return {name: array for name, array in arrays.items() if array is not None}
-
-    def restored(self, state: State) -> "Calibration":
-        """With what a checkpoint holds."""
-        index = float(state.get("index", 0))
-        return replace(self, index=index, gains=state.get("gains"), scales=state.get("scales"))

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.ndimage import map_coordinates
 
-from unfringe.model.errors import UnfringeError
 from unfringe.model.grid import Grid
 from unfringe.model.sky import Sky
 from unfringe.model.types import Array
@@ -14,7 +13,7 @@ from unfringe.model.units import LIGHT_SPEED
 
 @dataclass(frozen=True, eq=False)
 class PrimaryBeam:
-    """B(r, ν) = B₁(r·ν/ν₁), from an image B₁ that is centred on the field.
+    """B(r, ν) = B₁(r·ν/ν₁), from an image B₁ about the place that the dishes point at.
 
     Attributes:
         pixel: The side of that image's pixels at the reference frequency ν₀.
@@ -27,7 +26,9 @@ class PrimaryBeam:
     centre: tuple[float, float] = (0.0, 0.0)
 
     @classmethod
-    def of(cls, sky: Sky, grid: Grid, frequency: float) -> "PrimaryBeam":
+    def of(
+        cls, sky: Sky, grid: Grid, frequency: float, centre: tuple[float, float] = (0.0, 0.0)
+    ) -> "PrimaryBeam":
         """ν₁ is the frequency that the image states, or else ν₀. A cube gives its nearest plane."""
         cube, pixel = sky.image.real.reshape(-1, *sky.image.shape[-2:]), sky.pixel
         pixel = pixel or grid.field / max(cube.shape[1:])
@@ -35,18 +36,13 @@ class PrimaryBeam:
         if sky.wavelengths is not None and frequency:
             nearest = np.abs(np.log(sky.wavelengths * frequency / LIGHT_SPEED)).argmin()
             image, pixel = cube[nearest], pixel * LIGHT_SPEED / sky.wavelengths[nearest] / frequency
-        beam = cls(grid, image, pixel)
-        if not beam.on_grid(0).max() > 0:
-            raise UnfringeError(
-                f"{sky.name}: the primary beam is zero all over the field; check it"
-            )
-        return beam
+        return cls(grid, image, pixel, centre)
 
     @property
     def reach(self) -> float:
         """How far east or north of its centre it is above zero, at ν₀."""
         places = np.argwhere(self.image > 0) - np.array(self.image.shape) // 2
-        return float(np.abs(places).max() + 1) * self.pixel
+        return float(np.abs(places).max(initial=0) + 1) * self.pixel
 
     def at(self, east: Array, north: Array, t: float) -> Array:
         """B at these offsets, for t = ln(ν/ν₀). It is zero wherever it is unknown at ν₀."""

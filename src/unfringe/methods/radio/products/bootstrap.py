@@ -10,9 +10,9 @@ import numpy as np
 from scipy.ndimage import gaussian_filter
 
 from unfringe.methods.radio.calibration.gain_errors import displaced
-from unfringe.methods.radio.major_cycle import MajorCycle
-from unfringe.methods.radio.measurement.passes import Residuals
+from unfringe.methods.radio.major_cycle import MinorCycle
 from unfringe.methods.radio.sky.model import SkyModel
+from unfringe.methods.radio.state import RadioState
 from unfringe.model.types import Array
 from unfringe.operators.points import COLUMN, COLUMN_COLUMN, PLACE, ROW, ROW_COLUMN, ROW_ROW
 
@@ -79,19 +79,19 @@ def _roughened(image: Array, uv_max: float, noise: float, generator: np.random.G
 
 
 def resample(
-    cycle: MajorCycle, found: Residuals, pulls: Array, generator: np.random.Generator
+    minor: MinorCycle, state: RadioState, pulls: Array, generator: np.random.Generator
 ) -> Array:
     """The image plus one draw of its error. The sign of that is random, so the draws scatter about
     the image by the whole of the error, and not only by the part that varies. `pulls` are
     those of `station_pulls`.
     """
-    term, sky = cycle.mender.term, cycle.sky
+    term, sky, found = state.term, state.sky, state.measured()[1]
     move = _Move.draw(sky.extended.shape, generator)
-    truth, level = move.apply(sky), max(found.misfit / term.sums.expected, term.variance)
+    truth, level = move.apply(sky), max(found.misfit / term.sums.expected, term.equation.variance)
     rough = _roughened(truth.extended, term.plan.uv_max, term.pixel_noise(), generator)
     truth = replace(truth, extended=rough)
     noise = term.noise_image(generator) * np.sqrt(level)
-    twin = cycle.minor.solve_again(truth.extended, truth.sources, noise, level * term.sums.expected)
+    twin = minor.solve_again(truth.extended, truth.sources, noise, level * term.sums.expected)
     error = move.undo(
         replace(truth, extended=twin.extended, sources=twin.sources).image - truth.image
     )

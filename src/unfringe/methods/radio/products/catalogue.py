@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from unfringe.methods.radio.measurement.data_term import DataTerm
+from unfringe.methods.radio.measurement.data_sum import DataSum
 from unfringe.methods.radio.sky.components import spill, texture
 from unfringe.methods.radio.sky.model import SkyModel
 from unfringe.model.component import Component
@@ -37,23 +37,18 @@ _TRADED, _SPILLED, _PULLED = (2.5, 1.5), 0.3, 1.15
 _INDEX_SPREAD = 1.5
 
 
-def source_errors(
-    sky: SkyModel, term: DataTerm, noise: float, pulls: Array, spectra: bool
-) -> Array:
-    """The deviation of each column of each source, inside and then outside, by Fisher's matrix."""
-    plan, sources = term.plan, np.concatenate([sky.sources, sky.outside])
+def source_errors(sky: SkyModel, term: DataSum, noise: float, pulls: Array, spectra: bool) -> Array:
+    """The deviation of each column of each source, peeled ones too, by Fisher's matrix."""
+    plan, sources = term.plan, sky.components
     sample = plan.summary.sample
     sample = sample.take(np.random.default_rng(0).permutation(len(sample))[:_SAMPLE])
-    weight = term.calibration.apply(sample)[1] * plan.imager.weights.of(sample)
-    root, t = np.sqrt(weight / weight.sum()), term.calibration.log_frequency(sample)
+    weight = term.equation.correct(sample)[1] * plan.density_factors(sample)
+    root, t = np.sqrt(weight / weight.sum()), term.equation.log_frequency(sample)
     down, across = 2 * np.pi * plan.grid.pixel * np.array([sample.v, -sample.u])
     squares = np.array([down**2, 2 * down * across, across**2]) / 2
     factors = np.array([1 + 0 * t, -1j * down, -1j * across, *-squares, t])
     apparent, errors = sources[:, FLUX].copy(), np.zeros(sources.shape)
-    if plan.imager.predictor.beam:
-        apparent[: len(sky.sources)] *= plan.imager.predictor.beam.at(
-            *offsets(sky.sources, plan.grid), 0
-        )
+    apparent[: len(sky.sources)] *= term.beam_at(sky.sources)
     tree = KDTree(sources[:, PLACE])
     for k, source in enumerate(sources):
         near = tree.query(
@@ -98,7 +93,7 @@ def source_errors(
     inside = errors[: len(sky.sources)]
     formal = inside[:, FLUX] * apparent[: len(inside)]
     inside *= np.hypot(_PULLED, traded / np.maximum(formal, noise)[:, None])
-    # Those outside were fitted to the sample alone.
+    # The peeled ones were fitted to the sample alone.
     errors[len(sky.sources) :] *= (plan.summary.count / len(plan.summary.sample)) ** 0.5
     shared = [FLUX, ROW, COLUMN]
     errors[:, shared] = np.hypot(errors[:, shared], np.linalg.norm(pulls, axis=0))
@@ -106,16 +101,23 @@ def source_errors(
     return errors
 
 
-def components_of(sky: SkyModel, errors: Array, grid: Grid, spectra: bool) -> tuple[Component, ...]:
-    """Brightest first, and those outside the field last."""
-    sources, mas, made = np.concatenate([sky.sources, sky.outside]), grid.pixel / MAS, []
+def components_of(
+    skies: dict[str, SkyModel], errors: Array, grid: Grid, spectra: bool
+) -> tuple[Component, ...]:
+    """Of the sky of each Stokes parameter; brightest first, and those outside the field last."""
+    sky = skies["I"]
+    sources, mas, made = sky.components, grid.pixel / MAS, []
     variances, axes = principal_axes(sources)
+    owners = [None] * len(sky.sources) + [k for k, some in sky.peeled.items() for _ in some]
     widths, places = (
         FWHM * mas * np.sqrt(np.maximum(variances, 0)),
         np.array(offsets(sources, grid)) / MAS,
     )
     for k, (source, error) in enumerate(zip(sources.tolist(), errors.tolist(), strict=True)):
-        more = {"outside": 1.0} if k >= len(sky.sources) else {}
+        more = {} if owners[k] is None else {"outside": 1.0}
+        more |= {"field": float(owner)} if (owner := owners[k]) else {}
+        for name in list(skies)[1:] if owner is None else ():
+            more[f"flux_{name.lower()}"] = float(skies[name].sources[k, FLUX])
         deviations = {
             "east_mas": error[COLUMN] * mas,
             "north_mas": error[ROW] * mas,
@@ -153,9 +155,9 @@ def catalogue_of(components: tuple[Component, ...], observation: Observation) ->
         for one in components
     ]
 
-    def columns(*names: str) -> Table:
+    def columns(*names: str, blank: float = 0.0) -> Table:
         known = [name for name in names if any(name in row for row in rows)]
-        return {name: np.array([row.get(name, 0.0) for row in rows]) for name in known}
+        return {name: np.array([row.get(name, blank) for row in rows]) for name in known}
 
     table = columns("east", "north", "east_error", "north_error")
     if observation.centre is not None:
@@ -163,4 +165,5 @@ def catalogue_of(components: tuple[Component, ...], observation: Observation) ->
             table["east"] * MAS, table["north"] * MAS, observation.centre
         )
     table |= columns("flux", "flux_error", "index", "index_error")
-    return table | columns("major", "major_error", "minor", "minor_error", "angle", "outside")
+    table |= columns("major", "major_error", "minor", "minor_error", "angle", "outside")
+    return table | columns("flux_q", "flux_u", "flux_v", blank=np.nan)

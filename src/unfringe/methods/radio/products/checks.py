@@ -10,22 +10,22 @@ from typing import NamedTuple
 import numpy as np
 
 from unfringe.methods.radio.calibration.closure_start import COHERENT, MISSED, missed_signal
-from unfringe.methods.radio.calibration.outliers import outlier_weights
 from unfringe.methods.radio.data.noise import PLAUSIBLE
+from unfringe.methods.radio.data.outliers import outlier_weights
 from unfringe.methods.radio.deconvolution.mask import DETECTION
 from unfringe.methods.radio.evidence.trials import STRAYING, Evidence
-from unfringe.methods.radio.measurement.data_term import DataTerm
+from unfringe.methods.radio.fit import Fit
+from unfringe.methods.radio.measurement.data_sum import DataSum
 from unfringe.methods.radio.measurement.passes import Residuals
 from unfringe.methods.radio.sky.model import SkyModel
-from unfringe.methods.radio.tuned import Fit
 from unfringe.model.types import Array
 from unfringe.model.units import format_angle
 from unfringe.model.verdict import Diagnostic
 from unfringe.model.visibilities import Visibilities
 from unfringe.operators.atoms import Atoms
 
-#: Kinds of finding that mean little for one channel of a cube, or for a mosaic.
-NOTHING, UNSEEN_FLUX = "no_detection", "unseen_flux"
+#: The kind of finding that means little for one channel of a cube.
+NOTHING = "no_detection"
 #: A χ² is in excess at this many times what it should be; for a bound that the user set, this.
 _EXCESS, _UNMET = 2.0, 1.05
 #: An error matters from this part of the flux, of the signal's power or of the peak.
@@ -104,12 +104,16 @@ def _suspects(data: Visibilities, *both: Array) -> Iterator[tuple[_Worst, str, s
 
 def _pattern(fit: Fit, model: Array) -> Iterator[Diagnostic]:
     """Where the residuals gather. One fault shows in several ways, so the plainest is named."""
-    term, sample = fit.mender.term, fit.mender.term.plan.summary.sample
-    values, weight = term.calibration.apply(sample)
+    term, sample = fit.state.term, fit.state.term.plan.summary.sample
+    values, weight = term.equation.correct(sample)
     squares = np.abs([values - model, values]) ** 2 * weight
-    if fit.mender.rejecting:
-        squares *= outlier_weights(sample, term.calibration.intervals, squares[0], term.variance)
-    suspects = _suspects(sample.take(weight > 0), *squares[:, weight > 0] / 2 / term.variance)
+    if term.equation.flagging:
+        squares *= outlier_weights(
+            sample, term.equation.intervals, squares[0], term.equation.variance
+        )
+    suspects = _suspects(
+        sample.take(weight > 0), *squares[:, weight > 0] / 2 / term.equation.variance
+    )
     if found := [one for one in suspects if one[0].excess > _EXCESS]:
         bad, kind, name, advice = max(found, key=lambda one: (one[0].matters, one[0]))
         text = f"{name} fit far worse than the rest, by {bad.share**0.5:.0%} of their amplitude."
@@ -118,12 +122,12 @@ def _pattern(fit: Fit, model: Array) -> Iterator[Diagnostic]:
 
 def _position(fit: Fit, model: Array) -> Iterator[Diagnostic]:
     """Whether the phases as they were read still show the source where the image has it."""
-    calibration, sample = fit.mender.term.calibration, fit.mender.term.plan.summary.sample
-    if calibration.gains is None:
+    equation, sample = fit.state.term.equation, fit.state.term.plan.summary.sample
+    if not equation.chain:
         return
-    signal = calibration.apply(sample)[1] * np.abs(model) ** 2
-    turns = np.cos(np.angle(calibration.station_factors(sample)))
-    if fit.mender.restarted or np.sum(signal * turns) < COHERENT * signal.sum():
+    signal = equation.correct(sample)[1] * np.abs(model) ** 2
+    turns = np.cos(np.angle(equation.factors(sample)))
+    if fit.state.restarted or np.sum(signal * turns) < COHERENT * signal.sum():
         yield Diagnostic(
             "position_lost",
             "The station phases were uncalibrated, so the position of the source is not to be "
@@ -133,12 +137,12 @@ def _position(fit: Fit, model: Array) -> Iterator[Diagnostic]:
 
 
 def _structure(
-    term: DataTerm, found: Residuals, dirty: Array, least: float
+    term: DataSum, found: Residuals, dirty: Array, least: float, positive: bool
 ) -> Iterator[Diagnostic]:
     """What the residual image holds beyond noise, at any scale, beside the dirty image."""
     atoms, noise = Atoms(dirty.shape, min(dirty.shape) / 12), term.pixel_noise(found.misfit)
-    left, worst = (found.image / term.total_weight).astype(np.float32), (0.0, 0.0, 0.0)
-    scales = atoms.norms(term.toeplitz.circulant), atoms.widths, *map(atoms.smoothed, (left, dirty))
+    left, worst = (found.image / term.sums.weight).astype(np.float32), (0.0, 0.0, 0.0)
+    scales = atoms.norms(term.psf.circulant), atoms.widths, *map(atoms.smoothed, (left, dirty))
     for norm, width, residual, whole in zip(*scales, strict=True):
         peak = float(residual.flat[np.abs(residual).argmax()])
         if abs(peak) > (DETECTION + 1) * noise * norm:
@@ -146,7 +150,7 @@ def _structure(
     share, width, peak = worst
     if share > least:
         scale = format_angle(max(2.35 * width, 1 / term.plan.uv_max) * term.plan.grid.pixel)
-        negative = peak < 0 and term.job.settings.positivity is not False
+        negative = peak < 0 and positive
         yield Diagnostic(
             "residual_structure",
             f"On scales of {scale} the residual image keeps {min(share, 1):.0%} of the dirty "
@@ -178,27 +182,28 @@ def _held_out(evidence: Evidence, total: float | None) -> Iterator[Diagnostic]:
         )
 
 
-def shortest_baselines(term: DataTerm) -> tuple[Array, float]:
+def shortest_baselines(term: DataSum) -> tuple[Array, float]:
     """Their rows in the summary's sample, and the largest scale that is measured."""
     sample = term.plan.summary.sample
-    used = np.flatnonzero(term.calibration.apply(sample)[1] > 0)
+    used = np.flatnonzero(term.equation.correct(sample)[1] > 0)
     lengths = np.hypot(sample.u, sample.v)[used]
     rows = used[np.argsort(lengths)[: max(int(_SHORTEST * len(lengths)), 5)]]
     return rows, min(1 / (lengths.min() or 1e-300), np.pi)
 
 
-def _unseen_flux(term: DataTerm, sky: SkyModel, model: Array) -> Iterator[Diagnostic]:
+def _unseen_flux(term: DataSum, sky: SkyModel, model: Array) -> Iterator[Diagnostic]:
     """Whether the image holds far more than the shortest baselines show."""
     rows, scale = shortest_baselines(term)
     # One bright point would make the shortest baselines seem to show all of a resolved-out halo.
-    compact = SkyModel(np.zeros_like(sky.extended), sky.sources, sky.outside)
+    compact = SkyModel(np.zeros_like(sky.extended), sky.sources, sky.peeled)
     shown = float(
         np.abs(model[rows] - term.predict(compact, term.plan.summary.sample.take(rows))).max()
     )
-    flux, total = (term.plan.apparent(image).sum() for image in (sky.extended, sky.image))
+    # The shortest baselines see the flux of one field, not that of a whole mosaic.
+    flux, total = (term.most_seen(image) for image in (sky.extended, sky.image))
     if flux > max(_UNSEEN * shown, shown + _MATTERS * total) + DETECTION * term.pixel_noise():
         yield Diagnostic(
-            UNSEEN_FLUX,
+            "unseen_flux",
             f"The extended emission totals {flux:.3g} Jy, but the shortest baselines show only "
             f"{shown:.3g} Jy of it. Scales above {format_angle(scale)} are not measured, so the "
             "total comes in part from the prior and may be too high or too low. Shorter baselines "
@@ -206,11 +211,11 @@ def _unseen_flux(term: DataTerm, sky: SkyModel, model: Array) -> Iterator[Diagno
         )
 
 
-def _misfit(term: DataTerm, found: Residuals, power: float) -> Iterator[Diagnostic]:
+def _misfit(term: DataSum, found: Residuals, power: float) -> Iterator[Diagnostic]:
     """χ² against its bound."""
     chi2, bound = found.misfit / term.sums.expected, term.bound / term.sums.expected
-    stated = term.plan.summary.sample.sigma is not None and term.variance > PLAUSIBLE
-    if term.job.settings.noise_bound and chi2 > _UNMET * bound:
+    stated = term.plan.summary.sample.sigma is not None and term.equation.variance > PLAUSIBLE
+    if term.plan.noise_bound and chi2 > _UNMET * bound:
         yield Diagnostic(
             "poor_fit",
             f"The noise bound cannot be met: χ² per datum stays at {chi2:.3g}, not {bound:.3g}. "
@@ -230,9 +235,9 @@ def _misfit(term: DataTerm, found: Residuals, power: float) -> Iterator[Diagnost
 
 def check(fit: Fit, found: Residuals, model: Array) -> Iterator[Diagnostic]:
     """All the findings. `model` holds the visibilities of the summary's sample."""
-    term, sky = fit.mender.term, fit.sky
+    term, sky = fit.state.term, fit.state.sky
     empty = term.moved(found, -sky.image)
-    dirty = (empty.image / term.total_weight).astype(np.float32)
+    dirty = (empty.image / term.sums.weight).astype(np.float32)
     if found.misfit > term.bound and missed_signal(term, model) > MISSED:
         yield Diagnostic(
             "uncalibrated",
@@ -251,9 +256,8 @@ def check(fit: Fit, found: Residuals, model: Array) -> Iterator[Diagnostic]:
     # The prior always pulls on the strongest data. A small pattern only helps to explain a misfit.
     yield from (one for one in _pattern(fit, model) if poor or one.verdict != "good")
     # Where the data have known errors, those explain some structure.
-    yield from _structure(term, found, dirty, _MATTERS if poor else _MATTERS / 2)
+    yield from _structure(term, found, dirty, _MATTERS if poor else _MATTERS / 2, fit.positive)
     yield from _unseen_flux(term, sky, model)
     if fit.evidence and sky.image.any():
-        alike = fit.evidence.whole and not term.plan.summary.observation.pointings
-        total = float(term.plan.apparent(sky.image).sum()) if alike else None
+        total = float(term.apparent(sky.image).sum()) if fit.evidence.whole else None
         yield from _held_out(fit.evidence, total)

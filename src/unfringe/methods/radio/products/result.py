@@ -1,16 +1,16 @@
-"""From a radio fit to its `Result`: the maps, the sources, and the tables of what was mended."""
+"""From a radio fit to its `Result`: the maps, the sources, and the tables."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from unfringe.methods.grids import shortest_useful
-from unfringe.methods.maps import radio_maps
 from unfringe.methods.outcome import conclude
 from unfringe.methods.radio.calibration.gain_errors import station_pulls
-from unfringe.methods.radio.calibration.spectra import spread_nodes
-from unfringe.methods.radio.measurement.data_term import DataTerm
-from unfringe.methods.radio.measurement.passes import Residuals
+from unfringe.methods.radio.fit import Fit
+from unfringe.methods.radio.measurement.data_sum import DataSum
+from unfringe.methods.radio.measurement.passes import Request, Residuals
 from unfringe.methods.radio.products.bootstrap import resample
 from unfringe.methods.radio.products.catalogue import (
     catalogue_of,
@@ -18,7 +18,10 @@ from unfringe.methods.radio.products.catalogue import (
     source_errors,
 )
 from unfringe.methods.radio.products.diagnosis import diagnose
-from unfringe.methods.radio.tuned import Fit
+from unfringe.methods.radio.products.stokes import linear_maps
+from unfringe.methods.radio.products.stored import equation_tables
+from unfringe.methods.radio.sky.nodes import spread_nodes
+from unfringe.methods.radio.state import RadioState
 from unfringe.model.job import Job
 from unfringe.model.result import Beam, Result, Table, fit_table
 from unfringe.model.types import Array
@@ -28,9 +31,11 @@ from unfringe.operators.points import FLUX, Stamps
 
 #: The index is blanked where its error is above this, or the emission under this many deviations.
 _VAGUE, _FAINT = 0.3, 5.0
+#: Q, U or V may fit this many times worse than I before a warning.
+_POOR = 2.0
 
 
-def fitted_beam(term: DataTerm) -> Beam:
+def fitted_beam(term: DataSum) -> Beam:
     """The main lobe; or its curvature, if it is too narrow or rides on a pedestal.
 
     Baselines within one site of a VLBI array make such a pedestal.
@@ -38,7 +43,7 @@ def fitted_beam(term: DataTerm) -> Beam:
     plan, sample = term.plan, term.plan.summary.sample
     lengths = np.hypot(sample.u, sample.v)
     far = lengths >= shortest_useful(np.append(lengths, plan.summary.longest))
-    weight = term.calibration.apply(sample)[1] * plan.imager.weights.of(sample)
+    weight = term.equation.correct(sample)[1] * plan.density_factors(sample)
     fitted = (
         fit_beam(term.sums.psf, plan.grid.pixel)
         if weight[~far].sum() < 0.1 * weight.sum()
@@ -47,28 +52,42 @@ def fitted_beam(term: DataTerm) -> Beam:
     return fitted or beam_of_baselines(sample.u, sample.v, weight * far + 1e-30 * weight.max())
 
 
-def _maps(fit: Fit, found: Residuals, beam: Beam, noise: float) -> dict[str, Array]:
-    mender, term, sky = fit.mender, fit.mender.term, fit.sky
-    plan, grid = term.plan, term.plan.grid
-    dirty, psf = (one.astype(float) / mender.raw[2] for one in mender.raw[:2])
-    residual, calibration = found.image / term.total_weight, term.calibration
-    if mender.rejecting or calibration.gains is not None or calibration.scales is not None:
-        whole, psf = (
-            sky.extended.copy(),
-            term.sums.psf / np.float64(term.total_weight),
-        )  # both as mended
-        Stamps(sky.sources, grid.shape, plan.uv_max).add(whole, sky.sources[:, [FLUX]])
-        dirty = term.moved(found, -whole).image / term.total_weight
-    maps = radio_maps(grid, dirty, psf, residual, sky.extended, beam)
-    maps["restored"] += restore_sources(sky.sources, grid, beam)
-    if len(sky.sources):
-        maps["extended"] = sky.extended
-    if plan.beam is not None:
-        maps["primary_beam"] = plan.beam
-    if mender.errors is not None:
-        error = spread_nodes(mender.errors, grid.shape)
-        bright = restore(plan.apparent(sky.extended), grid, beam) > _FAINT * noise
-        index = term.calibration.index + (0 if sky.indices is None else sky.indices)
+def _images(state: RadioState, found: Residuals, beam: Beam) -> dict[str, Array]:
+    """Those that every Stokes parameter has. The restored one is as the array sees the sky."""
+    term, sky, equation = state.term, state.sky, state.equation
+    grid, weight = term.plan.grid, term.sums.weight
+    dirty, psf = (one.astype(float) / term.raw.weight for one in (term.raw.dirty, term.raw.psf))
+    if equation.flagging or equation.chain or equation.scales is not None:  # both as corrected
+        whole, psf = sky.extended.copy(), term.sums.psf / np.float64(weight)
+        Stamps(sky.sources, grid.shape, term.plan.uv_max).add(whole, sky.sources[:, [FLUX]])
+        dirty = term.moved(found, -whole).image / weight
+    model = restore(sky.extended, grid, beam) + restore_sources(sky.sources, grid, beam)
+    residual = found.image / weight
+    made = {
+        "dirty": dirty,
+        "psf": psf,
+        "residual": residual,
+        "restored": term.apparent(model) + residual,
+    }
+    return made | ({"extended": sky.extended} if len(sky.sources) else {})
+
+
+def _maps(states: dict[str, RadioState], beam: Beam, noise: float) -> dict[str, Array]:
+    state, (maps, *others) = (
+        states["I"],
+        (_images(*one.measured(), beam) for one in states.values()),
+    )
+    term, sky, grid = state.term, state.sky, state.term.plan.grid
+    for name in maps.keys() - {"psf"} if others else ():
+        maps[name] = np.stack([one[name] for one in (maps, *others)])
+    if term.beam is not None:
+        maps["sensitivity" if term.plan.summary.observation.pointings else "primary_beam"] = (
+            term.beam
+        )
+    if "errors" in state.records:
+        error = spread_nodes(state.records["errors"], grid.shape)
+        bright = restore(term.apparent(sky.extended), grid, beam) > _FAINT * noise
+        index = state.equation.index + (0 if sky.indices is None else sky.indices)
         for name, values in (("index", index), ("index_error", error)):
             maps[name] = np.where(bright & (error < _VAGUE), values, np.nan)
         if sky.indices is not None:
@@ -76,79 +95,80 @@ def _maps(fit: Fit, found: Residuals, beam: Beam, noise: float) -> dict[str, Arr
     return maps
 
 
-def _tables(fit: Fit, found: Residuals) -> dict[str, Table]:
-    calibration, tables = fit.mender.term.calibration, {}
-    intervals, tally = calibration.intervals, found.tally
-    if intervals and calibration.gains is not None:
-        places = np.meshgrid(intervals.slots, intervals.bands, intervals.stations, indexing="ij")
-        columns = zip(
-            ("time", "frequency", "station", "gain"), (*places, calibration.gains), strict=True
-        )
-        tables["gains"] = {name: column.ravel() for name, column in columns}
-    if tally and (tally.total or calibration.scales is not None):
-        if intervals:
-            first, second = intervals.stations[intervals.pairs]
-            scales = (
-                np.ones(len(first)) if calibration.scales is None else np.sqrt(calibration.scales)
+def _polarised(states: dict[str, RadioState], unit: float, job: Job) -> tuple[dict, dict]:
+    """χ² and the noise of the further Stokes parameters."""
+    chi2, noise = {}, {}
+    for name, state in states.items():
+        found, letter = state.measured()[1], name.lower()
+        chi2[f"vis_{letter}"] = misfit = found.chi2 / found.size / unit
+        noise[f"noise_{letter}"] = state.term.pixel_noise(found.misfit)
+        if misfit * unit > _POOR * state.equation.variance and not job.stopped:
+            job.warn(
+                "poor_polarised_fit",
+                f"Stokes {name} fits far worse than I: χ² per datum is {misfit:.3g}. Usual causes "
+                "are leakage, an uncorrected parallactic angle, Faraday rotation across the band "
+                "(use --cube), and polarised emission whose total intensity is resolved out.",
             )
-            tables["baselines"] = {
-                "first": first,
-                "second": second,
-                "outliers": tally.baseline,
-                "noise_scale": scales,
-            }
-            tables["outlier_times"] = {"time": intervals.slots, "outliers": tally.slot}
-        if tally.channel.size:
-            frequencies = fit.mender.term.plan.summary.frequencies
-            tables["outlier_channels"] = {"frequency": frequencies, "outliers": tally.channel}
-    return tables
+    return chi2, noise
 
 
-def radio_result(fit: Fit, beam: Beam | None, job: Job) -> Result:
-    """The exact residuals, and all that follows from them."""
-    mender, term, sky = fit.mender, fit.mender.term, fit.sky
-    plan, calibration, sample = term.plan, term.calibration, term.plan.summary.sample
-    tallied = mender.rejecting or calibration.scales is not None
-    found = fit.found if tallied == mender.rejecting else None
-    found = found or term.residual(sky, tallied)
-    beam, noise, spectra = (
-        beam or fitted_beam(term),
-        term.pixel_noise(found.misfit),
-        mender.errors is not None,
-    )
-    # With no error bars to quote χ² against, the measured noise stands in for them.
-    unit = term.variance if sample.sigma is None else 1.0
-    parameters = diagnose(fit, found, unit, job) | ({"index": calibration.index} if spectra else {})
-    pulls = station_pulls(term)
-    errors = source_errors(sky, term, noise, pulls, spectra)
-    components = components_of(sky, errors, plan.grid, spectra)
-    values, weight = calibration.apply(sample)
-    rows, colour = weight > 0, np.exp(calibration.index * calibration.log_frequency(sample))
+def _shown(state: RadioState, found: Residuals, unit: float) -> Table:
+    """The sample of the data beside the model, with the mean spectrum put back."""
+    equation, sample = state.equation, state.term.plan.summary.sample
+    values, weight = equation.correct(sample)
+    rows, colour = weight > 0, np.exp(equation.index * equation.log_frequency(sample))
     model, sigma = np.asarray(found.probe)[: len(sample)], np.sqrt(unit / np.where(rows, weight, 1))
-    shown = (sample.u, sample.v, colour * values, colour * model, colour * sigma)
-    frequency = plan.summary.frequency
-    if job.settings.uncertainty and not fit.cycle:
+    shown = sample.u, sample.v, colour * values, colour * model, colour * sigma
+    return fit_table(*(column[rows] for column in shown))
+
+
+def radio_result(fit: Fit, others: dict[str, RadioState], beam: Beam | None, job: Job) -> Result:
+    """All that follows from the fit of Stokes I and the states of the other parameters."""
+    state, found = fit.state.measured()
+    term, sky, equation, summary = state.term, state.sky, state.equation, state.term.plan.summary
+    if np.ndim(found.probe) == 0 or (equation.scales is not None and not found.tally):
+        found = term.residuals(sky, Request(equation, equation.scales is not None))
+    states = {"I": (state := replace(state, found=found))} | others
+    beam, noise = beam or fitted_beam(term), term.pixel_noise(found.misfit)
+    # With no error bars to quote χ² against, the measured noise stands in for them.
+    unit, spectra = (
+        equation.variance if summary.sample.sigma is None else 1.0,
+        "errors" in state.records,
+    )
+    parameters = diagnose(fit, found, unit, job) | ({"index": equation.index} if spectra else {})
+    parameters |= {"noise": noise} | ({} if term.beam is None else {"flat_noise": 1.0})
+    chi2, noises = _polarised(others, unit, job)
+    pulls, skies = station_pulls(term), {name: one.sky for name, one in states.items()}
+    errors = source_errors(sky, term, noise, pulls, spectra)
+    components = components_of(skies, errors, term.plan.grid, spectra)
+    if job.settings.uncertainty and not fit.minor:
         job.warn(
             "no_uncertainty",
             "This image is the closure method's; for its errors, add --method closure.",
             "good",
         )
-    return conclude(
+    result = conclude(
         job,
-        plan.summary.observation,
+        summary.observation,
         sky.image,
-        partial(resample, fit.cycle, found, pulls) if fit.cycle else None,
-        grid=plan.grid,
-        chi2={"vis": found.chi2 / found.size / unit},
+        partial(resample, fit.minor, state, pulls) if fit.minor else None,
+        grid=term.plan.grid,
+        chi2={"vis": found.chi2 / found.size / unit} | chi2,
         converged=fit.converged,
         unit="Jy/pixel",
-        wavelengths=np.array([LIGHT_SPEED / frequency]) if frequency else None,
+        wavelengths=np.array([LIGHT_SPEED / summary.frequency]) if summary.frequency else None,
         beam=beam,
-        maps=_maps(fit, found, beam, noise),
-        catalogue=catalogue_of(components, plan.summary.observation),
+        maps=_maps(states, beam, noise),
+        catalogue=catalogue_of(components, summary.observation),
         components=components,
-        parameters=parameters | {"noise": noise},
-        tables=_tables(fit, found),
-        fits={"vis": fit_table(*(column[rows] for column in shown))},
+        parameters=parameters | noises,
+        tables=equation_tables(equation, found.tally, summary.frequencies),
+        fits={"vis": _shown(state, found, unit)},
         history=fit.history / unit,
     )
+    if not others:
+        return result
+    result = replace(
+        result, image=np.stack([one.image for one in skies.values()]), stokes="".join(skies)
+    )
+    return replace(result, maps=result.maps | linear_maps(result))

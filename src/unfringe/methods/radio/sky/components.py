@@ -9,7 +9,7 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial import KDTree
 
-from unfringe.methods.radio.measurement.data_term import DataTerm
+from unfringe.methods.radio.measurement.data_sum import DataSum
 from unfringe.model.types import Array
 from unfringe.operators.circulant import edge_taper
 from unfringe.operators.points import (
@@ -46,19 +46,19 @@ MOST_SOURCES, MOST_ALONE = 5000, 100
 _BLUR = 3.0
 
 
-def has_point_sources(term: DataTerm) -> bool:
+def has_point_sources(term: DataSum) -> bool:
     """True if the signal on the longest baselines is plain, and hardly falls with length.
 
     It is measured on the transform of the dirty image, where all the data are averaged.
     """
-    grid, sample, density = term.plan.grid, term.plan.summary.sample, term.toeplitz.sharp
+    grid, sample, density = term.plan.grid, term.plan.summary.sample, term.psf.sharp
     if (
         sample.w is not None
         and sample.w.std() * grid.corner > _SHEAR * np.hypot(sample.u, sample.v).std()
     ):
         return False
     taper = edge_taper(grid.shape)
-    power = np.abs(ducc0.fft.r2c(term.sums.dirty / term.total_weight * taper)) ** 2
+    power = np.abs(ducc0.fft.r2c(term.sums.dirty / term.sums.weight * taper)) ** 2
     noise = term.pixel_noise() ** 2 * np.sum(taper**2) * density
     length = np.hypot(np.fft.fftfreq(grid.shape[0])[:, None], np.fft.rfftfreq(grid.shape[1]))
     length /= min(np.quantile(np.hypot(sample.u, sample.v), 0.99) * grid.pixel, 0.5) or 1
@@ -71,7 +71,7 @@ def has_point_sources(term: DataTerm) -> bool:
     if outer > _HOLDS_UP * middle and outer > 5 * scatter:
         return True
     # A small image has too few cells for that, but then single visibilities may show it.
-    lengths, noise = np.hypot(sample.u, sample.v), 2 * term.variance / sample.weight
+    lengths, noise = np.hypot(sample.u, sample.v), 2 * term.equation.variance / sample.weight
     lengths, power = lengths / np.quantile(lengths, 0.99), np.abs(sample.values) ** 2
     rings = (lengths > 0.5) & (lengths < 0.7), lengths > 0.75
     middle, outer = (np.median(power[ring]) if ring.any() else np.inf for ring in rings)
@@ -165,7 +165,7 @@ def _stand_alone(table: Array, diffuse: Array, fringe: float) -> Array:
 
 
 def revise_sources(
-    sources: Array, lit: Array, diffuse: Array, noise: float, term: DataTerm, alone: bool
+    sources: Array, lit: Array, diffuse: Array, noise: float, term: DataSum, alone: bool
 ) -> tuple[Array, Array, bool]:
     """Drop and merge sources, and promote clusters of lit pixels to new ones.
 
@@ -179,7 +179,7 @@ def revise_sources(
         The sources, the flat indices of the pixels that they have taken over, and whether that
         is a change to speak of.
     """
-    uv_max, index = term.plan.uv_max, term.calibration.index
+    uv_max, index = term.plan.uv_max, term.equation.index
     fringe, kept = 1 / uv_max, []
 
     for source, major, least in zip(

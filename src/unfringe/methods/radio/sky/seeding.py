@@ -10,7 +10,7 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial import KDTree
 
-from unfringe.methods.radio.measurement.data_term import DataTerm
+from unfringe.methods.radio.measurement.data_sum import DataSum
 from unfringe.methods.radio.measurement.passes import Residuals
 from unfringe.methods.radio.sky.components import MOST_SOURCES
 from unfringe.model.types import Array
@@ -30,12 +30,12 @@ _SEARCHES, _STEPS = 6, 2
 _RISE, _RINGS = 0.6, 32
 
 
-def _long_baselines(term: DataTerm) -> Array:
+def _long_baselines(term: DataSum) -> Array:
     """A round filter under which the long baselines count evenly, and the short ones not at all."""
     shape, uv_max, density = (
         term.plan.grid.shape,
         min(term.plan.uv_max, 0.5),
-        term.toeplitz.circulant,
+        term.psf.circulant,
     )
     length = np.hypot(np.fft.fftfreq(shape[0])[:, None], np.fft.rfftfreq(shape[1])) / uv_max
     rings = np.minimum(length * _RINGS, _RINGS).astype(int).ravel()
@@ -49,14 +49,14 @@ def _long_baselines(term: DataTerm) -> Array:
 class _Search:
     """The points so far, in apparent flux, and the filtered residuals in flux per beam."""
 
-    def __init__(self, term: DataTerm, found: Residuals) -> None:
+    def __init__(self, term: DataSum, found: Residuals) -> None:
         self.term, self.found, self.points = term, found, no_sources()
         shape, gains = term.plan.grid.shape, _long_baselines(term)
         down, across = np.fft.fftfreq(shape[0])[:, None], np.fft.rfftfreq(shape[1])
-        response = gains * term.toeplitz.circulant * np.where(across % 0.5, 2, 1) / np.prod(shape)
+        response = gains * term.psf.circulant * np.where(across % 0.5, 2, 1) / np.prod(shape)
         peak = response.sum() or 1
         self.noise = term.pixel_noise() * np.vdot(response, gains) ** 0.5 / peak
-        self.gains = (gains / peak / term.total_weight).astype(np.float32)
+        self.gains = (gains / peak / term.sums.weight).astype(np.float32)
         moments = [[np.sum(response * a * b) for b in (down, across)] for a in (down, across)]
         self.softness = np.linalg.pinv(4 * np.pi**2 * np.array(moments) / peak)
         self.fringe, self._model = 1 / min(term.plan.uv_max, 0.5), np.zeros(shape, np.float32)
@@ -68,7 +68,7 @@ class _Search:
 
     def whole(self) -> Array:
         """The points with the primary beam divided out."""
-        points, beam = self.points.copy(), self.term.plan.beam
+        points, beam = self.points.copy(), self.term.beam
         points[:, FLUX] /= 1 if beam is None else beam.flat[self._stamps().centres]
         return points
 
@@ -78,11 +78,13 @@ class _Search:
             model = np.zeros_like(self._model)
             self._stamps().add(model, self.whole()[:, [FLUX]])
             self.found, self._model = self.term.moved(self.found, model - self._model), model
-        self.image = filtered(self.found.image.astype("f4"), self.gains, self.term.job.threads)
+        self.image = filtered(
+            self.found.image.astype("f4"), self.gains, self.term.plan.workers.threads
+        )
 
     def add_peaks(self) -> bool:
         """New points on the plain peaks; False if there are none."""
-        image, apart, beam = self.image, _APART * self.fringe, self.term.plan.beam
+        image, apart, beam = self.image, _APART * self.fringe, self.term.beam
         edge, side = int(apart), int(_AROUND * self.fringe) | 1
         inner = image[edge:-edge, edge:-edge]  # the filter wraps round the edges
         if not inner.size or self.floor <= _PLAIN * self.noise:
@@ -96,7 +98,7 @@ class _Search:
         new[:, PLACE], new[:, FLUX], new[:, INDEX] = (
             places,
             image[*places.T],
-            self.term.calibration.index,
+            self.term.equation.index,
         )
         seen = True if beam is None else beam[*places.T] > 0.05 * beam.max()
         table = np.concatenate([self.points, new[(new[:, FLUX] > _PLAIN * rms) & seen]])
@@ -125,9 +127,9 @@ class _Search:
         self.points = self.points[left < _LEFT * self.points[:, FLUX] + _NOISE * self.noise]
 
 
-def plain_points(term: DataTerm, found: Residuals) -> Array:
+def plain_points(term: DataSum, found: Residuals) -> Array:
     """The points that stand out of these residuals of the empty image."""
-    if term.direct:
+    if term.traits.direct:
         return no_sources()
     search = _Search(term, found)
     for _ in range(_SEARCHES):

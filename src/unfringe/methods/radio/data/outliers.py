@@ -21,10 +21,6 @@ _RINGS = 10
 _LEANING = 3
 #: A datum dominates at this many times the median signal power.
 _DOMINANT = 30.0
-#: A baseline gets its own scale if its variance is off by this factor, and by this many deviations.
-_OFF, _SURE = 2.0, 4.0
-#: The deviation of the mean of n values of ln z, times √n; successive differences share a datum.
-_LOG_SCATTER = 1.5
 
 
 class Tally(NamedTuple):
@@ -119,20 +115,3 @@ def tally(
         differences,
         removed,
     )
-
-
-def noise_scales(found: Tally, present: Array | None) -> Array | None:
-    """The variance of each baseline over that of the typical one; 1 unless it is clearly more.
-
-    None is lowered: the fit takes up the noise of a heavy baseline, which would feed on itself.
-    """
-    measured = found.differences > 0
-    if measured.sum() < 3:
-        return present
-    logs = found.logs / np.maximum(found.differences, 1) + (
-        0 if present is None else np.log(present)
-    )
-    logs -= np.median(logs[measured])
-    doubt = _SURE * _LOG_SCATTER / np.sqrt(np.maximum(found.differences, 1))
-    off = measured & (logs > np.maximum(np.log(_OFF), doubt))
-    return np.exp(logs * off) if off.any() else None

@@ -8,8 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from unfringe.methods.radio.data.intervals import SolutionIntervals
-from unfringe.methods.radio.measurement.equation import scatter
+from unfringe.methods.radio.data.intervals import SolutionIntervals, scatter
+from unfringe.methods.radio.measurement.equation import MeasurementEquation
+from unfringe.methods.radio.measurement.passes import Comparison
 from unfringe.model.pointing import recentred
 from unfringe.model.types import Array
 from unfringe.model.visibilities import Visibilities
@@ -70,20 +71,32 @@ class Averages:
         return Visibilities(u, v, real + 1j * imaginary, np.sqrt(variance / self.sums[2]))
 
 
-@dataclass(frozen=True)
 class Averager:
-    """Phases residuals to (east, north), and averages them in cells of this side in wavelengths."""
+    """Phases residuals to (east, north), and averages them in cells of this side in wavelengths.
 
-    east: float
-    north: float
-    cell: float
+    Args:
+        flat: Whether to leave out the w-term.
+    """
 
-    def __call__(self, residuals: Visibilities, weight: Array, groups: Array) -> Averages:
-        data = recentred(np.eye(3), self.east, self.north, residuals)
+    def __init__(
+        self, east: float, north: float, cell: float, flat: bool, equation: MeasurementEquation
+    ) -> None:
+        self._centre, self._cell, self._flat = (east, north), cell, flat
+        self._intervals, self._parts = equation.intervals, list[Averages]()
+
+    @property
+    def sums(self) -> Averages:
+        return sum(self._parts[1:], self._parts[0])
+
+    def add(self, block: Comparison) -> None:
+        data, weight = block.data, block.weight * block.trust
+        groups, w = groups_of(data, self._intervals), None if self._flat else data.w
+        left = Visibilities(data.u, data.v, block.values - block.model, w=w)
+        data = recentred(np.eye(3), *self._centre, left)
         side = np.where(data.v < 0, -1, 1)
         u, v = side * data.u, side * data.v
-        across, down = (np.floor(one / self.cell).astype(np.int64) % _SPAN for one in (u, v))
+        across, down = (np.floor(one / self._cell).astype(np.int64) % _SPAN for one in (u, v))
         ones, r = np.ones(len(u)), data.values
         columns = np.vstack([ones, weight * [np.abs(r) ** 2, ones, u, v, r.real, side * r.imag]])
         keys = (down * _SPAN + across) * GROUPS + groups
-        return Averages.of(keys[weight > 0], columns[:, weight > 0])
+        self._parts.append(Averages.of(keys[weight > 0], columns[:, weight > 0]))

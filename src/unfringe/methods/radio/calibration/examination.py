@@ -1,0 +1,83 @@
+"""From residuals to a better equation: one pass over the data, and then every update in turn."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
+
+from unfringe.methods.radio.calibration.closure_start import LostPhases
+from unfringe.methods.radio.calibration.flagging import Flagging, Reweighting
+from unfringe.methods.radio.calibration.peeling import Peeling
+from unfringe.methods.radio.calibration.self_calibration import SelfCalibration
+from unfringe.methods.radio.calibration.spectra import Spectra
+from unfringe.methods.radio.calibration.update import Look, Update, accept
+from unfringe.methods.radio.measurement.data_sum import DataSum
+from unfringe.methods.radio.measurement.passes import Request, Residuals
+from unfringe.methods.radio.state import RadioState
+from unfringe.model.radio_options import RadioOptions
+
+#: Spectra are fitted unasked if ln ν spans this much. Over less, a percent of error in the
+#: bandpass would mimic any index.
+_WIDE_BAND = 0.08
+#: Gains and outside sources are sought only while the misfit is this many times its bound.
+EXCESS = 1.02
+#: The model is steady once the misfit keeps this part from one examination to the next.
+_STEADY = 0.8
+#: A cycle has gained if it removes this part of the misfit in excess of the bound.
+GAIN = 0.1
+
+
+@dataclass(frozen=True)
+class Calibrating:
+    """Which updates may run. Each is kept where the data ask for it, unless the user has asked."""
+
+    self_cal: str = "off"
+    flagging: bool = False
+    spectra: bool = False
+
+    @classmethod
+    def of(cls, options: RadioOptions, term: DataSum) -> "Calibrating":
+        """What these options and these data allow."""
+        low, high = term.plan.summary.span
+        spectra = high - low > (0 if options.spectra else _WIDE_BAND)
+        self_cal = (options.self_cal or "auto") if term.equation.intervals else "off"
+        return cls(
+            self_cal, options.outliers is not False, spectra and options.spectra is not False
+        )
+
+
+def updates_for(asked: Calibrating) -> list[Update]:
+    """In their order. Until it is peeled, a source beyond the field looks like lost phases."""
+    gains = asked.self_cal != "off"
+    listed: list[tuple[Update, bool]] = [
+        (Peeling(asked.spectra), True),
+        (LostPhases(), gains),
+        (Flagging(), asked.flagging),
+        (Reweighting(), asked.flagging),
+        (SelfCalibration(asked.self_cal), gains),
+        (Spectra(), asked.spectra),
+    ]
+    return [update for update, allowed in listed if allowed]
+
+
+def examine(state: RadioState, updates: Sequence[Update]) -> tuple[RadioState, Residuals, bool]:
+    """The new state, its residuals, and whether the change is worth another cycle."""
+    request = reduce(lambda so_far, one: one.request(so_far), updates, Request(state.equation))
+    state, found = state.measured(request)
+    before, bound = state, state.term.bound
+    steady = found.misfit < 1.2 * bound or found.misfit > _STEADY * state.examined > 0
+    look, fitted = Look(found, found.misfit > EXCESS * bound, steady), 0.0
+    state = replace(state, examinations=state.examinations + 1)
+    for update in updates:
+        if proposal := update.propose(state, look):
+            state, kept = accept(proposal)
+            look = look._replace(changed=look.changed or (kept and proposal.matters))
+            fitted += kept * proposal.fitted
+        if state.lost:
+            return state, found, False
+    state, changed = replace(state, examined=found.misfit), look.changed or not steady
+    if state.equation.corrects_like(before.equation) and state.sky.predicts_like(before.sky):
+        return state, found, changed
+    state, after = replace(state, term=before.term.under(state.equation), found=None).measured()
+    least = (25 + 0.3 * fitted) * after.misfit / state.term.sums.expected
+    gain = abs(found.misfit - after.misfit)
+    return state, after, changed or gain > max(least, GAIN * (found.misfit - state.term.bound))

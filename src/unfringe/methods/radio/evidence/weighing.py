@@ -1,0 +1,72 @@
+"""Which trials a first image calls for, and what they show."""
+
+import numpy as np
+
+from unfringe.methods.radio.deconvolution.mask import DETECTION, find_mask
+from unfringe.methods.radio.deconvolution.options import SolverOptions
+from unfringe.methods.radio.evidence.excerpt import excerpt_of
+from unfringe.methods.radio.evidence.folds import folds_of
+from unfringe.methods.radio.evidence.trials import TROUGH, Evidence, Trials
+from unfringe.methods.radio.measurement.data_sum import DataSum
+from unfringe.methods.radio.measurement.passes import Residuals
+from unfringe.methods.radio.sky.components import MOST_ALONE
+from unfringe.methods.radio.state import RadioState
+from unfringe.model.job import Reporter
+from unfringe.model.journal import part_of
+from unfringe.model.types import State
+
+
+def has_troughs(term: DataSum, found: Residuals) -> bool:
+    """Whether the residuals show a negative source, at some scale and beside the dirty peak."""
+    floor = TROUGH / DETECTION**2 * np.abs(term.sums.dirty).max()
+    left = -found.image / max(term.sums.weight * term.pixel_noise(), floor)
+    return bool(find_mask(np.zeros(left.shape), left, term.psf.circulant, True).any())
+
+
+def is_quiet(state: RadioState) -> bool:
+    """Whether the residuals are noise."""
+    state, found = state.measured()
+    return found.misfit <= state.term.bound and not has_troughs(state.term, found)
+
+
+def _suits_atoms(state: RadioState) -> bool:
+    """They need the whole PSF in memory, and crawl among many sources or with a deep w-term."""
+    term, flat = state.term, not (state.term.traits.w_planes or state.term.traits.direct)
+    return flat and term.psf.doubled is not None and len(state.sky.sources) <= MOST_ALONE
+
+
+def weigh(state: RadioState, options: SolverOptions, free: bool, reporter: Reporter) -> State:
+    """The `Evidence` for the first image's data, as arrays. `free` lets it choose the sign.
+
+    If the wavelets win on sparse coverage, that for the best atoms comes too, as `spare_`.
+    """
+    state, found = state.measured()
+    sparse, positive, excerpt = state.term.psf.sparse, options.positive, excerpt_of(state, options)
+    if not (folds := folds_of(excerpt, options)):
+        return {}
+    trials, with_atoms = Trials(excerpt, folds, reporter), sparse or _suits_atoms(state)
+    signs = free and (sparse or not positive or has_troughs(state.term, found))
+    if state.lost or not options.recipe.automatic:
+        best = trials.best_atoms(positive, 1 if state.lost else None)
+    elif with_atoms and (sparse or excerpt.is_whole or not trials.thermal):
+        best = trials.best(positive)
+    elif trials.thermal and not signs:
+        return {}
+    else:
+        best = trials.best_wavelets(positive)
+    best = trials.with_sign(best) if signs else best
+    if free and state.lost and not positive:  # the closure method's image is positive
+        best = best._replace(positive=True)
+    models = {"best_": best}
+    if sparse and not best.atoms:
+        models["spare_"] = trials.best_atoms(best.positive, 1)
+    return {
+        prefix + name: np.array(one)
+        for prefix, model in models.items()
+        for name, one in trials.evidence(model)._asdict().items()
+    }
+
+
+def evidence_in(weighed: State, prefix: str) -> Evidence:
+    """From the arrays of `weigh`."""
+    return Evidence(**{name: one.tolist() for name, one in part_of(weighed, prefix).items()})

@@ -1,0 +1,114 @@
+"""The visibilities of a result, through the measurement equation that it was imaged with."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from unfringe.methods.radio.data.weighting import DensityWeights
+from unfringe.methods.radio.measurement.equation import MeasurementEquation
+from unfringe.methods.radio.measurement.field_term import FieldTerm
+from unfringe.methods.radio.measurement.fields import (
+    Field,
+    dish_pairs,
+    fields_of,
+    is_built_in,
+    rows_of,
+)
+from unfringe.methods.radio.measurement.passes import Imager
+from unfringe.methods.radio.measurement.predictor import Predictor
+from unfringe.methods.radio.products.stored import beam_of, mean_index, sky_of
+from unfringe.methods.radio.sky.model import SkyModel
+from unfringe.model.errors import UnfringeError
+from unfringe.model.grid import Grid
+from unfringe.model.observation import Observation
+from unfringe.model.prediction import planes_seen, require_centred
+from unfringe.model.result import Result
+from unfringe.model.types import Array
+from unfringe.model.units import LIGHT_SPEED, MAS
+from unfringe.model.visibilities import Visibilities
+
+#: Relative error of the sums; a Measurement Set stores 6e-8.
+_ACCURACY = 1e-8
+
+
+class ResultModel:
+    """A result, as the data of one phase centre see it.
+
+    Attributes:
+        stokes: The parameters that it has.
+        notes: What the user should know.
+    """
+
+    def __init__(self, result: Result, name: str, seen: Observation, threads: int) -> None:
+        if not isinstance(result.grid, Grid):
+            raise UnfringeError(f"{name}: it has no pixel size; give a Sky with one")
+        self._result, self._name, self._grid, self._threads = result, name, result.grid, threads
+        self.stokes, self._seen, whole = result.stokes or "I", seen, result.observation
+        self.notes = ("The model is in fractions of the total flux, not in Jy.",) * (
+            not result.unit
+        )
+        room = result.grid.field if whole.pointings else 0.01 * result.grid.pixel
+        require_centred(name, whole.centre, seen, room)
+        lengths = result.wavelengths
+        self._frequencies = np.zeros(1) if lengths is None else LIGHT_SPEED / lengths
+        self._beam, self._fields = beam_of(result), dict[float, list[Field]]()
+
+    def _fields_down_to(self, lowest: float) -> list[Field]:
+        """One for each pair of dishes, if their beams differ."""
+        if lowest not in self._fields:
+            listed, seen = self._result.tables.get("fields"), self._seen
+            frequency = listed["frequency"][0] if listed else self._frequencies.mean()
+            pairs = (
+                list(dish_pairs(seen)) if is_built_in(self._beam) else [replace(seen, dishes=())]
+            )
+            whole = self._result.observation
+            whole = whole if whole.pointings else seen
+            band = float(frequency), min(lowest, frequency)
+            self._fields = {lowest: fields_of(pairs, whole, self._beam, band)}
+        return self._fields[lowest]
+
+    def _number(self, field: Field) -> int:
+        """That of the field like this one which was imaged, whose peeled sources it shares."""
+        if not (listed := self._result.tables.get("fields")):
+            return 0
+        seen, (east, north) = field.observation, np.divide(field.aim, MAS)
+        apart = np.hypot(listed["east"] - east, listed["north"] - north) * MAS / self._grid.field
+        apart += (listed["dish"] != (seen.dish or 0)) | (
+            listed["other_dish"] != (seen.largest_dish or 0)
+        )
+        return int(apart.argmin())
+
+    def _plane(self, sky: SkyModel, frequency: float, where: Visibilities) -> Array:
+        """Of a sky at this ν₀."""
+        equation = MeasurementEquation(frequency=frequency, index=mean_index(self._result))
+        t, values = equation.log_frequency(where), np.zeros(len(where), complex)
+        noise = _ACCURACY * float(np.linalg.norm(sky.extended))
+        lowest = frequency if where.frequency is None else where.frequency.min()
+        for field in self._fields_down_to(float(min(lowest, self._frequencies.min()))):
+            placement, rows = field.placed(self._grid, frequency), rows_of(field.observation, where)
+            grid, span = placement.grid, (float(t.min()), float(t.max()))
+            predictor = Predictor(grid, placement.beam, span, noise, 0.5, _ACCURACY)
+            w_term = field.turn is not None or (where.w is not None and bool(where.w.any()))
+            if w_term and grid.corner >= 1:
+                raise UnfringeError(f"{self._name}: it reaches beyond the horizon; crop it")
+            imager = Imager(
+                DensityWeights(grid), predictor, np.zeros(0), w_term, False, False, self._threads
+            )
+            term = FieldTerm(self._number(field), placement, imager)
+            values[rows] = term.predict(sky, equation, replace(where.take(rows), pointing=None))
+        return values * equation.factors(where)
+
+    def __call__(self, where: Visibilities, frame: str, parameter: str = "I") -> Array:
+        """One Stokes parameter at these rows, whose frequencies are in this spectral frame."""
+        result, values = self._result, np.zeros(len(where), complex)
+        if parameter not in self.stokes or not len(where):
+            return values
+        if result.intensity.image.ndim == 2:
+            return self._plane(sky_of(result, parameter), float(self._frequencies[0]), where)
+        frames, seen = result.observation.spectral_frame, replace(self._seen, spectral_frame=frame)
+        planes = planes_seen(self._name, self._frequencies, frames, where, seen)
+        for plane in np.unique(planes).tolist():
+            rows, frequency = planes == plane, float(self._frequencies[plane])
+            part = replace(where.take(rows), frequency=np.array(frequency))
+            values[rows] = self._plane(sky_of(result, parameter, plane), frequency, part)
+        return values
