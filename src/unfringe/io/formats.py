@@ -19,9 +19,9 @@ from unfringe.io.ms.version4 import is_zarr, msv4_fields, read_msv4
 from unfringe.io.oifits.joining import OIFITS_OPTIONS, joined_optical
 from unfringe.io.oifits.reader import read_oifits
 from unfringe.io.oifits.writer import write_oifits
-from unfringe.io.radio.lines import LINE_OPTIONS, regridded, with_line, without_continuum
-from unfringe.io.radio.pointings import chosen_fields, joined, mosaic_of
-from unfringe.io.radio.stations import numbered_alike
+from unfringe.io.radio.fields import Field, RadioFields
+from unfringe.io.radio.lines import LINE_OPTIONS, with_line
+from unfringe.io.radio.row_selection import ROW_OPTIONS
 from unfringe.io.radio.writer import write_visibilities
 from unfringe.io.results.fits import write_catalogue, write_result
 from unfringe.io.results.restored import write_restored
@@ -32,13 +32,12 @@ from unfringe.io.tables.reader import BINARY, read_table
 from unfringe.io.uvfits.reader import read_uvfits, uvfits_fields
 from unfringe.model.array import ArrayData
 from unfringe.model.errors import UnfringeError
-from unfringe.model.observation import require_one_centre
 from unfringe.model.optical import OpticalData
 from unfringe.model.option import flag, given
 from unfringe.model.result import Result
 from unfringe.model.selection import Selection
 from unfringe.model.sky import Sky
-from unfringe.model.units import ARCSEC, LIGHT_SPEED
+from unfringe.model.units import LIGHT_SPEED
 from unfringe.model.visibilities import (
     Visibilities,
     VisibilityStream,
@@ -49,9 +48,9 @@ from unfringe.model.visibilities import (
 Data = Visibilities | VisibilityStream | OpticalData | ArrayData
 
 _RADIO_OPTIONS = {"target", "wavelengths", "spw", "channels", "stokes", "mosaic", "feed_angles"}
-_RADIO_OPTIONS |= LINE_OPTIONS
+_RADIO_OPTIONS |= {"centre", "scans", *ROW_OPTIONS, *LINE_OPTIONS}
 _OPTIONS = {
-    "table": {"wavelengths", "conjugate", "rest_frequency"},
+    "table": {"wavelengths", "conjugate", "rest_frequency", *ROW_OPTIONS},
     "UVFITS": _RADIO_OPTIONS,
     "Measurement Set": _RADIO_OPTIONS | {"column"},
     "MSv4": _RADIO_OPTIONS | {"column"},
@@ -120,16 +119,6 @@ def format_of(path: PathLike) -> str:
         return "OIFITS" if optical else "image"
 
 
-def _read_rows(path: PathLike, kind: str, selection: Selection) -> list[VisibilityStream]:
-    """The parts of one field, each in one spectral frame."""
-    reader = _RADIO[kind][1]
-    streams = reader(path, selection)
-    if not selection.continuum:
-        return list(streams.values())
-    whole = reader(path, replace(selection, channels=None, wavelengths=None))
-    return [without_continuum(one, whole[key], selection.continuum) for key, one in streams.items()]
-
-
 def _read_one(path: PathLike, kind: str, selection: Selection) -> Data:
     if kind == "image":
         raise UnfringeError(
@@ -161,54 +150,52 @@ def read_files(paths: Sequence[PathLike], selection: Selection) -> Data:
             f"{paths[0]}: {flag(idle[0])} does not apply to its format ({kinds[0]}); leave it out"
         )
     for path, kind in zip(paths, kinds, strict=True):
-        alike = {"stokes", "mosaic", *LINE_OPTIONS} & set(given(selection))
+        alike = {"stokes", "mosaic", "centre", "scans", *LINE_OPTIONS} & set(given(selection))
         if idle := sorted(alike - _OPTIONS.get(kind, alike)):
             raise UnfringeError(f"{path}: {flag(idle[0])} needs UVFITS or a Measurement Set")
-    parts, absent, left_out = [], [], []
+    fields = RadioFields(selection)
+    parts: list[Data | Field] = []
+    absent, left_out = [], []
     for path, kind in zip(paths, kinds, strict=True):
         try:
-            if kind not in _RADIO:
+            if kind in _RADIO:
+                parts += fields.of_file(path, *_RADIO[kind])
+            else:
                 parts.append(_read_one(path, kind, selection))
-                continue
-            targets: Sequence[str | None] = [selection.target]
-            if selection.mosaic:
-                targets = chosen_fields(_RADIO[kind][0](path), selection.target, path)
-            for target in targets:
-                parts += _read_rows(path, kind, replace(selection, target=target))
         except MissingTargetError as error:
             absent.append(error)
             left_out.append(f"{path} has no target '{selection.target}', and is left out.")
     if not parts:
-        raise absent[0]
+        raise (fields.empty + absent)[0]
     left_out += [
         f"{part.observation.name} has nothing after flags and selection, and is left out."
         for part in parts
         if isinstance(part, OpticalData) and not len(part)
     ]
-    data = with_line(_merge(parts, paths, selection), selection.rest_frequency)
-    seen = replace(data.observation, notes=(*data.observation.notes, *left_out))
-    return replace(data, observation=seen) if left_out else data
+    data = _merge(parts, paths, fields)
+    seen = with_line(data.observation, selection)
+    seen = replace(seen, notes=(*seen.notes, *left_out, *fields.notes))
+    return data if seen == data.observation else replace(data, observation=seen)
 
 
-def _merge(parts: list[Data], paths: Sequence[PathLike], selection: Selection) -> Data:
+def _merge(parts: list[Data | Field], paths: Sequence[PathLike], fields: RadioFields) -> Data:
+    narrowed = set(ROW_OPTIONS) & set(given(fields.selection))
     if optical := [part for part in parts if isinstance(part, OpticalData)]:
         if len(optical) == len(parts):
             return joined_optical(optical)
-    elif len(parts) == 1 and not isinstance(parts[0], VisibilityStream):
+    elif len(parts) == 1 and not (isinstance(parts[0], Field) or narrowed):
         return parts[0]
-    streams = [
-        as_stream(part) for part in parts if isinstance(part, Visibilities | VisibilityStream)
+    radio = [
+        Field(as_stream(part)) if isinstance(part, Visibilities) else part
+        for part in parts
+        if isinstance(part, Visibilities | Field)
     ]
-    if len(streams) < len(parts):
+    if len(radio) < len(parts):
         raise UnfringeError(
             f"{', '.join(map(str, paths))}: these kinds of data cannot be merged; image them "
             "separately"
         )
-    streams = regridded(numbered_alike(streams) if streams[1:] else streams, selection)
-    if selection.mosaic:
-        return mosaic_of(streams)
-    require_one_centre([stream.observation for stream in streams], tolerance=1e-5 * ARCSEC)
-    return joined(streams)
+    return fields.combined(radio)
 
 
 def _writers(

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from unfringe.model.observation import Observation
+from unfringe.model.observation import Observation, Place
 from unfringe.model.types import Array
 
 
@@ -23,6 +23,17 @@ def phase_centre(seen: Observation) -> Any:
 
     assert seen.centre is not None
     return SkyCoord(*seen.centre, unit="rad", frame=astropy_frame(seen.frame, seen.epoch))
+
+
+def converted(place: Place, frame: str, seen: Observation) -> Place:
+    """A place in this frame, at its usual equinox, in the frame of the observation."""
+    if (epoch := Observation(frame=frame).epoch) == seen.epoch:
+        return place
+    from astropy.coordinates import SkyCoord
+
+    there = SkyCoord(*place, unit="rad", frame=astropy_frame(frame, epoch))
+    here = there.transform_to(astropy_frame(seen.frame, seen.epoch), merge_attributes=False)
+    return float(here.ra.rad), float(here.dec.rad)
 
 
 def direction_cosines(places: Any, centre: Any) -> tuple[Array, Array]:

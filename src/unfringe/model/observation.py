@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 from math import cos, hypot, pi
 from typing import Any, NamedTuple
 
-from unfringe.model.errors import UnfringeError
-from unfringe.model.units import format_angle
+#: Right ascension and declination in radians.
+Place = tuple[float, float]
 
 
 class SpectralWindow(NamedTuple):
@@ -39,7 +39,7 @@ class Observation:
         correlations: Those that the files hold, such as "RR" and "RL".
         stokes: The Stokes parameters that were read.
         largest_dish: Its diameter, if the antennas are not all of the size of `dish`.
-        pointings: The phase centres of a mosaic, whose middle is `centre`.
+        pointings: Where the dishes point in each field of a mosaic, whose image is about `centre`.
         velocities: Whether the user named the line, and so wants a velocity axis.
         line_only: Whether the continuum has been subtracted.
         aim: Where the dishes point, if that is not at `centre`.
@@ -76,6 +76,11 @@ class Observation:
     def epoch(self) -> float:
         """The equinox of `frame` in years, which UVFITS calls its epoch."""
         return self.equinox or (1950.0 if self.frame == "FK4" else 2000.0)
+
+    @property
+    def pointed(self) -> Place:
+        """Where the dishes point. Data with no phase centre are written about zero."""
+        return self.aim or self.centre or (0.0, 0.0)
 
     @property
     def name(self) -> str:
@@ -126,20 +131,7 @@ def merge_observations(parts: Sequence[Observation]) -> Observation:
     )
 
 
-def separation(one: tuple[float, float], other: tuple[float, float]) -> float:
+def separation(one: Place, other: Place) -> float:
     """The small angle between two sky positions, in radians."""
     across = (one[0] - other[0] + pi) % (2 * pi) - pi
     return hypot(across * cos(one[1]), one[1] - other[1])
-
-
-def require_one_centre(parts: Sequence[Observation], tolerance: float) -> None:
-    """Raise if the phase centres differ by more than `tolerance` radians."""
-    located = [(part.name, part.centre) for part in parts if part.centre is not None]
-    for name, centre in located[1:]:
-        apart = separation(centre, located[0][1])
-        if apart > tolerance:
-            raise UnfringeError(
-                f"{name}: its phase centre is {format_angle(apart)} from that of "
-                f"{located[0][0]}; pass --mosaic, image them separately, or shift them to one "
-                "centre first"
-            )

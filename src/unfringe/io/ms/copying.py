@@ -10,6 +10,7 @@ from unfringe.io.files import PathLike, require_space, size_of
 from unfringe.io.ms.reader import Block, columns_to_read, list_blocks, read_cells
 from unfringe.io.ms.stage import TWIN
 from unfringe.io.ms.tables import open_table
+from unfringe.io.selection import OpenTargetError
 from unfringe.model.selection import Selection
 from unfringe.model.types import Array
 from unfringe.model.visibilities import CHUNK_SIZE, Visibilities
@@ -29,6 +30,21 @@ def parts_of(path: PathLike) -> list[Path]:
     """The tables that hold its cells: itself, unless it is a selection or a concatenation."""
     with open_table(path) as table:
         return [Path(name) for name in table.partnames(recursive=True)]
+
+
+def can_copy(source: PathLike, selection: Selection) -> bool:
+    """Whether a result of this selection can correct and judge whole fields and windows.
+
+    It cannot if rows were left out, or if the values or their phase centre were changed.
+    """
+    rows = selection.scans, selection.dates, selection.antennas, selection.uv_range
+    if any(one is not None for one in (*rows, selection.continuum, selection.centre)):
+        return False
+    try:
+        list_blocks(source, selection)
+    except OpenTargetError:  # fields of one name, which were shifted to one centre
+        return False
+    return True
 
 
 def require_room_for_copy(source: PathLike, folder: Path) -> None:

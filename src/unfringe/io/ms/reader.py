@@ -11,24 +11,25 @@ from typing import Any
 import numpy as np
 
 from unfringe.io.files import PathLike, require_same_file
+from unfringe.io.ms.aims import aimed
 from unfringe.io.ms.tables import (
-    NOTHING_SELECTED,
     Band,
     open_table,
     read_bands,
     read_field,
     with_bands,
-    with_dishes,
 )
 from unfringe.io.radio.rows import (
     Rows,
     all_frequencies,
+    dish_sizes,
     first_of_each_night,
     hands_for,
     no_rows,
     stokes_of,
     unit_notes,
 )
+from unfringe.io.selection import NothingSelectedError, among, require_one_pointing
 from unfringe.model.errors import UnfringeError
 from unfringe.model.observation import Observation, SpectralWindow
 from unfringe.model.selection import Selection
@@ -48,7 +49,7 @@ def _stamp(table: Any) -> tuple[int, bytes]:
 
 @dataclass(frozen=True, eq=False)
 class Block:
-    """The rows from `start` on that belong to one band and to the chosen fields.
+    """The rows from `start` on that belong to one band and to the chosen fields and scans.
 
     Attributes:
         name, path: The set as the user named it, and as a worker in any folder can find it.
@@ -64,6 +65,7 @@ class Block:
     band: Band
     fields: list[int]
     size: int
+    scans: str | None = None
 
     def row_numbers(self, table: Any) -> Array:
         """Those rows of the main table."""
@@ -71,6 +73,9 @@ class Block:
             table.getcol(name, self.start, self.count) for name in ("FIELD_ID", "DATA_DESC_ID")
         )
         wanted = np.isin(field, self.fields) & (description == self.description)
+        if self.scans is not None:
+            scans = table.getcol("SCAN_NUMBER", self.start, self.count)
+            wanted &= among(scans, self.scans, "--scans")
         return self.start + np.flatnonzero(wanted)
 
     @contextmanager
@@ -164,6 +169,29 @@ def ms_fields(path: PathLike) -> dict[int, str]:
         return {field: fields.getcell("NAME", field) for field, _ in sorted(_used(table))}
 
 
+def _of_scans(table: Any, blocks: list[Block], scans: str) -> list[Block]:
+    """Those that have rows in these scans, cut down to them."""
+    left, present = [], []
+    for block in blocks:
+        with block.rows(table) as part:
+            numbers = part.getcol("SCAN_NUMBER")
+        present.append(np.unique(numbers))
+        if rows := int(among(numbers, scans, "--scans").sum()):
+            left.append(replace(block, scans=scans, size=rows * int(block.band.keep.sum())))
+    if not left:
+        raise NothingSelectedError.of_scans(scans, np.concatenate(present))
+    return left
+
+
+def _with_dishes(seen: Observation, table: Any, blocks: list[Block]) -> Observation:
+    """With the sizes of those that took part, as a set may list several arrays."""
+    stations = set()
+    for block in blocks:
+        with block.rows(table) as part:
+            stations |= {*np.union1d(part.getcol("ANTENNA1"), part.getcol("ANTENNA2"))}
+    return replace(seen, **dish_sizes(np.array(seen.dishes), np.array([*stations])))
+
+
 def list_blocks(path: PathLike, selection: Selection) -> tuple[list[Block], Observation]:
     """The blocks that hold the selection, and their origin."""
     with open_table(path) as table:
@@ -171,7 +199,7 @@ def list_blocks(path: PathLike, selection: Selection) -> tuple[list[Block], Obse
         fields, seen = read_field(path, {field for field, _ in used}, selection.target)
         bands = read_bands(path, {band for field, band in used if field in fields}, selection)
         if not bands:
-            raise UnfringeError(NOTHING_SELECTED)
+            raise NothingSelectedError.of_channels()
         # A slice of channels is read from the first to the last that is wanted.
         widest = max(np.ptp(np.flatnonzero(band.keep)) + 1 for band in bands.values())
         blocks, file = [], (str(path), Path(path).absolute(), _stamp(table))
@@ -181,16 +209,17 @@ def list_blocks(path: PathLike, selection: Selection) -> tuple[list[Block], Obse
                 if rows := sum(labels[field, description] for field in fields):
                     size = rows * int(band.keep.sum())
                     blocks.append(Block(*file, *span, description, band, fields, size))
+        if selection.scans is not None:
+            blocks = _of_scans(table, blocks, selection.scans)
         first = int(blocks[0].row_numbers(table)[0])
         time, interval = (table.getcell(name, first) for name in ("TIME", "INTERVAL"))
-        if seen.largest_dish:
-            stations = set()
-            for block in blocks:
-                with block.rows(table) as part:
-                    stations |= {*np.union1d(part.getcol("ANTENNA1"), part.getcol("ANTENNA2"))}
-            seen = with_dishes(seen, path, np.array([*stations]))
-    seen = replace(seen, start=time / 86400 or None, integration=interval if interval > 0 else None)
-    return blocks, with_bands(seen, path, fields[0], list(bands.values()))
+        seen = _with_dishes(seen, table, blocks) if seen.largest_dish else seen
+        kept = {block.description for block in blocks}
+        seen = with_bands(seen, path, fields[0], [bands[number] for number in sorted(kept)])
+        each = {field: aimed(seen, path, table, field) for field in fields}
+        require_one_pointing({field: one.pointed for field, one in each.items()})
+    integration = interval if interval > 0 else None
+    return blocks, replace(each[fields[0]], start=time / 86400 or None, integration=integration)
 
 
 def _data_column(table: Any, block: Block, asked: str | None) -> str:

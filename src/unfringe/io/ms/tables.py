@@ -19,7 +19,6 @@ from unfringe.io.radio.stations import distinct_names
 from unfringe.io.selection import (
     OR_MOSAIC,
     pick_channels,
-    pick_indices,
     pick_target,
     require_one_pointing,
 )
@@ -36,7 +35,6 @@ SPECTRAL_FRAMES = (
 )  # fmt: skip
 #: The keyword of OBSERVATION that has the telescope's name where its column has a stand-in.
 OWN_NAME = "UNFRINGE_TELESCOPE"
-NOTHING_SELECTED = "the selection leaves no data; check --spw, --channels and --wavelengths"
 NO_CENTRE = "The phase centre is not fixed in RA and Dec, so the image gives offsets alone."
 _ONE_AT_A_TIME = RLock()  # casacore's tables are not safe across threads
 
@@ -145,11 +143,10 @@ def read_bands(path: PathLike, descriptions: set[int], selection: Selection) -> 
         ids = table.getcol("SPECTRAL_WINDOW_ID"), table.getcol("POLARIZATION_ID")
     bands = {}
     with open_table(path, "SPECTRAL_WINDOW") as windows, open_table(path, "POLARIZATION") as feeds:
-        chosen = pick_indices(selection.spw, windows.nrows(), "--spw")
         for description in sorted(descriptions):
             window, feed = (int(column[description]) for column in ids)
             frequencies = windows.getcell("CHAN_FREQ", window)
-            if chosen[window] and (keep := pick_channels(frequencies, selection)).any():
+            if (keep := pick_channels(window, frequencies, selection)).any():
                 names = tuple(CASACORE.get(code, "") for code in feeds.getcell("CORR_TYPE", feed))
                 stated = windows.iscelldefined("CHAN_WIDTH", window)
                 width = float(np.abs(windows.getcell("CHAN_WIDTH", window)).mean()) if stated else 0
@@ -163,13 +160,18 @@ def read_bands(path: PathLike, descriptions: set[int], selection: Selection) -> 
     return bands
 
 
+def direction_frame(table: Any, column: str, row: int) -> str:
+    """casacore's name for the frame of a direction."""
+    measure = table.getcolkeywords(column).get("MEASINFO", {})
+    if "VarRefCol" not in measure:
+        return measure.get("Ref", "J2000")
+    code = table.getcell(measure["VarRefCol"], row)
+    return dict(zip(measure["TabRefCodes"], measure["TabRefTypes"], strict=True)).get(code, "")
+
+
 def _centre(table: Any, field: int) -> tuple[tuple[float, float] | None, str]:
     """The phase centre of a row of the FIELD table, if it is fixed in RA and Dec, and its frame."""
-    measure = table.getcolkeywords("PHASE_DIR").get("MEASINFO", {})
-    frame = measure.get("Ref", "J2000")
-    if "VarRefCol" in measure:
-        code = table.getcell(measure["VarRefCol"], field)
-        frame = dict(zip(measure["TabRefCodes"], measure["TabRefTypes"], strict=True))[code]
+    frame = direction_frame(table, "PHASE_DIR", field)
     (ra, dec), *rates = table.getcell("PHASE_DIR", field)
     moving = np.any(rates) or (
         "EPHEMERIS_ID" in table.colnames()
@@ -189,7 +191,8 @@ def read_field(path: PathLike, used: set[int], wanted: str | None) -> tuple[list
         require_one_pointing({number: table.getcell("PHASE_DIR", number)[0] for number in fields})
         centre, frame = _centre(table, fields[0])
     with open_table(path, "OBSERVATION") as table:
-        telescope = table.getcell("TELESCOPE_NAME", 0) if table.nrows() else ""
+        listed = [table.getcell("TELESCOPE_NAME", row) for row in range(table.nrows())] or [""]
+        telescope = "ALMA" if set(listed) == {"ACA", "ALMA"} else listed[0]
         telescope = table.getkeywords().get(OWN_NAME, telescope)
     notes = () if centre else (NO_CENTRE,)
     seen = Observation((str(path),), names[fields[0]], telescope, centre, frame, notes=notes)
@@ -197,18 +200,13 @@ def read_field(path: PathLike, used: set[int], wanted: str | None) -> tuple[list
         if table.nrows():
             seen = replace(
                 seen,
-                **dish_sizes(table.getcol("DISH_DIAMETER")[~table.getcol("FLAG_ROW")]),
+                **dish_sizes(
+                    table.getcol("DISH_DIAMETER"), np.flatnonzero(~table.getcol("FLAG_ROW"))
+                ),
                 antennas=tuple(map(tuple, np.nan_to_num(table.getcol("POSITION")).tolist())),
                 station_names=distinct_names(table.getcol("NAME")),
             )
     return fields, seen
-
-
-def with_dishes(seen: Observation, path: PathLike, stations: Array) -> Observation:
-    """The observation with the dishes of these antennas, as a set may list several arrays."""
-    with open_table(path, "ANTENNA") as table:
-        dishes = table.getcol("DISH_DIAMETER") if table.nrows() else np.zeros(0)
-    return replace(seen, **dish_sizes(dishes[stations[stations < len(dishes)]]))
 
 
 def _rest_frequency(path: PathLike, field: int, windows: set[int]) -> float | None:

@@ -15,7 +15,8 @@ from typing import Any
 import numpy as np
 
 from unfringe.io.files import PathLike, reading, require_same_file
-from unfringe.io.ms.tables import NO_CENTRE, NOTHING_SELECTED
+from unfringe.io.ms.tables import NO_CENTRE
+from unfringe.io.radio.aims import Stated, covering, with_aim
 from unfringe.io.radio.correlations import require_stokes
 from unfringe.io.radio.feeds import Feeds, feeds_of
 from unfringe.io.radio.rows import (
@@ -31,8 +32,9 @@ from unfringe.io.radio.rows import (
 from unfringe.io.radio.stations import distinct_names
 from unfringe.io.selection import (
     OR_MOSAIC,
+    NothingSelectedError,
+    among,
     pick_channels,
-    pick_indices,
     pick_target,
     require_one_pointing,
 )
@@ -116,8 +118,8 @@ def _data_group(partition: Any, column: str | None) -> dict[str, str]:
     return groups[name]
 
 
-def _dates(partition: Any) -> Array:
-    time = partition["time"]
+def _dates(partition: Any, axis: str = "time") -> Array:
+    time = partition[axis]
     days = time[...] if time.attrs.get("units") in ("d", ["d"]) else time[...] / 86400
     return days + _UNIX_EPOCH * (time.attrs.get("format", "unix").lower() == "unix")
 
@@ -192,6 +194,28 @@ def _with_field(seen: Observation, table: Any, label: str) -> Observation:
     return replace(seen, centre=(float(ra % (2 * np.pi)), float(dec)), frame=frame)
 
 
+def _recorded(partition: Any, label: str) -> Stated | None:
+    """The record of the dishes while they were on this field, if it is in RA and Dec."""
+    if "pointing_xds" not in partition or "POINTING_BEAM" not in partition["pointing_xds"]:
+        return None
+    table = partition["pointing_xds"]
+    beam, axis = table["POINTING_BEAM"], "time_pointing" if "time_pointing" in table else "time"
+    if (frame := _SKY_FRAMES.get(beam.attrs.get("frame", "").upper())) is None or beam.ndim != 3:
+        return None
+    seconds, ours = 86400 * _dates(partition), _words(partition["field_name"]) == label
+    span = np.array(partition["time"].attrs.get("integration_time", {}).get("data", 0.0))
+    stated = 86400 * _dates(table, axis)
+    rows = np.flatnonzero(covering(stated, span, seconds[ours]))
+    return Stated("POINTING_BEAM", beam.oindex[rows] if rows.size else np.zeros(0), frame)
+
+
+def _aimed(seen: Observation, partition: Any, table: Any, label: str) -> Observation:
+    name, planned = "FIELD_REFERENCE_CENTER_DIRECTION", []
+    if name in table and (frame := _SKY_FRAMES.get(table[name].attrs.get("frame", "").upper())):
+        planned = [Stated(name, table[name][...][_words(table["field_name"]) == label], frame)]
+    return with_aim(seen, _recorded(partition, label), planned) if seen.centre else seen
+
+
 def _array(partition: Any, names: tuple[str, ...], selection: Selection) -> tuple:
     """The stations of each baseline, their feeds, and what else is known of the antennas."""
     table = partition["antenna_xds"]
@@ -208,23 +232,20 @@ def _array(partition: Any, names: tuple[str, ...], selection: Selection) -> tupl
         antennas=tuple(map(tuple, np.nan_to_num(table["ANTENNA_POSITION"][...]).tolist())),
         station_names=distinct_names([*numbers]),
         notes=feeds.notes,
-        **dish_sizes(dishes[np.unique(pairs)]),
+        **dish_sizes(dishes, np.unique(pairs)),
     )
     return np.transpose(pairs), feeds, seen
 
 
 def _stream(
-    path: PathLike, partition: Any, times: Array, target: str, selection: Selection
+    path: PathLike, partition: Any, times: Array, keep: Array, target: str, selection: Selection
 ) -> VisibilityStream:
     """The selected channels of these times, which are of one pointing."""
     arrays, axis = _data_group(partition, selection.column), partition["frequency"]
     names, dates = tuple(_words(partition["polarization"]).tolist()), _dates(partition)
     require_stokes(selection.parameters, names)
     frequencies, cube = np.asarray(axis[...], float), partition[arrays["correlated_data"]]
-    keep, (stations, feeds, seen) = (
-        pick_channels(frequencies, selection),
-        _array(partition, names, selection),
-    )
+    stations, feeds, seen = _array(partition, names, selection)
     width = abs(axis.attrs.get("channel_width", {}).get("data", 0.0))
     window = SpectralWindow(tuple(frequencies[keep].tolist()), width)
     unit = str(np.ravel(cube.attrs.get("units", ""))[0]).replace("unkown", "unknown")
@@ -243,6 +264,7 @@ def _stream(
     )
     label = str(_words(partition["field_name"])[times[0]])
     seen = _with_field(seen, _field_table(partition, arrays), label)
+    seen = _aimed(seen, partition, _field_table(partition, arrays), label)
     where = Path(path, partition.path).absolute(), partition.attrs.get("creation_date")
     layout = _Partition(
         str(path), *where, arrays, frequencies, keep, names, seen.stokes, stations, feeds
@@ -282,15 +304,20 @@ def read_msv4(path: PathLike, selection: Selection) -> dict[str, VisibilityStrea
         labels, target = _chosen(partitions, selection)
         named = [one["frequency"].attrs.get("spectral_window_name", "") for one in partitions]
         windows = [_numbered(named)[name][0] for name in named]
-        chosen = pick_indices(selection.spw, max(windows) + 1, "--spw")
+        present = []
         for one, window in zip(partitions, windows, strict=True):
-            times = np.flatnonzero(np.isin(_words(one["field_name"]), labels))
-            if (
-                times.size
-                and chosen[window]
-                and pick_channels(one["frequency"][...], selection).any()
-            ):
-                streams[one.path] = _stream(path, one, times, target, selection)
+            keep = pick_channels(window, one["frequency"][...], selection)
+            for label in labels if keep.any() else ():
+                times = np.flatnonzero(_words(one["field_name"]) == label)
+                if selection.scans is not None:
+                    present += (scans := _words(one["scan_name"])[times].astype(int)).tolist()
+                    times = times[among(scans, selection.scans, "--scans")]
+                if times.size:
+                    streams[f"{one.path} {label}"] = _stream(
+                        path, one, times, keep, target, selection
+                    )
+        if not streams and present:
+            raise NothingSelectedError.of_scans(selection.scans, np.array(present))
         if not streams:
-            raise UnfringeError(NOTHING_SELECTED)
+            raise NothingSelectedError.of_channels()
     return streams

@@ -1,6 +1,6 @@
 """Writing a new Measurement Set (casacore Note 229), a piece at a time."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,7 @@ from unfringe.io.radio.row_writing import (
     NOMINAL_INTEGRATION,
     Extent,
     antenna_table,
+    diameters,
     hands_written,
     rows_of,
     telescope_name,
@@ -44,7 +45,7 @@ def _antennas(path: Path, extent: Extent, seen: Observation) -> None:
     angles = np.tile([0, np.pi / 2 * ("Y" in feeds)], (count, 1))
     _append(path, "ANTENNA", count, NAME=names, STATION=names, POSITION=positions,
             TYPE=["GROUND-BASED"] * count, MOUNT=["ALT-AZ"] * count, OFFSET=0 * positions,
-            DISH_DIAMETER=ones * (seen.dish or 0))  # fmt: skip
+            DISH_DIAMETER=diameters(count, seen))  # fmt: skip
     _append(path, "FEED", count, ANTENNA_ID=np.arange(count, dtype="i4"),
             SPECTRAL_WINDOW_ID=-ones.astype("i4"), NUM_RECEPTORS=2 * ones.astype("i4"),
             POLARIZATION_TYPE=np.tile(feeds, (count, 1)), RECEPTOR_ANGLE=angles,
@@ -70,14 +71,15 @@ def _bands(path: Path, windows: list[SpectralWindow], seen: Observation) -> None
             CORR_PRODUCT=np.array([products], "i4"))  # fmt: skip
 
 
-def _field(path: Path, extent: Extent, seen: Observation) -> None:
+def _field(path: Path, extent: Extent, seen: Observation, fields: list[Observation]) -> None:
     directions = "PHASE_DIR", "DELAY_DIR", "REFERENCE_DIR"
     span, name = np.array([[extent.start, extent.end]]) * 86400, seen.target or "sky"
     source = 0 if seen.rest_frequency else -1
-    for number, centre in enumerate(seen.pointings or (seen.centre or (0.0, 0.0),)):
+    for number, one in enumerate(fields):
+        centre, aim = np.reshape([one.centre or (0.0, 0.0), one.pointed], (2, 1, 1, 2))
         _append(path, "FIELD", 1, NAME=[f"{name}_{number}" if seen.pointings else name],
-                TIME=span[:, 0], SOURCE_ID=[source],
-                **dict.fromkeys(directions, np.reshape(centre, (1, 1, 2))))  # fmt: skip
+                TIME=span[:, 0], SOURCE_ID=[source], PHASE_DIR=centre, DELAY_DIR=aim,
+                REFERENCE_DIR=aim)  # fmt: skip
     _append(path, "PROCESSOR", 1, TYPE=["CORRELATOR"], TYPE_ID=[-1], MODE_ID=[-1])
     _append(path, "OBSERVATION", 1, TELESCOPE_NAME=[telescope_name(seen)], TIME_RANGE=span)
     if telescope_name(seen) != seen.instrument:
@@ -151,7 +153,7 @@ def _append_rows(
 
 
 def write_ms(
-    fields: Iterable[Iterable[Visibilities]],
+    fields: Sequence[tuple[Observation, Iterable[Visibilities]]],
     windows: list[SpectralWindow],
     seen: Observation,
     path: Path,
@@ -164,13 +166,13 @@ def write_ms(
     require_space(path.parent, 0)
     _create(path, windows, len(hands_written(seen)))
     extent, edges = Extent(), np.cumsum([0, *(len(window.frequencies) for window in windows)])
-    for field, pieces in enumerate(fields):
+    for field, (_, pieces) in enumerate(fields):
         for rows in rows_of(pieces, windows, seen):
             for number in range(len(windows)):
                 _append_rows(path, rows, slice(*edges[number : number + 2]), number, field, seen)
             extent = extent.including(rows)
     _antennas(path, extent, seen)
     _bands(path, windows, seen)
-    _field(path, extent, seen)
+    _field(path, extent, seen, [one for one, _ in fields])
     if seen.rest_frequency:
         _line(path, len(windows), seen)

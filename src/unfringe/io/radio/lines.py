@@ -1,43 +1,49 @@
-"""Spectral lines, as each chunk is read: the continuum goes, and the channels are binned anew."""
+"""Spectral lines, as each chunk is read: the channels are shifted and binned anew."""
 
+import re
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from unfringe.io.radio.rows import all_frequencies
-from unfringe.io.selection import pick_indices
-from unfringe.model.doppler import FRAMES, MOST_SHIFT, NAMED_FRAMES, doppler_factor
+from unfringe.model.doppler import FRAMES, MOST_SHIFT, NAMED_FRAMES, doppler_factor, radio_velocity
 from unfringe.model.errors import UnfringeError
-from unfringe.model.observation import Observation, SpectralWindow
+from unfringe.model.observation import Observation, SpectralWindow, merge_observations
 from unfringe.model.selection import Selection
 from unfringe.model.types import Array
 from unfringe.model.units import LIGHT_SPEED, to_metres
 from unfringe.model.visibilities import Channels, Chunk, Visibilities, VisibilityStream, within
 
-LINE_OPTIONS = {"rest_frequency", "frame", "continuum", "average"}
-#: The continuum has a slope if its channels' deviation is this part of their window's width.
-_LEVER = 0.15
-#: A channel that the fit passes through keeps this part of its variance, not an endless weight.
-_LEAST_NOISE = 0.1
+LINE_OPTIONS = {"rest_frequency", "frame", "continuum", "average", "velocities"}
 #: Frames may be mixed if no line can move by this part of a channel between them.
 _HARMLESS = 0.5
+#: A new channel may be this much narrower than an old one, which it shares with one neighbour.
+_FINEST = 0.9
+#: Far more channels than any correlator has in a window.
+_MOST_CHANNELS = 2**18
+_SPEED = re.compile(r"\s*([-+]?(?:\d*\.?\d+|\d+\.)(?:e[-+]?\d+)?)\s*(k?m/s)?\s*", re.IGNORECASE)
+_TOPOCENTRIC = (
+    "The velocities are topocentric, so they include the Earth's motion of up to 50 km/s; pass "
+    "--frame lsrk for the usual ones."
+)
 
 
-def with_line(data: Any, text: str | None) -> Any:
-    """The data with the rest frequency that the user gave."""
-    if text is None:
-        return data
-    if not (wavelength := to_metres(text)) > 0:
-        raise UnfringeError(f"cannot use --rest-frequency {text}; give one as in 230.538GHz")
-    rest = float(f"{LIGHT_SPEED / wavelength:.14g}")
-    seen = replace(data.observation, rest_frequency=rest, velocities=True)
-    return replace(data, observation=seen)
+def with_line(seen: Observation, selection: Selection) -> Observation:
+    """With the rest frequency that the user gave, and a word on the frame of the velocities."""
+    if (text := selection.rest_frequency) is not None:
+        if not (wavelength := to_metres(text)) > 0:
+            raise UnfringeError(f"cannot use --rest-frequency {text}; give one as in 230.538GHz")
+        seen = replace(seen, rest_frequency=float(f"{LIGHT_SPEED / wavelength:.14g}"))
+    elif not selection.velocities:
+        return seen
+    notes = (_TOPOCENTRIC,) * (seen.spectral_frame == "TOPOCENT")
+    return replace(seen, velocities=True, notes=(*seen.notes, *notes))
 
 
-def _row_numbers(data: Visibilities) -> Array:
+def row_numbers(data: Visibilities) -> Array:
     """The channels of one baseline and time come one after another."""
     assert data.stations is not None and data.frequency is not None
     metres = data.u / data.frequency
@@ -47,84 +53,16 @@ def _row_numbers(data: Visibilities) -> Array:
     return np.append(0, np.cumsum(new))
 
 
-def _sums(groups: Array, values: Array) -> Array:
+def sums(groups: Array, values: Array) -> Array:
+    """Of the real or complex values in each group."""
     total = np.bincount(groups, values.real)
     return total + 1j * np.bincount(groups, values.imag) if np.iscomplexobj(values) else total
 
 
-def _require_stokes_i(seen: Observation, option: str) -> None:
+def require_stokes_i(seen: Observation, option: str) -> None:
+    """Raise if this option meets polarised data."""
     if seen.stokes != "I":
         raise UnfringeError(f"{seen.name}: {option} is for Stokes I alone; leave out --stokes")
-
-
-@dataclass(frozen=True, eq=False)
-class _Continuum:
-    """A weighted straight line through the line-free channels of each row and window.
-
-    Attributes:
-        frequencies: Every channel of the file, in rising order.
-        windows, places: The window of each, and where it lies in that, from 0 to 1.
-        free, wanted: Whether it is line-free, and whether it was selected.
-    """
-
-    frequencies: Array
-    windows: Array
-    places: Array
-    free: Array
-    wanted: Array
-
-    def subtracted(self, chunk: Chunk, channels: Channels = None) -> Visibilities:
-        if not len(data := chunk()):
-            return data
-        channel = np.searchsorted(self.frequencies, data.frequency)  # type: ignore[arg-type]
-        group = _row_numbers(data) * (self.windows.max() + 1) + self.windows[channel]
-        weight = data.weight * self.free[channel]
-        total = _sums(group, weight)
-        weight = weight / np.where(total > 0, total, 1)[group]
-        x = self.places[channel]
-        x = x - _sums(group, weight * x)[group]
-        spread = _sums(group, weight * x**2)
-        spread[spread < _LEVER**2] = np.inf
-        slope = _sums(group, weight * x * data.values) / spread
-        # The fit adds its own noise to the other channels, and takes some from its own.
-        doubt = (1 + x**2 / spread[group]) / np.where(total > 0, total, 1)[group]
-        variance = 1 / data.weight + np.where(self.free[channel], -doubt, doubt)
-        sigma = np.sqrt(np.maximum(variance, _LEAST_NOISE / data.weight))
-        line = data.values - _sums(group, weight * data.values)[group] - slope[group] * x
-        wanted = (self.wanted & within(self.frequencies, channels))[channel]
-        fitted, seen = total[group] > 0, data.observation
-        if lost := int((wanted & ~fitted).sum()):
-            seen = replace(seen, dropped=seen.dropped | {"with no continuum": lost})
-        data = replace(data, values=line.astype(data.values.dtype), sigma=sigma, observation=seen)
-        return data.take(wanted & fitted)
-
-
-def without_continuum(
-    stream: VisibilityStream, whole: VisibilityStream, free: str
-) -> VisibilityStream:
-    """The channels of `stream`, less a fit to the `free` ones of `whole`, which has them all."""
-    seen, columns = stream.observation, []
-    _require_stokes_i(seen, "--continuum")
-    for number, window in enumerate(whole.observation.windows):
-        count = len(window.frequencies)
-        mask = pick_indices(free, count, "--continuum")
-        if (mask.all() or not mask.any()) and np.isin(window.frequencies, stream.frequencies).any():  # type: ignore[arg-type]
-            raise UnfringeError(
-                f"{seen.name}: --continuum {free} names {'all' if mask.any() else 'none'} of a "
-                f"window's {count} channels; give its line-free ones, or select others with --spw"
-            )
-        columns.append([window.frequencies, [number] * count, np.linspace(0, 1, count), mask])
-    frequencies, *rest = map(np.concatenate, zip(*columns, strict=True))
-    frequencies, first = np.unique(frequencies, return_index=True)
-    windows, places, mask = (column[first] for column in rest)
-    wanted = np.isin(frequencies, all_frequencies(seen.windows))
-    fit = _Continuum(frequencies, windows, places, mask, wanted)
-    note = f"The continuum was fitted to channels {free} and subtracted."
-    return replace(
-        stream,
-        chunks=tuple(partial(fit.subtracted, chunk) for chunk in whole.chunks),
-        observation=replace(seen, line_only=True, notes=(*seen.notes, note)),
-    )
 
 
 class _Bins(NamedTuple):
@@ -146,7 +84,8 @@ def _factor(seen: Observation, frame: str, mjd: Array | None) -> Array:
     return doppler_factor(seen, frame, np.round(mjd * 1440) / 1440)  # under 1 m/s in half a minute
 
 
-def _step(window: SpectralWindow) -> float:
+def channel_step(window: SpectralWindow) -> float:
+    """From one channel to the next, in hertz."""
     gaps = np.abs(np.diff(window.frequencies))
     return float(gaps.min()) if gaps.size else window.width or 1.0
 
@@ -155,17 +94,17 @@ def _new_windows(windows: Sequence[SpectralWindow], average: int) -> list[Spectr
     """Windows that overlap share the channels of the widest, or else the first, of them."""
     groups: list[list[SpectralWindow]] = []
     reach = 0.0
-    for window in sorted(windows, key=lambda one: min(one.frequencies) - _step(one) / 2):
-        if min(window.frequencies) - 0.49 * _step(window) > reach:
+    for window in sorted(windows, key=lambda one: min(one.frequencies) - channel_step(one) / 2):
+        if min(window.frequencies) - 0.49 * channel_step(window) > reach:
             groups.append([])
         groups[-1].append(window)
-        reach = max(reach, max(window.frequencies) + _step(window) / 2)
+        reach = max(reach, max(window.frequencies) + channel_step(window) / 2)
     made = []
     for group in groups:
-        widest = max(map(_step, group))
-        lead = next(one for one in windows if one in group and _step(one) > 0.999 * widest)
+        widest = max(map(channel_step, group))
+        lead = next(one for one in windows if one in group and channel_step(one) > 0.999 * widest)
         first, last = lead.frequencies[0], lead.frequencies[-1]
-        step = _step(lead) * (1 if last >= first else -1)
+        step = channel_step(lead) * (1 if last >= first else -1)
         edge, step = first - step / 2, step * average
         numbers = np.unique(np.floor((all_frequencies(group) - edge) / step))
         made.append(
@@ -187,8 +126,10 @@ def _binned(
     if not len(data := chunk((centres[0] - margin, centres[-1] + margin))):
         return data
     assert data.frequency is not None
-    factor, row = np.broadcast_to(_factor(seen, frame, data.time), len(data)), _row_numbers(data)
-    known = np.concatenate([[(f, _step(one)) for f in one.frequencies] for one in seen.windows])
+    factor, row = np.broadcast_to(_factor(seen, frame, data.time), len(data)), row_numbers(data)
+    known = np.concatenate(
+        [[(f, channel_step(one)) for f in one.frequencies] for one in seen.windows]
+    )
     step = np.interp(data.frequency, *known[known[:, 0].argsort()].T) * factor
     low, pieces = data.frequency * factor - step / 2, []
     below = np.searchsorted(centres + widths / 2, low, "right")
@@ -201,17 +142,17 @@ def _binned(
     used, cell, share = map(np.concatenate, zip(*pieces, strict=True))
     cells, first, group = np.unique(cell, return_index=True, return_inverse=True)
     weight, out = data.weight[used] * share, data.take(used[first])
-    total, frequency = _sums(group, weight), centres[cells % len(centres)]
+    total, frequency = sums(group, weight), centres[cells % len(centres)]
     stretch = frequency / (data.frequency * factor)[used[first]]
     return replace(
         out,
         u=out.u * stretch,
         v=out.v * stretch,
         w=None if out.w is None else out.w * stretch,
-        values=(_sums(group, weight * data.values[used]) / total).astype(data.values.dtype),
-        sigma=np.sqrt(_sums(group, weight * share)) / total,
+        values=(sums(group, weight * data.values[used]) / total).astype(data.values.dtype),
+        sigma=np.sqrt(sums(group, weight * share)) / total,
         frequency=frequency,
-    ).take(_sums(group, share) > 0.49)
+    ).take(sums(group, share) > 0.49)
 
 
 def _shifted(stream: VisibilityStream, frame: str) -> list[SpectralWindow]:
@@ -233,7 +174,8 @@ def _common_frame(parts: list[Observation]) -> tuple[str | None, tuple[str, ...]
     frames = sorted({seen.spectral_frame for seen in parts} - {""})
     windows = [window for seen in parts for window in seen.windows]
     narrow = any(
-        MOST_SHIFT * max(one.frequencies) > _HARMLESS * _step(one) and len(one.frequencies) > 1
+        MOST_SHIFT * max(one.frequencies) > _HARMLESS * channel_step(one)
+        and len(one.frequencies) > 1
         for one in windows
     )
     if len(frames) < 2:
@@ -252,6 +194,73 @@ def _common_frame(parts: list[Observation]) -> tuple[str | None, tuple[str, ...]
     )
 
 
+def _speeds(text: str) -> list[float]:
+    """The first, the last and perhaps the step, in m/s. One with no unit has that of the next."""
+    parts = re.split("[:~]", text.replace("−", "-"))
+    found = [one for part in parts if (one := _SPEED.fullmatch(part))]
+    if len(found) == len(parts) and len(parts) in (2, 3) and found[-1][2]:
+        speeds = [
+            float(one[1]) * 1000 ** ("k" in (one[2] or found[-1][2]).lower()) for one in found
+        ]
+        if all(speeds[2:]) and max(map(abs, speeds)) < LIGHT_SPEED:
+            return speeds
+    raise UnfringeError(
+        f"cannot read --velocities {text}; give the first, the last and the step, as in "
+        "--velocities=-20km/s:20km/s:0.5km/s"
+    )
+
+
+def _at_velocities(
+    old: list[SpectralWindow],
+    usual: Sequence[SpectralWindow],
+    seen: Observation,
+    selection: Selection,
+) -> tuple[SpectralWindow, ...]:
+    """The channels that --velocities asks for; with no step, the `usual` ones in its range."""
+    first, last, *steps = _speeds(text := str(selection.velocities))
+    if not (rest := with_line(seen, selection).rest_frequency):
+        raise UnfringeError(f"{seen.name}: it names no one line; pass --rest-frequency too")
+    band = tuple(rest * (1 - np.sort([first, last])[::-1] / LIGHT_SPEED) * [1 - 1e-12, 1 + 1e-12])
+    step = abs(steps[0]) if steps else 0.0
+    width = rest * step / LIGHT_SPEED
+    near = [w for w in old if _meets(w, band[0] - width / 2, band[1] + width / 2)]
+    cut = (np.array(one.frequencies) for one in usual)
+    kept = tuple(
+        SpectralWindow(tuple(some.tolist()), one.width)
+        for one, every in zip(usual, cut, strict=True)
+        if (some := every[within(every, band)]).size
+    )
+    if not (near if steps else kept):
+        spans = (radio_velocity(np.array(one.frequencies), rest) / 1000 for one in usual)
+        listed = ", ".join(f"{one.min():.6g} to {one.max():.6g}" for one in spans)
+        raise UnfringeError(
+            f"{seen.name}: --velocities {text} leaves no data; its channels are at {listed} km/s"
+        )
+    if not steps:
+        return kept
+    if selection.average:
+        raise UnfringeError("the step of --velocities sets the channels; leave out --average")
+    count, widest = int(abs(last - first) / step + 1e-6) + 1, max(map(channel_step, near))
+    if width < _FINEST * widest or count > _MOST_CHANNELS:
+        raise UnfringeError(
+            f"{seen.name}: --velocities {text} is finer than its channels of "
+            f"{widest / rest * LIGHT_SPEED / 1000:.4g} km/s; give a wider step, or select finer "
+            "windows with --spw"
+        )
+    speeds = first + np.copysign(step, last - first) * np.arange(count)
+    return (SpectralWindow(tuple(np.sort(rest * (1 - speeds / LIGHT_SPEED)).tolist()), width),)
+
+
+def _meets(window: SpectralWindow, low: float, high: float) -> bool:
+    return low <= max(window.frequencies) and min(window.frequencies) <= high
+
+
+def _binned_size(stream: VisibilityStream, count: int, selection: Selection) -> int:
+    """About how many visibilities it has in `count` new channels."""
+    fewest = min((len(one.frequencies) for one in stream.observation.windows), default=1)
+    return min(stream.size // (selection.average or 1), stream.size * count // fewest) + 1
+
+
 def regridded(streams: list[VisibilityStream], selection: Selection) -> list[VisibilityStream]:
     """The streams on one set of channels, in the frame and with the averaging that was asked."""
     asked, notes = _common_frame([stream.observation for stream in streams])
@@ -261,14 +270,18 @@ def regridded(streams: list[VisibilityStream], selection: Selection) -> list[Vis
         replace(one, observation=replace(one.observation, notes=one.observation.notes + notes))
         for one in streams
     ]
-    if not (asked or (selection.average or 1) > 1):
+    if not (asked or selection.velocities or (selection.average or 1) > 1):
         return streams
     shifted, frames = [], []
     for stream in streams:
-        _require_stokes_i(stream.observation, "--frame" if selection.frame else "--average")
+        option = "--velocities" if selection.velocities else "--average"
+        require_stokes_i(stream.observation, "--frame" if selection.frame else option)
         frames.append(asked or stream.observation.spectral_frame)
         shifted += _shifted(stream, frames[-1])
     windows = tuple(_new_windows(shifted, selection.average or 1))
+    if selection.velocities:
+        seen = merge_observations([one.observation for one in streams])
+        windows = _at_velocities(shifted, windows, seen, selection)
     widths = np.concatenate([[one.width] * len(one.frequencies) for one in windows])
     bins = _Bins(np.concatenate([one.frequencies for one in windows]), widths)
     bins = _Bins(*(column[bins.centres.argsort()] for column in bins))
@@ -276,7 +289,7 @@ def regridded(streams: list[VisibilityStream], selection: Selection) -> list[Vis
     return [
         VisibilityStream(
             tuple(partial(_binned, one.observation, frame, bins, chunk) for chunk in one.chunks),
-            one.size // (selection.average or 1) + 1,
+            _binned_size(one, len(widths), selection),
             replace(
                 one.observation,
                 windows=windows,

@@ -10,8 +10,8 @@ import numpy as np
 from unfringe.io.files import PathLike
 from unfringe.io.selection import FieldNumber, MissingTargetError, same_name
 from unfringe.model.errors import UnfringeError
-from unfringe.model.observation import merge_observations
-from unfringe.model.pointing import sky_axes
+from unfringe.model.observation import Place, merge_observations, separation
+from unfringe.model.pointing import middle_of
 from unfringe.model.visibilities import VisibilityStream
 
 #: A pointing within this part of a mosaic's radius from its middle becomes its centre.
@@ -43,8 +43,25 @@ def joined(streams: Sequence[VisibilityStream]) -> VisibilityStream:
     )
 
 
-def mosaic_of(streams: Sequence[VisibilityStream]) -> VisibilityStream:
-    """Streams of one phase centre and one kind of dish make one pointing."""
+def with_used_dishes(stream: VisibilityStream) -> VisibilityStream:
+    """Without the list of dishes, if those that took part are all alike."""
+    seen = stream.observation
+    return stream if seen.largest_dish else replace(stream, observation=replace(seen, dishes=()))
+
+
+def _middle(aims: Sequence[Place]) -> Place:
+    middle = middle_of(np.array(aims))
+    apart = np.array([separation(middle, aim) for aim in aims])
+    central = apart.min() <= _CENTRAL * apart.max() + 1e-12
+    return aims[int(apart.argmin())] if central else middle
+
+
+def mosaic_of(streams: Sequence[VisibilityStream], centre: Place | None = None) -> VisibilityStream:
+    """Streams of one phase centre, one aim and one kind of dish make one pointing.
+
+    Args:
+        centre: Of the image. By default it is the middle of the aims.
+    """
     groups: dict[tuple, list[VisibilityStream]] = {}
     for stream in streams:
         seen = stream.observation
@@ -53,16 +70,12 @@ def mosaic_of(streams: Sequence[VisibilityStream]) -> VisibilityStream:
                 f"{seen.name}: the pointings of a mosaic need fixed phase centres of one equinox; "
                 "convert them, or leave out --mosaic"
             )
-        groups.setdefault((seen.centre, seen.instrument, seen.dish), []).append(stream)
-    pointings, centres = tuple(map(joined, groups.values())), tuple(key[0] for key in groups)
-    directions = np.array([sky_axes(centre)[2] for centre in centres])
-    x, y, z = middle = directions.mean(axis=0) / np.linalg.norm(directions.mean(axis=0))
-    apart = np.linalg.norm(directions - middle, axis=1)
-    centre = float(np.arctan2(y, x) % (2 * np.pi)), float(np.arcsin(z))
-    if apart.min() <= _CENTRAL * apart.max() + 1e-12:
-        centre = centres[apart.argmin()]
-    whole = joined(pointings)
+        groups.setdefault((seen.centre, seen.aim, seen.instrument, seen.dish), []).append(stream)
+    pointings = tuple(map(joined, groups.values()))
+    whole, aims = joined(pointings), tuple(one.observation.pointed for one in pointings)
     names = list(dict.fromkeys(one.observation.target for one in pointings))
     target = f"{names[0]} to {names[-1]}" if names[1:] else names[0]
-    seen = replace(whole.observation, centre=centre, pointings=centres, target=target)
-    return replace(whole, observation=seen, pointings=pointings)
+    seen = replace(
+        whole.observation, centre=centre or _middle(aims), aim=None, pointings=aims, target=target
+    )
+    return replace(whole, observation=seen, pointings=tuple(map(with_used_dishes, pointings)))

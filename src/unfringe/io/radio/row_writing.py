@@ -163,3 +163,8 @@ def antenna_table(extent: Extent, seen: Observation) -> tuple[list[str], Array]:
     if len(seen.antennas) == count:
         return names, np.array(seen.antennas)
     return names, NOMINAL_SITE + np.outer(np.arange(count), [30.0, -9.5, 0])
+
+
+def diameters(count: int, seen: Observation) -> Array:
+    """Of each of so many antennas, in metres; zero if they are not known."""
+    return np.array([*seen.dishes, *[seen.dish or 0.0] * count][:count])

@@ -100,10 +100,21 @@ def unit_notes(unit: str) -> tuple[str, ...]:
     return (f"The visibilities are in '{unit}', so read that for Jy in every output.",)
 
 
-def dish_sizes(diameters: Array) -> dict[str, Any]:
-    """`dish` and `largest_dish` of an observation. Files put zero for an absent antenna."""
-    known = np.unique(diameters[(diameters > 0) & np.isfinite(diameters)]).tolist()
-    return {"dish": min(known, default=None), "largest_dish": max(known[1:], default=None)}
+def dish_sizes(diameters: Array, used: Array | None = None) -> dict[str, Any]:
+    """`dish` and `largest_dish` of the stations that are `used`, and `dishes` of them all.
+
+    Files put zero for an absent antenna. It gets the size that most have.
+    """
+    stated = (diameters > 0) & np.isfinite(diameters)
+    some = stated if used is None else stated & np.isin(np.arange(len(diameters)), used)
+    known = np.unique(diameters[some]).tolist()
+    sizes, counts = np.unique(diameters[stated], return_counts=True)
+    every = np.where(stated, diameters, sizes[counts.argmax()]).tolist() if len(sizes) > 1 else []
+    return {
+        "dish": min(known, default=None),
+        "largest_dish": max(known[1:], default=None),
+        "dishes": tuple(every),
+    }
 
 
 def parallel_hands(correlations: Sequence[str]) -> list[int]:

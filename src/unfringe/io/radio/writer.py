@@ -80,8 +80,8 @@ def check_format(seen: Observation, path: Path) -> None:
         raise UnfringeError(
             f"{path}: the name does not say a format for this; end it in {', '.join(SUFFIXES)}"
         )
-    if seen.pointings and (suffix != ".ms" or seen.largest_dish):
-        raise UnfringeError(f"{path}: a mosaic is written only as .ms, and for one size of dish")
+    if seen.pointings and suffix != ".ms":
+        raise UnfringeError(f"{path}: a mosaic is written only as .ms; end the name in that")
     if seen.stokes != "I" and not holds_hands(path):
         raise UnfringeError(f"{path}: a table holds only Stokes I; end the name in .ms or .uvfits")
     if suffix == ".ms":
@@ -114,7 +114,9 @@ def write_scratch(data: Visibilities | VisibilityStream, path: Path, change: Cha
     if suffix in _TABLES:
         write_table(pieces, path)
     elif suffix == ".ms":
-        fields = [_pieces(one, change) for one in pointings]
-        write_ms(fields or [pieces], plan_windows(seen, frequencies), seen, path)
+        fields = [(one.observation, _pieces(one, change)) for one in pointings]
+        write_ms(
+            [*fields] if fields else [(seen, pieces)], plan_windows(seen, frequencies), seen, path
+        )
     else:
         write_uvfits(pieces, plan_windows(seen, frequencies), seen, path)

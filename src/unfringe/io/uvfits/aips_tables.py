@@ -6,8 +6,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from unfringe.io.fitsfile import celestial_frame, keyword
+from unfringe.io.radio.rows import dish_sizes
 from unfringe.io.radio.stations import distinct_names, renumber, shared_numbers
-from unfringe.io.selection import OR_MOSAIC, pick_target, require_one_pointing
+from unfringe.io.selection import (
+    OR_MOSAIC,
+    NothingSelectedError,
+    among,
+    pick_target,
+    require_one_pointing,
+)
 from unfringe.model.errors import UnfringeError
 from unfringe.model.observation import Observation
 from unfringe.model.types import Array
@@ -30,6 +37,7 @@ class Source(NamedTuple):
         centre: Right ascension and declination in degrees; NaN if unknown.
         offsets: What to add to the frequency of each IF, in hertz.
         apparent: Whether `centre` is an apparent place rather than a mean one.
+        aim: Where the file says that the dishes point, in degrees; zeros if it does not.
     """
 
     numbers: list[int]
@@ -40,12 +48,22 @@ class Source(NamedTuple):
     offsets: Array
     rest_frequency: float | None = None
     apparent: bool = False
+    aim: tuple[float, float] = (0.0, 0.0)
 
 
 def source_names(units: Any) -> dict[int, str]:
     """Those of the SU table, by number."""
     rows = [row for table in _tables(units, "SU")[:1] for row in table.data]
     return {int(row["ID. NO."]): str(row["SOURCE"]).strip() for row in rows}
+
+
+def _aim(row: Any, columns: list[str]) -> tuple[float, float]:
+    """RAOBS and DECOBS, unless they repeat the apparent place, as MeerKAT's exporter has them."""
+    aim, apparent = (
+        tuple(float(row[name]) if name in columns else 0.0 for name in (f"RA{end}", f"DEC{end}"))
+        for end in ("OBS", "APP")
+    )
+    return (0.0, 0.0) if aim == apparent else (aim[0], aim[1])
 
 
 def find_source(units: Any, axes: dict[str, int], multiple: bool, wanted: str | None) -> Source:
@@ -56,10 +74,12 @@ def find_source(units: Any, axes: dict[str, int], multiple: bool, wanted: str | 
         pick_target({1: name}, wanted)
         keys = (f"CRVAL{axes[a]}" if a in axes else f"OBS{a}" for a in ("RA", "DEC"))
         ra, dec = (keyword(header, key, np.nan) for key in keys)
-        return Source([], name, (ra, dec), *celestial_frame(header), np.zeros(1))
+        aim = keyword(header, "OBSRA", 0.0), keyword(header, "OBSDEC", 0.0)
+        return Source([], name, (ra, dec), *celestial_frame(header), np.zeros(1), aim=aim)
     rows, columns = {int(row["ID. NO."]): row for row in tables[0].data}, tables[0].columns.names
     numbers = pick_target(source_names(units), wanted, OR_MOSAIC)
     require_one_pointing({n: np.radians([rows[n]["RAEPO"], rows[n]["DECEPO"]]) for n in numbers})
+    require_one_pointing({n: np.radians(_aim(rows[n], columns)) for n in numbers})
     row = rows[numbers[0]]
     epoch = float(row["EPOCH"]) if "EPOCH" in columns else 0.0
     lines = set(np.ravel(row["RESTFREQ"]).tolist()) if "RESTFREQ" in columns else set()
@@ -72,6 +92,7 @@ def find_source(units: Any, axes: dict[str, int], multiple: bool, wanted: str | 
         np.nan_to_num(np.ravel(row["FREQOFF"])) if "FREQOFF" in columns else np.zeros(1),
         lines.pop() if len(lines) == 1 else None,
         epoch == -1,
+        _aim(row, columns),
     )
 
 
@@ -119,7 +140,10 @@ def _subarray(table: Any, first: int) -> Observation:
     x, y, z = np.nan_to_num(np.array(table.data["STABXYZ"], float)).T
     turned = (x + 1j * y) * np.exp(1j * np.arctan2(centre[1], centre[0]))
     places[numbers] = centre + np.stack([turned.real, turned.imag, z], axis=1)
+    sizes = np.zeros(len(names))
+    sizes[numbers] = np.ravel(table.data["DIAMETER"]) if "DIAMETER" in table.columns.names else 0
     return Observation(
+        **dish_sizes(sizes),
         station_names=distinct_names([name.split("\0")[0] for name in names]),
         antennas=tuple(map(tuple, places.tolist())),
     )
@@ -132,7 +156,7 @@ class Stations:
     Attributes:
         first: The number that the file counts from.
         lookups: For each subarray, our number for each of its antennas.
-        whole: Their names and places.
+        whole: Their names, places and sizes.
         ahead: Days by which the file's clock is ahead of UTC.
     """
 
@@ -168,10 +192,18 @@ class Stations:
         return stations
 
 
-def dish_diameters(units: Any) -> Array:
-    """In metres; empty if the AN table does not give them."""
-    tables = [table for table in _tables(units, "AN") if "DIAMETER" in table.columns.names]
-    return np.array(tables[0].data["DIAMETER"], float) if tables else np.zeros(0)
+def scan_spans(units: Any, sources: list[int], text: str) -> Array:
+    """The first and last day of each of these scans, which are the rows of the NX table."""
+    if not (tables := _tables(units, "NX")):
+        raise UnfringeError("it has no index (NX) table to number its scans; select with --dates")
+    rows = tables[-1].data
+    numbers = 1 + np.arange(len(rows))
+    ours = np.isin(rows["SOURCE ID"], sources) if sources else numbers > 0
+    if not (chosen := ours & among(numbers, text, "--scans")).any():
+        raise NothingSelectedError.of_scans(text, numbers[ours])
+    middle, length = (np.array(rows[name], float)[chosen] for name in ("TIME", "TIME INTERVAL"))
+    half = length / 2 + 2e-7 * np.abs(middle) + 1e-6  # they are in single precision
+    return np.column_stack([middle - half, middle + half])
 
 
 def receptors(units: Any, stations: Stations) -> tuple[Array, Array]:

@@ -15,19 +15,19 @@ import numpy as np
 
 from unfringe.io.files import PathLike, is_compressed, read_bytes, reading, require_same_file
 from unfringe.io.fitsfile import keyword, open_fits, rest_frequency, spectral_frame
+from unfringe.io.radio.aims import Stated, with_aim
 from unfringe.io.radio.correlations import STOKES, require_stokes
 from unfringe.io.radio.feeds import Feeds, feeds_of, were_derotated
 from unfringe.io.radio.rows import (
     Rows,
     all_frequencies,
-    dish_sizes,
     first_of_each_night,
     hands_for,
     parallel_hands,
     stokes_of,
     unit_notes,
 )
-from unfringe.io.selection import pick_channels, pick_indices
+from unfringe.io.selection import NothingSelectedError, pick_channels
 from unfringe.io.uvfits import aips_tables
 from unfringe.model.doppler import MOST_SHIFT
 from unfringe.model.errors import UnfringeError
@@ -68,6 +68,7 @@ class _Layout:
         doppler: The factor by which those are above the frequencies at the telescope.
         day: The modified Julian date from which the DATE parameter counts.
         content: The whole file, if it had to be unpacked.
+        scans: The first and last day of each scan that is wanted; None for all.
     """
 
     name: str
@@ -89,6 +90,7 @@ class _Layout:
     doppler: float
     day: float
     content: bytes | None
+    scans: Array | None
 
     def groups(self, start: int, count: int) -> Array:
         """The stored numbers of groups `start` to `start + count`, one to a row."""
@@ -137,7 +139,11 @@ class _Layout:
         return named.get("DATE", 0 * named["UU"]) + self.day - self.stations.ahead
 
     def _wanted(self, labels: aips_tables.Labels) -> Array:
-        return np.isin(labels.source, self.sources) | (not self.sources)
+        wanted = np.isin(labels.source, self.sources) | (not self.sources)
+        if self.scans is None:
+            return wanted
+        begun, ended = (np.searchsorted(np.sort(ends), labels.days) for ends in self.scans.T)
+        return wanted & (begun > ended)
 
     def named(self, groups: Array) -> dict[str, Array]:
         """The random parameters. A name that comes twice is a sum, for precision."""
@@ -286,7 +292,9 @@ def _observation(
         instrument=keyword(header, OWN_NAME if OWN_NAME in header else "TELESCOP"),
         centre=(float(ra), float(dec)) if located else None,
         frame=source.frame,
-        **dish_sizes(aips_tables.dish_diameters(units)),
+        dish=layout.stations.whole.dish,
+        largest_dish=layout.stations.whole.largest_dish,
+        dishes=layout.stations.whole.dishes,
         correlations=layout.correlations,
         stokes=layout.stokes,
         notes=(
@@ -350,7 +358,6 @@ def read_uvfits(path: PathLike, selection: Selection) -> dict[str, VisibilityStr
             raise UnfringeError("it holds no visibilities; export it again")
         source = aips_tables.find_source(units, numbers, "SOURCE" in present, selection.target)
         windows, channels = dict(axes)["IF"], _coordinates(header, numbers["FREQ"])
-        chosen = pick_indices(selection.spw, windows, "--spw")[:, None]
         setups = aips_tables.frequency_setups(
             units, header[f"CRVAL{numbers['FREQ']}"], channels, windows, source
         )
@@ -372,7 +379,10 @@ def read_uvfits(path: PathLike, selection: Selection) -> dict[str, VisibilityStr
             correlations=correlations,
             stokes=selection.parameters,
             setups={
-                setup: (doppler * grid, chosen & [pick_channels(one, selection) for one in grid])
+                setup: (
+                    doppler * grid,
+                    np.array([pick_channels(*one, selection) for one in enumerate(grid)]),
+                )
                 for setup, grid in setups.items()
             },
             several_setups=len(setups) > 1,
@@ -383,12 +393,19 @@ def read_uvfits(path: PathLike, selection: Selection) -> dict[str, VisibilityStr
             doppler=doppler,
             day=-MJD_ZERO,
             content=read_bytes(path) if is_compressed(path) else None,
+            scans=None
+            if selection.scans is None
+            else aips_tables.scan_spans(units, source.numbers, selection.scans),
         )
         step = max(CHUNK_SIZE // (windows * len(channels)), 1)
         spans = [(start, min(step, count - start)) for start in range(0, count, step)]
         layout = _dated(layout, header).only_used_setups(spans)
         selected = _windows(units, layout, keyword(header, f"CDELT{numbers['FREQ']}", 0.0))
+        if not any(selected.values()):
+            raise NothingSelectedError.of_channels()
         seen = _observation(units, source, layout, chain(*selected.values()))
+        named = "RAOBS" if source.numbers else "OBSRA"
+        seen = with_aim(seen, Stated(named, np.radians(source.aim), seen.frame))
         seen = _with_velocities(seen, header, factor)
     chunks = tuple(partial(layout.read, *span) for span in spans)
     kept = max(int(keep.sum()) for _, keep in layout.setups.values())

@@ -13,6 +13,7 @@ from unfringe.io.radio.row_writing import (
     NOMINAL_INTEGRATION,
     Extent,
     antenna_table,
+    diameters,
     hands_written,
     rows_of,
     telescope_name,
@@ -39,7 +40,7 @@ def _antenna_table(extent: Extent, day: float, grid: Array, observation: Observa
         ("NOSTA", "1J", np.arange(count) + 1),
         ("MNTSTA", "1J", zeros),
         ("STAXOF", "1E", zeros),
-        ("DIAMETER", "1E", zeros + (observation.dish or 0)),
+        ("DIAMETER", "1E", diameters(count, observation)),
         ("POLTYA", "1A", [feeds[0][0]] * count),
         ("POLAA", "1E", zeros),
         ("POLTYB", "1A", [feeds[1][0]] * count),
@@ -133,7 +134,8 @@ def _header(count: int, day: float, grid: Array, step: float, seen: Observation)
     if telescope != header_text(seen.instrument):
         header[OWN_NAME] = header_text(seen.instrument)
     header.update(OBJECT=header_text(seen.target or "sky"), TELESCOP=telescope, INSTRUME=telescope)
-    header.update({"DATE-OBS": iso_date(day), "BUNIT": "Jy", "OBSRA": ra, "OBSDEC": dec})
+    header.update({"DATE-OBS": iso_date(day), "BUNIT": "Jy"})
+    header["OBSRA"], header["OBSDEC"] = np.degrees(seen.pointed)
     header["EPOCH"] = seen.epoch
     known = {"SPECSYS": seen.spectral_frame, "RESTFREQ": seen.rest_frequency}
     header.update({name: value for name, value in known.items() if value})
