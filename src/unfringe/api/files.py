@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from math import degrees
 from typing import Any
 
@@ -20,11 +21,12 @@ from unfringe.model.doppler import radio_velocity
 from unfringe.model.errors import UnfringeError
 from unfringe.model.grid import Grid
 from unfringe.model.job import Job
+from unfringe.model.observation import Observation, separation
 from unfringe.model.optical import OpticalData
 from unfringe.model.result import Result
 from unfringe.model.selection import Selection
 from unfringe.model.sky import Sky
-from unfringe.model.units import LIGHT_SPEED, MAS, to_radians
+from unfringe.model.units import ARCSEC, LIGHT_SPEED, MAS, to_radians
 from unfringe.model.visibilities import Visibilities, VisibilityStream, as_stream, in_memory
 
 __all__ = ["as_sky", "describe", "read", "read_result", "write"]
@@ -115,6 +117,14 @@ def _span(values: Any) -> list[float] | None:
     return [float(np.min(values)), float(np.max(values))] if np.size(values) else None
 
 
+def _beam_names(seen: Observation, frequency: float) -> str | None:
+    """The built-in beam of each size of dish."""
+    sizes: Sequence[float | None] = sorted(set(seen.dishes)) if seen.dishes else (seen.dish,)
+    found = (dish_pattern(replace(seen, dish=d, largest_dish=None), frequency) for d in sizes)
+    names = (one.name + " (a guess)" * one.guessed for one in found if one)
+    return " and ".join(dict.fromkeys(names)) or None
+
+
 def describe(data: Data) -> dict[str, Any]:
     """What a data set holds, as plain numbers and text."""
     seen, facts = data.observation, dict[str, Any]()
@@ -137,11 +147,14 @@ def describe(data: Data) -> dict[str, Any]:
         seen, waves = summary.observation, LIGHT_SPEED / summary.frequencies
         lengths = np.append(np.hypot(summary.sample.u, summary.sample.v), summary.longest)
         facts = {"kind": "radio", "counts": {"vis": summary.count}}
-        pattern = dish_pattern(seen, summary.frequency)
         facts |= {
             "correlations": " ".join(seen.correlations),
             "stokes": max(stokes_allowed(seen.correlations), seen.stokes, key=len),
-            "primary_beam": pattern and pattern.name,
+            "primary_beam": _beam_names(seen, summary.frequency),
+            "dishes_m": [size for size in (seen.dish, seen.largest_dish) if size],
+            "aim_offset_arcsec": seen.aim
+            and seen.centre
+            and separation(seen.aim, seen.centre) / ARCSEC,
             "pointings": len(seen.pointings) or 1,
             "spectral_frame": seen.spectral_frame,
             "rest_frequency_hz": seen.rest_frequency,
