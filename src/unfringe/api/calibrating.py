@@ -9,7 +9,7 @@ import numpy as np
 
 from unfringe.io.files import protect_inputs, writing
 from unfringe.io.formats import format_of, read_files
-from unfringe.io.ms.copying import copy_calibrated, parts_of, require_room_for_copy
+from unfringe.io.ms.copying import can_copy, copy_calibrated, parts_of, require_room_for_copy
 from unfringe.io.radio.correlations import stokes_allowed
 from unfringe.io.radio.writer import check_format, holds_hands, write_scratch
 from unfringe.methods.radio.data.outliers import outlier_weights
@@ -87,9 +87,10 @@ class CalibratedOutput:
 
     @property
     def is_copy(self) -> bool:
-        """Whether it is a Measurement Set that is made from one, with the continuum left in."""
+        """Whether it is a Measurement Set that is made from one, with its rows as they are."""
         one_set = len(self.files) == 1 and format_of(self.files[0]) == "Measurement Set"
-        return one_set and self.path.suffix.lower() == ".ms" and not self.selection.continuum
+        alike = one_set and self.path.suffix.lower() == ".ms"
+        return alike and can_copy(self.files[0], self.selection)
 
     def check(self) -> None:
         """Raise now if it could not be written after the run."""

@@ -194,6 +194,7 @@ def simulate(
         instrument, dish = TELESCOPES[telescope]
         centre = seen.centre or coverages.DEFAULT_CENTRE
         seen = replace(seen, instrument=instrument, dish=dish, largest_dish=None, centre=centre)
+        seen = replace(seen, dishes=(), aim=None if pointings else seen.aim)
     fields = observe_fields(
         {"I": sky} | {name: replace(one, pixel=sky.pixel) for name, one in others.items()},
         replace(plan, observation=replace(seen, line_only=False)),

@@ -146,7 +146,8 @@ def image(
     if output.suffix.lower() not in (".fits", ".fit", ".fts"):
         raise UnfringeError(f"{output}: the image is a FITS file; end its name in .fits")
     extras = {name: True for name, on in (("source_list", source_list), ("regions", regions)) if on}
-    if settings.cube is None and (selection.rest_frequency or selection.continuum):
+    line = selection.rest_frequency or selection.continuum or selection.velocities
+    if settings.cube is None and line:
         settings = replace(settings, cube=True)
     more = {"calibrated": _word(calibrated)} if calibrated else {}
     command = repeat_command(files, output, given(settings) | given(selection) | extras | more)

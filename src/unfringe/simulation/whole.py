@@ -48,14 +48,15 @@ def _hexagonal(seen: Observation, frequency: float, count: int) -> list[tuple[fl
 def _through_dish(
     centre: tuple[float, float], sky: Sky, where: Visibilities, threads: int
 ) -> Array:
-    """Those of a sky about `centre`, for dishes that point at the data's phase centre."""
+    """Those of a sky about `centre`, through the beam of the data's dishes."""
     seen = where.observation
     assert sky.pixel and seen.centre and where.frequency is not None
     pattern = required_pattern(seen, float(where.frequency.mean()))
     grid, turn = Grid(sky.image.shape[-2:], sky.pixel), turn_between(seen.centre, centre)
     u, v, w = turn @ [where.u, where.v, 0 * where.u if where.w is None else where.w]
     turned, values = replace(where, u=u, v=v, w=w), np.zeros(len(where), complex)
-    radius = np.hypot(grid.east - turn[0, 2], grid.north[:, None] - turn[1, 2])
+    east, north, _ = turn_between(seen.pointed, centre)[:, 2]
+    radius = np.hypot(grid.east - east, grid.north[:, None] - north)
     if sky.image.ndim == 3 and sky.wavelengths is None:
         raise UnfringeError(f"{sky.name}: a cube seen through a beam needs a FREQ axis; add one")
     for frequency in np.unique(where.frequency):
