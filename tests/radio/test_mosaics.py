@@ -29,7 +29,7 @@ def fields(rng, count=7, frequencies=1.4e9):
 @pytest.mark.parametrize(
     ("instrument", "dish", "frequency", "arcmin"),
     [
-        ("EVLA", 25, 1.465e9, 44.3 / 1.465),
+        ("VLA", 25, 1.465e9, 44.3 / 1.465),
         ("ATCA", 22, 1.384e9, 47.9 / 1.384),
         ("MeerKAT", 13.5, 1.5e9, 57.5),
         ("ALMA", 12, 1e11, 1.13 * LIGHT_SPEED / 1e11 / 12 / ARCMIN),
