@@ -8,20 +8,28 @@ from pathlib import Path
 
 from unfringe.io.files import atomically, check_writable, flush, protect_inputs, signature
 from unfringe.io.results.fits import read_record, write_catalogue, write_result
-from unfringe.io.results.restored import has_restored, write_restored
+from unfringe.io.results.restored import (
+    FURTHER_IMAGES,
+    further_images,
+    has_restored,
+    write_further,
+    write_restored,
+)
 from unfringe.io.results.source_lists import write_regions, write_source_list
 from unfringe.model.errors import UnfringeError
 from unfringe.model.option import flag
 from unfringe.model.result import Result
 
 _ALWAYS = {"catalogue": ".ecsv", "restored": ".restored.fits"}
+_ALWAYS |= {name: f".{name}.fits" for name in FURTHER_IMAGES}
 _DRAWN = {"picture": ".png", "report": ".html", "spectra": ".spectra.png"}
 _ON_REQUEST = {
     "source_list": (".sources.txt", write_source_list),
     "regions": (".reg", write_regions),
 }
-#: What stands near the start of a catalogue or a restored image of ours.
+#: What stands near the start of a catalogue or an image of ours.
 _MARKS = {"catalogue": b"unfringe_catalogue", "restored": b"ORIGIN  = 'unfringe"}
+_MARKS |= {name: f"UFIMAGE = '{name:<8}'".encode() for name in FURTHER_IMAGES}
 
 Writer = Callable[[Path], object]
 
@@ -119,6 +127,7 @@ class Products:
         writers: dict[str, Writer] = {}
         if has_restored(result):
             writers["restored"] = partial(write_restored, result)
+        writers |= {name: partial(write_further, result, name) for name in further_images(result)}
         writers |= {name: partial(_ON_REQUEST[name][1], result) for name in self.extras}
         if result.catalogue is not None:
             writers["catalogue"] = partial(write_catalogue, result)

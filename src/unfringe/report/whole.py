@@ -14,6 +14,27 @@ from unfringe.model.units import angle_unit
 from unfringe.report.pictures import draw_map
 from unfringe.report.view import flat, stretch, view_of
 
+#: The title and the scale of each map of a line.
+_OF_LINE = {
+    "peak": ("Peak (Jy/beam)", "bright"),
+    "moment0": ("Moment 0 (Jy/beam km/s)", "bright"),
+    "moment1": ("Moment 1 (km/s)", "velocity"),
+    "moment2": ("Moment 2 (km/s)", "fraction"),
+}
+#: The channel maps span those with this part of the greatest flux; a page holds so many, so wide.
+_FAINT, _MOST_MAPS, _COLUMNS = 0.03, 24, 6
+
+
+def _zoom(result: Result) -> dict[str, Array]:
+    """The limits of the main picture's axes, if it is a zoom."""
+    if not (isinstance(grid := result.grid, Grid) and (window := view_of(result.intensity).window)):
+        return {}
+    unit = angle_unit(grid.field / 3)[1]
+    return {
+        "xlim": grid.east[window[1]][[0, -1]] / unit,
+        "ylim": grid.north[window[0]][[0, -1]] / unit,
+    }
+
 
 def _panel(axes: Axes, result: Result, title: str, image: Array, kind: str = "signed") -> None:
     """One map, with the zoom of the main picture."""
@@ -26,12 +47,7 @@ def _panel(axes: Axes, result: Result, title: str, image: Array, kind: str = "si
     }[kind]
     draw_map(axes, result, image, norm, colours)
     axes.figure.colorbar(axes.images[0], ax=axes, fraction=0.046)
-    axes.set(title=title, facecolor="#d8dee6")
-    if isinstance(grid := result.grid, Grid) and (window := view_of(result.intensity).window):
-        unit = angle_unit(grid.field / 3)[1]
-        axes.set(
-            xlim=grid.east[window[1]][[0, -1]] / unit, ylim=grid.north[window[0]][[0, -1]] / unit
-        )
+    axes.set(title=title, facecolor="#d8dee6", **_zoom(result))
 
 
 def draw_vectors(axes: Axes, result: Result) -> None:
@@ -77,20 +93,61 @@ def _polarisation(result: Result) -> Figure:
     return figure
 
 
-def _line(result: Result) -> Figure:
-    spectrum, moments = result.tables["spectrum"], "moment0" in result.maps
-    figure = Figure((12, 3.6), layout="constrained")
-    axes, frame = figure.add_subplot(1, 3 if moments else 1, 1), result.observation.spectral_frame
-    along = spectrum["velocity"] if moments else spectrum["frequency"] / 1e9
+def _spectrum(axes: Axes, result: Result) -> None:
+    spectrum, frame = result.tables["spectrum"], result.observation.spectral_frame
+    along = spectrum.get("velocity", spectrum["frequency"] / 1e9)
     axes.step(along, spectrum["flux"], where="mid")
-    name = "Radio velocity (km/s)" if moments else "Frequency (GHz)"
+    axes.axhline(0, color="grey", linewidth=0.5)
+    name = "Radio velocity (km/s)" if "velocity" in spectrum else "Frequency (GHz)"
     axes.set(ylabel="Flux of the model (Jy)", title="Spectrum")
     axes.set_xlabel(f"{name}, {frame}" if frame else name, parse_math=False)
-    if moments:
-        zeroth, first = result.maps["moment0"], result.maps["moment1"]
-        kind = "signed" if -zeroth.min() > 0.2 * zeroth.max() else "bright"
-        _panel(figure.add_subplot(1, 3, 2), result, "Moment 0 (Jy/beam km/s)", zeroth, kind)
-        _panel(figure.add_subplot(1, 3, 3), result, "Moment 1 (km/s)", first, "velocity")
+
+
+def _line(result: Result) -> Figure:
+    """The spectrum, and beside it the maps that sum up the line."""
+    names = [name for name in _OF_LINE if name in result.maps]
+    figure = Figure((12, 7.2 if names[2:] else 3.6), layout="constrained")
+    cells = figure.add_gridspec(2 if names[2:] else 1, 3)
+    _spectrum(figure.add_subplot(cells[0, : 2 if names[2:] else 3 - len(names)]), result)
+    for place, name in enumerate(names, -len(names)):
+        (title, kind), known = _OF_LINE[name], np.nan_to_num(result.maps[name])
+        kind = "signed" if name == "moment0" and -known.min() > 0.2 * known.max() else kind
+        _panel(figure.add_subplot(cells[place]), result, title, result.maps[name], kind)
+    return figure
+
+
+def _shown_channels(flux: Array) -> list[Array]:
+    """Runs of equally many channels that span the line, with one more at each end."""
+    size = np.abs(np.nan_to_num(flux))
+    bright = np.flatnonzero(size >= _FAINT * size.max())
+    span = np.arange(max(bright[0] - 1, 0), min(bright[-1] + 2, len(flux)))
+    step = -(-len(span) // _MOST_MAPS)
+    return [span[start : start + step] for start in range(0, len(span), step)]
+
+
+def _channel_maps(result: Result) -> Figure:
+    """The restored cube on one scale, in the order of velocity."""
+    spectrum, total = result.tables["spectrum"], result.intensity
+    along = spectrum.get("velocity", spectrum["frequency"] / 1e9)
+    runs = sorted(_shown_channels(spectrum["flux"]), key=lambda run: along[run].mean())
+    planes = [flat(total.maps["restored"][run]) for run in runs]
+    known = np.nan_to_num(planes)
+    norm, columns = Normalize(known.min(), known.max()), min(len(runs), _COLUMNS)
+    rows, limits = -(-len(runs) // columns), _zoom(result)
+    figure = Figure((12, height := 10.2 / max(columns, 3) * rows + 0.9))
+    figure.subplots_adjust(0.06, 0.55 / height, 0.91, 1 - 0.35 / height, 0.02, 0.02)
+    for index, (run, plane) in enumerate(zip(runs, planes, strict=True)):
+        draw_map(axes := figure.add_subplot(rows, columns, index + 1), result, plane, norm)
+        mean = along[run].mean()
+        label = f"{mean:z.2f} km/s" if "velocity" in spectrum else f"{mean:.8g} GHz"
+        axes.text(0.04, 0.96, label, color="white", va="top", transform=axes.transAxes)
+        axes.set(facecolor="#606870", **limits)
+        if index != (rows - 1) * columns:
+            axes.set(xticks=[], yticks=[], xlabel="", ylabel="")
+    bar = figure.add_axes((0.92, 0.55 / height, 0.015, 1 - 0.9 / height))
+    figure.colorbar(axes.images[0], bar, label="Jy/beam")
+    joined = f", each the mean of {len(runs[len(runs) // 2])} channels" * (max(map(len, runs)) > 1)
+    figure.suptitle(f"The restored cube{joined}", y=1 - 0.08 / height)
     return figure
 
 
@@ -100,3 +157,4 @@ def whole_figures(result: Result) -> Iterator[tuple[str, Figure]]:
         yield "Polarisation", _polarisation(result)
     if "spectrum" in result.tables and "restored" in result.maps:
         yield "Across the channels", _line(result)
+        yield "Channel maps", _channel_maps(result)

@@ -17,6 +17,7 @@ from unfringe.io.images.fits import (
     evenly_spaced,
     gaps_filled,
 )
+from unfringe.io.results.restored import describe_correction
 from unfringe.model.component import Component
 from unfringe.model.errors import UnfringeError
 from unfringe.model.grid import Grid, Window
@@ -41,6 +42,7 @@ _NO_UNIT = (
     "fraction",
 )
 _UNITS = {"polarised": "Jy/beam", "angle": "deg", "moment0": "Jy/beam km/s", "moment1": "km/s"}
+_UNITS |= {"moment2": "km/s", "peak": "Jy/beam"}
 _SPECTRUM = {"frequency": "Hz", "velocity": "km/s", "flux": "Jy"}
 #: Readers of version 1 take these facts of the observation, and fail on any other beside them.
 _FIRST_FACTS = (
@@ -167,6 +169,7 @@ def write_result(result: Result, path: Path, companions: list[str] | None = None
             )
         if result.beam and name in (*_PER_BEAM, *_UNITS):
             made["BMAJ"], made["BMIN"], made["BPA"] = np.degrees(result.beam)
+        describe_correction(made, result, name)
         return made
 
     units = [fits.PrimaryHDU(planes(result.image.real), header("image"))]

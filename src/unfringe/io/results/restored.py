@@ -1,17 +1,48 @@
-"""The restored image as a file of its own, laid out as CASA and WSClean write theirs."""
+"""The restored image and its kin as files of their own, laid out as CASA writes them."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from astropy.io import fits
 
 from unfringe.io.images.fits import channel_table, coordinates, describe_observation, gaps_filled
 from unfringe.io.radio.row_writing import NOMINAL_FREQUENCY, NOMINAL_WIDTH
+from unfringe.model.brightness import (
+    WEAKEST_BEAM,
+    apparent_restored,
+    beam_gain,
+    corrected,
+    has_flat_noise,
+)
 from unfringe.model.errors import UnfringeError
 from unfringe.model.grid import Grid
 from unfringe.model.result import Result
+from unfringe.model.types import Array
 from unfringe.model.units import LIGHT_SPEED
 from unfringe.model.version import __version__
+
+#: The unit and the kind of each map of a line, as CASA spells them.
+MOMENTS = {
+    "moment0": ("Jy/beam.km/s", "Intensity"),
+    "moment1": ("km/s", "Velocity"),
+    "moment2": ("km/s", "Velocity Dispersion"),
+    "peak": ("Jy/beam", "Intensity"),
+}
+#: Every image that may stand beside the restored one.
+FURTHER_IMAGES = ("pbcor", "pb", *MOMENTS)
+
+
+def describe_correction(header: Any, result: Result, name: str) -> None:
+    """Say whether the map of this name is corrected for the primary beam, if there is one."""
+    if beam_gain(result) is None:
+        return
+    if name in ("image", "extended", "pbcor", *MOMENTS):
+        header["PBCOR"] = True, "corrected for the primary beam"
+    elif name == "restored" and not has_flat_noise(result):
+        header["PBCOR"] = False, "the model is corrected, but not the residual"
+    elif name in ("dirty", "residual", "restored"):
+        header["PBCOR"] = False, "not corrected for the primary beam"
 
 
 def has_restored(result: Result) -> bool:
@@ -19,35 +50,65 @@ def has_restored(result: Result) -> bool:
     return "restored" in result.maps and bool(result.beam and result.unit.startswith("Jy"))
 
 
-def _bandwidth(result: Result) -> float:
-    """Of one plane: from the lowest edge to the highest, or for a cube that of a channel."""
+def _bandwidth(result: Result, whole: bool) -> float:
+    """Of one plane: from the lowest edge to the highest, if it is of the `whole` band."""
     windows = result.observation.windows
     if not windows:
         return NOMINAL_WIDTH
-    if result.intensity.image.ndim == 3:
+    if not whole:
         return windows[0].width or NOMINAL_WIDTH
     low = min(min(window.frequencies) - window.width / 2 for window in windows)
     high = max(max(window.frequencies) + window.width / 2 for window in windows)
     return high - low or NOMINAL_WIDTH
 
 
-def write_restored(result: Result, path: Path) -> None:
-    """Write it in Jy/beam, with the axes RA, Dec, frequency and Stokes."""
-    if not has_restored(result):
-        raise UnfringeError(f"the method '{result.method}' makes no restored radio image")
+def _write(result: Result, name: str, image: Array, path: Path, cards: dict[str, Any]) -> None:
+    """With the axes RA, Dec, frequency and Stokes. `image` has the last two if RESTORED has."""
     assert isinstance(result.grid, Grid) and result.beam is not None
-    stokes, known = result.stokes or "I", result.wavelengths
-    cube = result.maps["restored"].reshape(len(stokes), -1, *result.grid.shape)
-    cube, stokes = gaps_filled(cube, stokes)
+    stokes, known = "I" if name in MOMENTS else result.stokes or "I", result.wavelengths
+    cube, stokes = gaps_filled(image.reshape(len(stokes), -1, *result.grid.shape), stokes)
     wavelengths = np.array([LIGHT_SPEED / NOMINAL_FREQUENCY]) if known is None else known
+    if name in MOMENTS:
+        wavelengths = 1 / np.mean(1 / wavelengths, keepdims=True)
     header = coordinates(result.grid, result.observation, wavelengths[: cube.shape[1]], stokes)
     if cube.shape[1] == 1:
-        header["CDELT3"] = _bandwidth(result)
+        header["CDELT3"] = _bandwidth(result, name in MOMENTS or result.intensity.image.ndim == 2)
     if known is None:  # source finders refuse an image with none
         header.comments["CRVAL3"] = "nominal: the data state no frequency"
-    header.update(BUNIT="Jy/beam", BTYPE="Intensity", ORIGIN=f"unfringe {__version__}")
-    header["BMAJ"], header["BMIN"], header["BPA"] = np.degrees(result.beam)
+    header.update({"BUNIT": "Jy/beam", "BTYPE": "Intensity", "ORIGIN": f"unfringe {__version__}"})
+    header.update(cards)
+    if name != "pb":
+        header["BMAJ"], header["BMIN"], header["BPA"] = np.degrees(result.beam)
+    describe_correction(header, result, name)
     describe_observation(header, result.observation)
     header.setdefault("SPECSYS", "TOPOCENT")
     uneven = [channel_table(wavelengths)] if header["CTYPE3"] == "CHANNEL" else []
     fits.HDUList([fits.PrimaryHDU(cube.astype("f4", copy=False), header), *uneven]).writeto(path)
+
+
+def write_restored(result: Result, path: Path) -> None:
+    """Write it in Jy/beam."""
+    if not has_restored(result):
+        raise UnfringeError(f"the method '{result.method}' makes no restored radio image")
+    _write(result, "restored", result.maps["restored"], path, {})
+
+
+def further_images(result: Result) -> list[str]:
+    """Those of `FURTHER_IMAGES` that this result has."""
+    names = [] if beam_gain(result) is None else ["pbcor", "pb"]
+    return names + [name for name in MOMENTS if name in result.maps] if has_restored(result) else []
+
+
+def write_further(result: Result, name: str, path: Path) -> None:
+    """Write one of them."""
+    cards: dict[str, Any] = {"UFIMAGE": name}
+    gain = beam_gain(result)
+    if name in MOMENTS:
+        image = result.maps[name]
+        cards["BUNIT"], cards["BTYPE"] = MOMENTS[name]
+    elif name == "pb":
+        image, cards["BUNIT"] = np.broadcast_to(np.asarray(gain), result.maps["restored"].shape), ""
+    else:
+        image = corrected(apparent_restored(result), gain)
+        cards["PBLIMIT"] = WEAKEST_BEAM, "blank where the primary beam is below this"
+    _write(result, name, image, path, cards)
