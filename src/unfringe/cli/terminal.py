@@ -125,6 +125,12 @@ def print_result(result: "Result", paths: dict[str, Path], as_json: bool) -> Non
     say(f"{result!r}; {result.seconds:.3g} s", as_json)
     say(f"Verdict: {result.verdict} ({MEANINGS[result.verdict]})", as_json)
     say("Wrote " + ", ".join(map(str, paths.values())), as_json)
+    if "pbcor" in paths:
+        say(
+            f"{paths['pbcor']}, the model and any moments are corrected for the primary beam; "
+            f"{paths['restored']} is not.",
+            as_json,
+        )
     if as_json:
         facts = {
             name: getattr(result, name)

@@ -34,6 +34,8 @@ _NOT_SHOWN = (
     "angle",
     "moment0",
     "moment1",
+    "moment2",
+    "peak",
 )
 _COLOURS_OF = {"residual": "RdBu_r", "index": "viridis", "index_error": "viridis"}
 
