@@ -1,4 +1,4 @@
-"""What the header of a user's FITS image says of its polarisations, its spectrum and its unit."""
+"""What the header of a user's FITS image says of its sky, polarisations, spectrum and unit."""
 
 import re
 from typing import Any, NamedTuple
@@ -6,10 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from astropy import units
 
-from unfringe.io.fitsfile import keyword, rest_frequency, spectral_frame
+from unfringe.io.fitsfile import celestial_frame, keyword, rest_frequency, spectral_frame
 from unfringe.io.radio.correlations import STOKES
 from unfringe.io.radio.rows import parallel_hands
 from unfringe.model.errors import UnfringeError
+from unfringe.model.observation import Observation
+from unfringe.model.projection import LONGITUDES, Projection
 from unfringe.model.types import Array
 from unfringe.model.units import LIGHT_SPEED
 
@@ -23,12 +25,43 @@ _SPELLINGS = {
 }  # fmt: skip
 #: A model from WSClean is zero wherever it found nothing; its other images are nowhere zero.
 _LEAST_ZEROS = 0.05
+#: The keywords of the first two axes.
+CELESTIAL = re.compile(
+    r"(CTYPE|CRVAL|CRPIX|CDELT|CROTA)[12]|(PC|CD)0*[12]_?0*[12]|PV[12]_\d+|(LON|LAT)POLE"
+    r"|[AB]P?_(ORDER|\d_\d)"
+)
 
 
 def axis_step(header: Any, axis: int) -> float:
     """The change of an axis's coordinate from one pixel to the next, in any of its spellings."""
     scale = keyword(header, f"PC{axis}_{axis}", keyword(header, f"PC0{axis}_0{axis}", 1.0))
     return keyword(header, f"CD{axis}_{axis}", keyword(header, f"CDELT{axis}", 0.0) * scale)
+
+
+def projection_of(header: Any, shape: tuple[int, ...]) -> Projection | None:
+    """The celestial axes, which must be the first two; None if it has none."""
+    kinds = [keyword(header, f"CTYPE{n}") for n in range(1, 5)]
+    celestial = [bool(re.match(r"(RA--|DEC-|.L(ON|AT))", kind)) for kind in kinds]
+    if any(celestial[2:]) or celestial[0] != celestial[1]:
+        raise UnfringeError("its first two axes are not those of the sky; transpose it")
+    if not celestial[0]:
+        return None
+    cards = {key: header[key] for key in header if CELESTIAL.fullmatch(key)}
+    for axis in (1, 2):
+        unit = keyword(header, f"CUNIT{axis}").lower() or "deg"
+        cards[f"CUNIT{axis}"] = "deg" if unit.startswith("deg") else unit
+    frame, equinox = celestial_frame(header)
+    made = Projection(cards, shape, frame, Observation(frame=frame, equinox=equinox).epoch)
+    try:
+        world = made.world
+    except ValueError as error:
+        cause = str(error).strip().splitlines()[-1]
+        raise UnfringeError(f"its WCS is invalid ({cause}); mend its header") from None
+    if not world.has_celestial or world.wcs.lngtyp not in ("RA", *LONGITUDES):
+        raise UnfringeError(f"its axes {', '.join(world.wcs.ctype)} are not known; regrid it")
+    if not any(key.startswith("CD") for key in cards):
+        raise UnfringeError("it has no pixel size; add CDELT1 and CDELT2 to its header")
+    return made
 
 
 def _linear(header: Any, axis: int) -> Array:
@@ -42,6 +75,7 @@ def _frequencies(header: Any, axis: int) -> Array | None:
 
     kind, spelled = keyword(header, f"CTYPE{axis}").upper(), keyword(header, f"CUNIT{axis}")
     unit = _SPELLINGS.get(spelled.lower(), spelled)
+    kind = "VRAD" if kind == "VELOCITY" else kind  # as GILDAS spells it
     if kind[:4] in _LINEAR and not re.fullmatch(r"....-(.2.|LOG)", kind):
         values = _linear(header, axis) * units.Unit(unit or _LINEAR[kind[:4]])
         return values.to_value(units.Hz, units.spectral())

@@ -11,7 +11,7 @@ from astropy import units
 from astropy.io import fits
 
 from unfringe.io.files import PathLike, reading
-from unfringe.io.fitsfile import header_text, keyword, open_fits
+from unfringe.io.fitsfile import header_text, keyword, open_fits, rest_frequency
 from unfringe.io.images.axes import Planes, axis_step, flux_unit, jansky_per_pixel, stokes_i_planes
 from unfringe.io.ms.tables import casacore_tables, open_table
 from unfringe.model.doppler import radio_velocity
@@ -68,10 +68,16 @@ def _export_casa_image(path: PathLike, scratch: Path) -> None:
 
 
 @contextmanager
-def open_image(path: PathLike, parameter: str = "I") -> Iterator[tuple[Any, Any, Planes]]:
+def open_image(
+    path: PathLike, parameter: str = "I", blank: float = 0.0, rest: float | None = None
+) -> Iterator[tuple[Any, Any, Planes]]:
     """The units of a FITS file or of a CASA image, and the header and Stokes I of the first image.
 
-    NaN becomes 0. Errors inside the block name the file.
+    Errors inside the block name the file.
+
+    Args:
+        blank: What stands for NaN and infinity.
+        rest: The rest frequency, if the header states none.
     """
     with reading(path, "an image"), ExitStack() as stack:
         if Path(path, "table.dat").exists():
@@ -84,7 +90,9 @@ def open_image(path: PathLike, parameter: str = "I") -> Iterator[tuple[Any, Any,
         unit = next((u for u in images if u.data is not None), None)
         if unit is None or not unit.data.size or unit.data.ndim < 2:
             raise UnfringeError("it holds no image; give a FITS image")
-        image = np.nan_to_num(unit.data.astype(float), posinf=0, neginf=0)
+        image = np.nan_to_num(unit.data.astype(float), nan=blank, posinf=blank, neginf=blank)
+        if rest and not (rest_frequency(unit.header) or keyword(unit.header, "RESTWAV", 0.0)):
+            unit.header["RESTFRQ"] = rest
         planes = stokes_i_planes(unit.header, image, parameter)
         if "CHANNELS" in opened and planes.image.ndim == 3:
             wavelengths = np.array(opened["CHANNELS"].data["wavelength"], float)
