@@ -54,7 +54,7 @@ def observe() -> None:
 
 
 def clean(free: str, centre: str, size: str, pixel: str, threshold: str) -> dict[str, float]:
-    """Multi-scale CLEAN in an automatic mask, feathered before and after the beam is divided out."""
+    """Multi-scale CLEAN in an automatic mask, feathered before and after correction."""
     for old in Path().glob("casa.*"):
         shutil.rmtree(old) if old.is_dir() else old.unlink()
     began = time.perf_counter()

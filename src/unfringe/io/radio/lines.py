@@ -39,7 +39,12 @@ def with_line(seen: Observation, selection: Selection) -> Observation:
         seen = replace(seen, rest_frequency=float(f"{LIGHT_SPEED / wavelength:.14g}"))
     elif not selection.velocities:
         return seen
-    notes = (_TOPOCENTRIC,) * (seen.spectral_frame == "TOPOCENT")
+    notes = [_TOPOCENTRIC] * (seen.spectral_frame == "TOPOCENT")
+    if text is None and seen.rest_frequency:
+        notes.append(
+            f"The velocities are for the file's rest frequency, {seen.rest_frequency / 1e9:.9g} "
+            "GHz; --rest-frequency gives another."
+        )
     return replace(seen, velocities=True, notes=(*seen.notes, *notes))
 
 
