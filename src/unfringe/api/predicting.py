@@ -1,7 +1,6 @@
 """`predict`: from a model to its visibilities."""
 
 import os
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -12,12 +11,13 @@ from unfringe.io.files import PathLike
 from unfringe.io.formats import format_of
 from unfringe.io.images.models import read_model
 from unfringe.io.ms.model import write_model
-from unfringe.io.ms.reader import list_blocks
+from unfringe.io.ms.reader import blocks_by_field
 from unfringe.io.radio.rows import all_frequencies
 from unfringe.io.results.fits import is_result, read_result
-from unfringe.methods.radio.prediction import ResultModel
+from unfringe.methods.radio.prediction import ResultModel, is_pointing_of
 from unfringe.model.errors import UnfringeError
 from unfringe.model.observation import Observation
+from unfringe.model.option import given
 from unfringe.model.prediction import PlacedModel, require_centred
 from unfringe.model.resources import cores
 from unfringe.model.result import Result
@@ -70,27 +70,44 @@ def _placed(source: SkyLike, seen: Observation, frequencies: Array | None) -> Pl
     return model
 
 
-def _models(source: SkyLike) -> Callable[[Observation, Array | None], ResultModel | _ImageModel]:
-    """What places the model for the data of one phase centre, which have these channels."""
-    name = str(source) if isinstance(source, str | os.PathLike) else "the result"
-    if isinstance(source, str | os.PathLike) and is_result(source):
-        source = read_result(source)
-    if isinstance(result := source, Result):
-        return lambda seen, _: ResultModel(result, name, seen, cores())
-    return lambda seen, frequencies: _ImageModel(_placed(source, seen, frequencies), seen)
+def _opened(source: SkyLike) -> tuple[SkyLike, str]:
+    """A result is read only once."""
+    if not isinstance(source, str | os.PathLike):
+        return source, "the result"
+    return read_result(source) if is_result(source) else source, str(source)
+
+
+def _model(
+    source: SkyLike, name: str, seen: Observation, frequencies: Array | None
+) -> ResultModel | _ImageModel:
+    """As the data of one phase centre see it, which have channels at these `frequencies`."""
+    if isinstance(source, Result):
+        return ResultModel(source, name, seen, cores())
+    return _ImageModel(_placed(source, seen, frequencies), seen)
+
+
+def as_imaged(model: SkyLike, data: PathLike, selection: Selection) -> Selection:
+    """The selection, widened to the fields of a mosaic and the parameters of a polarised result."""
+    if not isinstance(result := _opened(model)[0], Result) or format_of(data) == "table":
+        return selection
+    return replace(
+        selection, mosaic=bool(result.observation.pointings) or None, stokes=result.stokes or None
+    )
 
 
 def predict_column(
     model: SkyLike, path: PathLike, column: str, selection: Selection, overwrite: bool
 ) -> tuple[str, ...]:
     """Write the model into a Measurement Set. Returns what the user should know."""
-    blocks, seen = list_blocks(path, selection)
-    placed = _models(model)(seen, all_frequencies(seen.windows))
-
-    def predictor(frame: str, where: Visibilities) -> Array:
-        return placed(where, frame)
-
-    return placed.notes + write_model(path, blocks, predictor, column.upper(), overwrite)
+    model, name = _opened(model)
+    fields = blocks_by_field(path, replace(as_imaged(model, path, selection), stokes=None))
+    if isinstance(model, Result) and model.observation.pointings and not selection.target:
+        fields = [one for one in fields if is_pointing_of(model, one[1])] or fields
+    placed = [_model(model, name, seen, all_frequencies(seen.windows)) for _, seen in fields]
+    models = [
+        (block, one) for (blocks, _), one in zip(fields, placed, strict=True) for block in blocks
+    ]
+    return placed[0].notes + write_model(path, [*models], column.upper(), overwrite)
 
 
 def _predicted(
@@ -131,13 +148,14 @@ def predict(
         return None
     found = data
     if isinstance(data, str | os.PathLike):
-        found = read(data, target=target, spw=spw, channels=channels)  # type: ignore[assignment]
+        selection = as_imaged(model, data, Selection(target=target, spw=spw, channels=channels))
+        found = read(data, **given(selection))  # type: ignore[assignment]
     if not isinstance(found, Visibilities | VisibilityStream):
         raise UnfringeError(
             f"{found.observation.name}: predict takes radio data; use 'simulate --isnr inf' "  # type: ignore[union-attr]
             "for these"
         )
-    place, seen = _models(model), found.observation
+    place, seen = partial(_model, *_opened(model)), found.observation
     if isinstance(found, VisibilityStream) and found.pointings:
         fields = [(place(one.observation, one.frequencies), one) for one in found.pointings]
         parts = (one.changed(partial(_predicted, own, one.observation)) for own, one in fields)

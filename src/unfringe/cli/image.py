@@ -13,10 +13,10 @@ from unfringe.cli.options import EVERYTHING, Output, Selecting
 from unfringe.cli.terminal import exit_status, graceful_stop, print_result, progress_bar, say
 from unfringe.model.errors import UnfringeError
 from unfringe.model.option import flag, given
+from unfringe.model.selection import Selection
 from unfringe.model.settings import Settings
 
 if TYPE_CHECKING:
-    from unfringe.api.calibrating import CalibratedOutput
     from unfringe.model.result import Result
     from unfringe.report.products import Products
 
@@ -50,14 +50,14 @@ def _goes_on(command: str, saved: bool, record: Mapping) -> bool:
     return record["command"] == command or (saved and stopped)
 
 
-def _write(
-    products: "Products", result: "Result", calibrated: "CalibratedOutput | None"
-) -> dict[str, Path]:
+def _write(products: "Products", result: "Result", outputs: Mapping[str, Any]) -> dict[str, Path]:
     """Should the calibrated data fail, the image of a long run is still kept."""
-    if calibrated is None:
+    if not outputs:
         return products.write(result)
     try:
-        return products.write(result, partial(calibrated.write, result))
+        return products.write(
+            result, {name: partial(one.write, result) for name, one in outputs.items()}
+        )
     except UnfringeError as error:
         products.write(result)
         raise UnfringeError(f"{error}. The image was written to {products.image}") from error
@@ -81,20 +81,35 @@ def _check_extras(data: Any, extras: dict[str, bool], settings: Settings) -> Non
         require_listable(data.observation, bool(settings.cube))
 
 
-def _check_calibrated(data: Any, path: Path, others: list[Path], settings: Settings) -> None:
+def _calibration_outputs(
+    data: Any, products: "Products", files: list[Path], selection: Selection, settings: Settings
+) -> dict[str, Any]:
+    """What writes the calibrated data and the gain table. Refuses now what would fail later."""
+    from unfringe.api.calibrating import CalibratedOutput, GainTableOutput
     from unfringe.io.radio.writer import SUFFIXES
     from unfringe.methods.table import RECIPES
     from unfringe.model.visibilities import Visibilities, VisibilityStream
 
-    calibrates = (settings.method or "sara").lower() in RECIPES and settings.solver != "paper"
-    if not (isinstance(data, Visibilities | VisibilityStream) and calibrates):
-        raise UnfringeError(
-            f"{data.observation.name}: only the tuned radio solver calibrates its data; leave out "
-            "--calibrated"
-        )
-    inside = any(path.resolve().is_relative_to(other.resolve()) for other in others)
-    if inside or path.suffix.lower() not in SUFFIXES:
-        raise UnfringeError(f"{path}: give --calibrated a name of its own, in .ms or .uvfits")
+    tuned = (settings.method or "sara").lower() in RECIPES and settings.solver != "paper"
+    outputs: dict[str, Any] = {}
+    for name, path in products.calibration.items():
+        if not (isinstance(data, Visibilities | VisibilityStream) and tuned):
+            raise UnfringeError(
+                f"{data.observation.name}: only the tuned radio solver calibrates its data; leave "
+                f"out {flag(name)}"
+            )
+        others = [*files, *(one for key, one in products.paths.items() if key != name)]
+        inside = any(path.resolve().is_relative_to(other.resolve()) for other in others)
+        if name == "gain_table":
+            if inside:
+                raise UnfringeError(f"{path}: give --gain-table a name of its own, such as OUT.G")
+            outputs[name] = GainTableOutput(files, selection, path)
+        elif inside or path.suffix.lower() not in SUFFIXES:
+            raise UnfringeError(f"{path}: give --calibrated a name of its own, in .ms or .uvfits")
+        else:
+            outputs[name] = CalibratedOutput(files, selection, data, path)
+        outputs[name].check()
+    return outputs
 
 
 def image(
@@ -109,6 +124,7 @@ def image(
     source_list: Annotated[bool, _MORE] = False,
     regions: Annotated[bool, _MORE] = False,
     calibrated: Annotated[Path | None, _MORE] = None,
+    gain_table: Annotated[Path | None, _MORE] = None,
     workers: Annotated[int | None, _LONG] = None,
     scheduler: Annotated[str | None, _LONG] = None,
     resume: Annotated[bool, _LONG] = False,
@@ -132,6 +148,7 @@ def image(
         regions: Also write the sources as DS9 regions, as NAME.reg.
         calibrated: Also write the radio data with gains and flags applied, as .ms or .uvfits.
             From one Measurement Set, a .ms is a whole copy of it.
+        gain_table: Also write the gains of one Measurement Set as a table for CASA's applycal.
         workers: Start a local Dask cluster of this many processes.
         scheduler: Join the Dask cluster at this address.
         resume: Go on from the checkpoint of an interrupted run.
@@ -149,7 +166,9 @@ def image(
     line = selection.rest_frequency or selection.continuum or selection.velocities
     if settings.cube is None and line:
         settings = replace(settings, cube=True)
-    more = {"calibrated": _word(calibrated)} if calibrated else {}
+    named = {"calibrated": calibrated, "gain_table": gain_table}
+    asked = {name: path for name, path in named.items() if path}
+    more = {name: _word(path) for name, path in asked.items()}
     command = repeat_command(files, output, given(settings) | given(selection) | extras | more)
     checkpoint = CheckpointFile(output.with_suffix(".checkpoint.npz"))
     if (saved := checkpoint.files()) and not (resume or overwrite):
@@ -159,18 +178,11 @@ def image(
         )
     images = [Path(name) for option in Settings.images() if (name := getattr(settings, option))]
     resumes = partial(_goes_on, command, bool(saved)) if resume else None
-    products = Products(output, overwrite, report, extras, files + images, calibrated, resumes)
+    products = Products(output, overwrite, report, extras, files + images, asked, resumes)
     products.check()
     data = reading.read(files, stream=True, **given(selection))
     _check_extras(data, extras, settings)
-    corrected = None
-    if calibrated:
-        from unfringe.api.calibrating import CalibratedOutput
-
-        others = [path for name, path in products.paths.items() if name != "calibrated"]
-        _check_calibrated(data, calibrated, [*others, *files], settings)
-        corrected = CalibratedOutput(files, selection, data, calibrated)  # type: ignore[arg-type]
-        corrected.check()
+    outputs = _calibration_outputs(data, products, files, selection, settings) if asked else {}
     with graceful_stop() as stop:
         with progress_bar() as progress:
             result = imaging.image(
@@ -185,10 +197,10 @@ def image(
                 **given(settings),
             )
         interrupted, result = stop.is_set(), replace(result, command=command)
-        written = _write(products, result, None if interrupted else corrected)
+        written = _write(products, result, {} if interrupted else outputs)
     print_result(result, written, json)
     narrowed = selection.target or selection.spw or selection.wavelengths
-    if corrected and "calibrated" in written and corrected.is_copy and narrowed:
+    if "calibrated" in written and outputs["calibrated"].is_copy and narrowed:
         say(f"In {calibrated}, the fields and windows that were not selected are unchanged.", json)
     if interrupted and checkpoint.files():
         say("To go on, repeat the command with --resume.", error=True)

@@ -33,7 +33,7 @@ def predict(
         data: A Measurement Set, which gains a column; or, with --output, any radio data.
         output: Write a new file with the model's values, and leave the data alone.
         column: The column to write.
-        target: The field to predict, if there are several.
+        target: The field to predict, if there are several. For a mosaic, by default all of its own.
         spw: Spectral windows to predict, from zero, as in 0,2 or 1:3.
         channels: Channels to predict in each window, from zero, as in 4:59.
         conjugate: Whether a table of data has the sign of a Measurement Set.
@@ -55,7 +55,7 @@ def predict(
         return
     protect_inputs([output], [model, data])
     check_writable(output, overwrite)
-    found = files.read(data, **given(selection))
+    found = files.read(data, **given(predicting.as_imaged(model, data, selection)))
     predicted = predicting.predict(model, found)  # type: ignore[arg-type]
     assert predicted is not None
     files.write(predicted, output, overwrite=overwrite)

@@ -71,4 +71,5 @@ def recentred(turn: Array, east: float, north: float, data: Visibilities) -> Vis
         w=w / up,
         values=data.values * phase,
         polarised=None if data.polarised is None else data.polarised * phase[:, None],
+        hands=None if data.hands is None else data.hands * phase[:, None],
     )

@@ -37,6 +37,11 @@ class RadioOptions(Options):
     self_cal: Literal["auto", "off", "phase", "full"] | None = option(
         "Solve for station gains. By default, if data left out of that solve ask for it", "radio"
     )
+    bandpass: bool | None = option(
+        "Solve for each station's gain across the band. By default, if data left out of that solve "
+        "ask for it",
+        "radio",
+    )
     outliers: bool | None = option(
         "Weight down outliers and noisy baselines. By default, wherever there are some", "radio"
     )

@@ -16,9 +16,9 @@ from unfringe.model.types import Array
 CHUNK_SIZE = 500_000
 _COLUMNS = (
     "u", "v", "values", "sigma", "w", "frequency", "time", "stations", "polarised",
-    "polarised_weight", "pointing",
+    "polarised_weight", "pointing", "hands",
 )  # fmt: skip
-_WIDTHS = {"stations": (2,), "polarised": (3,), "polarised_weight": (3,)}
+_WIDTHS = {"stations": (2,), "polarised": (3,), "polarised_weight": (3,), "hands": (2,)}
 
 #: One channel by its frequency, or all from a lowest to a highest frequency; None for all.
 Channels = float | tuple[float, float] | None
@@ -40,6 +40,8 @@ class Visibilities:
             their 1/σ², which is zero where one was not measured. `observation.stokes` says which
             are to be imaged.
         pointing: The number of its pointing, while a mosaic is imaged.
+        hands: RR and LL, or XX and YY, whose mean is `values`; NaN where one is flagged. They let
+            each hand get its own gains, and are ignored if their mean is something else.
     """
 
     u: Array
@@ -54,6 +56,7 @@ class Visibilities:
     polarised: Array | None = None
     polarised_weight: Array | None = None
     pointing: Array | None = None
+    hands: Array | None = None
 
     def __post_init__(self) -> None:
         shape = np.shape(self.values)
@@ -87,6 +90,14 @@ class Visibilities:
         picked: dict[str, Any] = {name: column[rows] for name, column in self._columns().items()}
         return replace(self, **picked)
 
+    @property
+    def has_hands(self) -> bool:
+        """Whether `hands` are there, and still agree with `values`."""
+        if self.hands is None or not np.isfinite(self.hands).any(axis=1).all():
+            return False
+        apart = np.abs(np.nanmean(self.hands, axis=1) - self.values)
+        return bool(np.all(apart <= 1e-4 * np.nanmax(np.abs(self.hands), axis=1)))
+
     def parameter(self, name: str) -> "Visibilities":
         """One Stokes parameter alone, as `values`."""
         if self.polarised is None or self.polarised_weight is None:
@@ -94,7 +105,7 @@ class Visibilities:
                 raise UnfringeError(f"{self.observation.name}: it has no Stokes {name}")
             return self
         seen = replace(self.observation, stokes="I")
-        bare = replace(self, polarised=None, polarised_weight=None, observation=seen)
+        bare = replace(self, polarised=None, polarised_weight=None, hands=None, observation=seen)
         if name == "I":
             return bare
         values, weight = (a[:, "QUV".index(name)] for a in (self.polarised, self.polarised_weight))

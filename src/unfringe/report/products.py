@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection, Mapping
 from contextlib import ExitStack, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 
@@ -77,7 +77,7 @@ class Products:
     Attributes:
         extras: Any of "source_list" and "regions".
         inputs: Files that are neither replaced nor removed.
-        calibrated: Where the calibrated data go.
+        calibration: Where the "calibrated" data and the "gain_table" go, if they are wanted.
         resumes: Says, from the record in an earlier image, whether this run goes on from that one.
             If so it may replace the files that that run wrote, as long as they are unchanged.
     """
@@ -87,14 +87,13 @@ class Products:
     report: bool = True
     extras: Collection[str] = ()
     inputs: Collection[Path] = ()
-    calibrated: Path | None = None
+    calibration: Mapping[str, Path] = field(default_factory=dict)
     resumes: Callable[[Mapping], bool] | None = None
 
     @property
     def paths(self) -> dict[str, Path]:
         """Every file that the run may write."""
-        more = {"calibrated": self.calibrated} if self.calibrated else {}
-        return product_paths(self.image, self.report, self.extras) | more
+        return product_paths(self.image, self.report, self.extras) | dict(self.calibration)
 
     def _earlier(self) -> tuple[Mapping, set[Path]]:
         """The record in the image that is there now, and the files known to be of its run."""
@@ -143,16 +142,18 @@ class Products:
                     protect_inputs([path], self.inputs)
                     path.unlink(missing_ok=True)
 
-    def write(self, result: Result, calibrate: Writer | None = None) -> dict[str, Path]:
+    def write(
+        self, result: Result, calibration: Mapping[str, Writer] | None = None
+    ) -> dict[str, Path]:
         """Write the image and what goes with it; returns their paths by name.
 
         Args:
-            calibrate: Writes the calibrated data to the path that it is given.
+            calibration: Each writes one of those outputs to the path that it is given.
         """
         paths, (record, earlier) = self.paths, self._earlier()
         replaceable = self._replaceable(record, earlier)
-        writers = ({"calibrated": calibrate} if calibrate else {}) | self._writers(result)
-        kept = [] if calibrate or self.calibrated not in earlier else [paths["calibrated"]]
+        writers = dict(calibration or {}) | self._writers(result)
+        kept = [] if calibration else [one for one in self.calibration.values() if one in earlier]
         with ExitStack() as stack:
 
             def write(name: str, writer: Writer) -> Path:

@@ -1,16 +1,19 @@
 """A calibrated copy of a Measurement Set, in which only data, flags and weights differ."""
 
 import shutil
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, Protocol
 
 import numpy as np
 
 from unfringe.io.files import PathLike, require_space, size_of
-from unfringe.io.ms.reader import Block, columns_to_read, list_blocks, read_cells
+from unfringe.io.ms.reader import Block, blocks_by_field, columns_to_read, read_cells
 from unfringe.io.ms.stage import TWIN
 from unfringe.io.ms.tables import open_table
+from unfringe.io.radio.correlations import gain_products
 from unfringe.io.selection import OpenTargetError
+from unfringe.model.observation import Observation
 from unfringe.model.selection import Selection
 from unfringe.model.types import Array
 from unfringe.model.visibilities import CHUNK_SIZE, Visibilities
@@ -19,8 +22,11 @@ from unfringe.model.visibilities import CHUNK_SIZE, Visibilities
 class Correction(Protocol):
     """What a run has found to be wrong with its data."""
 
-    def factors(self, data: Visibilities) -> tuple[Array, Array]:
-        """Those by which each value and each weight are to be multiplied."""
+    def gains(self, data: Visibilities) -> Array:
+        """g₁ and g₂ of each visibility, by station, hand and row."""
+
+    def scales(self, data: Visibilities) -> Array:
+        """The noise variance of each visibility, over what its weight states."""
 
     def outliers(self, data: Visibilities) -> Array:
         """Which of these usable visibilities, as yet uncorrected, are to be flagged."""
@@ -41,7 +47,7 @@ def can_copy(source: PathLike, selection: Selection) -> bool:
     if any(one is not None for one in (*rows, selection.continuum, selection.centre)):
         return False
     try:
-        list_blocks(source, selection)
+        blocks_by_field(source, selection)
     except OpenTargetError:  # fields of one name, which were shifted to one centre
         return False
     return True
@@ -88,7 +94,7 @@ def _flag_outliers(part: Any, block: Block, column: str, spectral: bool, found: 
 
 def _reweigh(part: Any, factors: Array, corrected: bool) -> None:
     """SIGMA is of DATA and WEIGHT of CORRECTED_DATA, which are alike from now on."""
-    for suffix, factor in (("", factors.mean(axis=1)[:, None]), ("_SPECTRUM", factors[..., None])):
+    for suffix, factor in (("", factors.mean(axis=1)), ("_SPECTRUM", factors)):
         weight, sigma = (
             (read_cells(part, name) if suffix else part.getcol(name))
             if name in part.colnames()
@@ -107,22 +113,32 @@ def _reweigh(part: Any, factors: Array, corrected: bool) -> None:
 def _apply(part: Any, block: Block, column: str, found: Correction) -> None:
     """To every channel and correlation, in each column that a program may take for the data."""
     rows = block.stokes(part, column, False, "I", np.arange(len(block.band.frequencies)))
-    on_values, on_weights = np.ones(rows.values.shape, complex), np.ones(rows.values.shape)
+    names = block.band.correlations
+    factors, scales = np.ones((*rows.values.shape, len(names)), complex), np.ones(rows.values.shape)
     if (sound := np.broadcast_to(rows.sound[:, None], rows.values.shape)).any():
-        on_values[sound], on_weights[sound] = found.factors(rows.cells().take(sound.ravel()))
-    values = part.getcol(column) * on_values.conj()[..., None]
+        data = rows.cells().take(sound.ravel())
+        factors[sound], scales[sound] = gain_products(found.gains(data), names), found.scales(data)
+    values, on_weights = part.getcol(column) / factors, np.abs(factors) ** 2 / scales[..., None]
     for name in {"DATA", "CORRECTED_DATA"} & set(part.colnames()) or {column}:
         part.putcol(name, values)
     _reweigh(part, on_weights, column != "DATA")
 
 
-def copy_calibrated(source: PathLike, selection: Selection, path: Path, found: Correction) -> None:
+def copy_calibrated(
+    source: PathLike,
+    selection: Selection,
+    path: Path,
+    correction: Callable[[Observation], Correction],
+) -> None:
     """Copy the whole set, and correct the selected fields and windows. Other rows stay the same."""
-    blocks, _ = list_blocks(source, selection)
-    column, spectral, _ = columns_to_read(source, blocks, selection.column)
+    fields = blocks_by_field(source, selection)
+    column, spectral, _ = columns_to_read(
+        source, [b for one in fields for b in one[0]], selection.column
+    )
     _copy(source, path)
+    corrections = ((blocks, correction(seen)) for blocks, seen in fields)
     with open_table(path, writable=True) as table:
-        for block in blocks:
+        for block, found in ((block, one) for blocks, one in corrections for block in blocks):
             numbers = block.row_numbers(table)
             with table.selectrows(numbers) as part:
                 _flag_outliers(part, block, column, block.description in spectral, found)

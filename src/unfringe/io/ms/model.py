@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from itertools import count
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -31,8 +31,14 @@ _LONGEST_BASELINE = 1e10
 #: Correlations, channels and rows of a tile: about 256 kB.
 _TILE = (4, 16, 512)
 
-#: From the spectral frame of some channels, and the visibilities, to their model.
-Predictor = Callable[[str, Visibilities], Array]
+
+class Predictor(Protocol):
+    """The model of one field, which has these `stokes` parameters."""
+
+    stokes: str
+
+    def __call__(self, where: Visibilities, frame: str, parameter: str = "I") -> Array:
+        """One of them at these rows, whose frequencies are in this spectral frame."""
 
 
 def _check_column(table: Any, column: str, overwrite: bool) -> None:
@@ -125,16 +131,19 @@ def _predict(part: Any, block: Block, predictor: Predictor) -> None:
     frequencies = block.band.frequencies[keep]
     u, v, w = (np.outer(axis, frequencies / LIGHT_SPEED) for axis in uvw[sound].T)
     time = part.getcol("TIME")[sound, None] / 86400
-    values = np.zeros((len(uvw), len(frequencies)), np.complex64)
-    where = Visibilities(u, v, np.zeros(u.shape), None, w, frequencies, time)
-    values[sound] = predictor(block.band.frame, where).conj().reshape(u.shape)
+    stations = np.stack([part.getcol("ANTENNA1"), part.getcol("ANTENNA2")], axis=1)
+    where = Visibilities(u, v, np.zeros(u.shape), None, w, frequencies, time, stations[sound, None])
+    values = np.zeros((len(uvw), len(frequencies), len(block.band.correlations)), np.complex64)
+    for parameter in predictor.stokes:
+        response = block.band.feeds.response(block.band.correlations, stations[sound], parameter)
+        if response.any():
+            model = predictor(where, block.band.frame, parameter).conj().reshape(*u.shape, 1)
+            values[sound] += model * response[:, None]
     cells = np.zeros((len(uvw), *part.getcell("FLAG", 0).shape), complex)
     if not keep.all() and (rows := np.flatnonzero(defined(part, _SCRATCH))).size:
         with part.selectrows(rows) as filled:
             cells[rows] = filled.getcol(_SCRATCH)
-    stations = np.stack([part.getcol("ANTENNA1"), part.getcol("ANTENNA2")], axis=1)
-    response = block.band.feeds.response(block.band.correlations, stations)
-    cells[:, keep] = values[..., None] * response[:, None]
+    cells[:, keep] = values
     part.putcol(_SCRATCH, cells)
 
 
@@ -186,9 +195,9 @@ def _one_of_each(table: Any) -> list[int]:
 
 
 def write_model(
-    path: PathLike, blocks: list[Block], predictor: Predictor, column: str, overwrite: bool
+    path: PathLike, models: list[tuple[Block, Predictor]], column: str, overwrite: bool
 ) -> tuple[str, ...]:
-    """Put a Stokes I model into `column`, for the rows and channels of the blocks.
+    """Put into `column` the model of each block, for its rows and channels.
 
     All other cells keep their values. In a new MODEL_DATA they are 1 Jy, and in any other new
     column zero. A selection (a reference table) has no cells of its own, so its rows change in the
@@ -202,7 +211,7 @@ def write_model(
             raise UnfringeError(f"it joins several sets; predict into each: {', '.join(parts)}")
         stored = Path(parts[0])
         selection = not stored.samefile(path)
-        rows = [block.row_numbers(table) for block in blocks]
+        rows = [block.row_numbers(table) for block, _ in models]
         if selection:
             in_parent = np.array(table.rownumbers())
             rows = [in_parent[some] for some in rows]
@@ -216,7 +225,7 @@ def write_model(
                 table.removecols(stale)
 
             def fill() -> None:
-                for block, numbers in zip(blocks, rows, strict=True):
+                for (block, predictor), numbers in zip(models, rows, strict=True):
                     with table.selectrows(numbers) as part:
                         _predict(part, block, predictor)
 
@@ -226,4 +235,5 @@ def write_model(
         with open_table(path, writable=True) as table:
             if column not in table.colnames():
                 table.addcols({column: layout}, addtoparent=False)
-    return drop_virtual_models(stored, blocks[0].fields) if column == "MODEL_DATA" else ()
+    fields = sorted({field for block, _ in models for field in block.fields})
+    return drop_virtual_models(stored, fields) if column == "MODEL_DATA" else ()

@@ -19,6 +19,7 @@ from unfringe.io.ms.tables import (
     read_field,
     with_bands,
 )
+from unfringe.io.radio.pointings import chosen_fields
 from unfringe.io.radio.rows import (
     Rows,
     all_frequencies,
@@ -109,7 +110,7 @@ class Block:
         stations = np.stack([part.getcol("ANTENNA1"), part.getcol("ANTENNA2")], axis=1)
         values, weight, more = stokes_of(stokes, names, feeds, stations, values, weight)
         time, frequencies = part.getcol("TIME") / 86400, self.band.frequencies[keep]
-        return Rows(part.getcol("UVW"), frequencies, values, weight, time, stations, more)
+        return Rows(part.getcol("UVW"), frequencies, values, weight, time, stations, *more)
 
     def read(
         self, column: str, spectral: bool, stokes: str, channels: Channels = None
@@ -220,6 +221,14 @@ def list_blocks(path: PathLike, selection: Selection) -> tuple[list[Block], Obse
         require_one_pointing({field: one.pointed for field, one in each.items()})
     integration = interval if interval > 0 else None
     return blocks, replace(each[fields[0]], start=time / 86400 or None, integration=integration)
+
+
+def blocks_by_field(path: PathLike, selection: Selection) -> list[tuple[list[Block], Observation]]:
+    """`list_blocks` of each field of a mosaic, or of the one field."""
+    if not selection.mosaic:
+        return [list_blocks(path, selection)]
+    fields = chosen_fields(ms_fields(path), selection.target, path)
+    return [list_blocks(path, replace(selection, target=field)) for field in fields]
 
 
 def _data_column(table: Any, block: Block, asked: str | None) -> str:

@@ -165,7 +165,7 @@ class _Partition:
             self.stokes, self.correlations, self.feeds, stations, *cells
         )
         time = np.repeat(dates, len(self.stations))[present]
-        rows = Rows(uvw[present], self.frequencies[keep], values, weight, time, stations, more)
+        rows = Rows(uvw[present], self.frequencies[keep], values, weight, time, stations, *more)
         return rows.visibilities(self.name)
 
 

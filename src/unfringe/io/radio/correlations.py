@@ -29,6 +29,14 @@ def _way(parameter: str, names: Sequence[str]) -> dict[str, complex]:
     return next((way for way in _WAYS[parameter] if set(way) <= set(names)), {})
 
 
+def shares(parameter: str, names: Sequence[str]) -> Array:
+    """How much of this Stokes parameter each of these correlations holds."""
+    if parameter == "I":
+        return np.isin(names, PARALLEL) * 1.0
+    factors = {name: len(way) * one for way in _WAYS[parameter] for name, one in way.items()}
+    return np.conj([factors.get(name, 0) for name in names])
+
+
 def stokes_allowed(names: Sequence[str]) -> str:
     """The Stokes parameters that these correlations give."""
     return "I" + "".join(parameter for parameter in _WAYS if _way(parameter, names))
@@ -76,3 +84,22 @@ def four_hands(stokes: Array, weight: Array, linear: bool) -> tuple[Array, Array
     values = total + difference, total - difference, real + 1j * imaginary, real - 1j * imaginary
     second, crossed = whole * (known > 0) / 2, np.minimum(*cross) / 2
     return np.stack(values, axis=-1), np.stack([whole - second, second, crossed, crossed], axis=-1)
+
+
+def gain_products(gains: Array, names: Sequence[str]) -> Array:
+    """g₁g₂* by row and correlation, with the files' sign, from g₁ and g₂ by hand and row."""
+    first, second = np.broadcast_to(gains, (2, 2, gains.shape[-1]))
+    hands = np.array([[letter in "LY" for letter in (name[0], name[-1])] for name in names], int)
+    return (first[hands[:, 0]].conj() * second[hands[:, 1]]).T
+
+
+def without_gains(stokes: Array, weight: Array, gains: Array, linear: bool) -> tuple[Array, Array]:
+    """I, Q, U and V (last axis) and their weights, with these gains of the hands divided out."""
+    names = ("XX", "YY", "XY", "YX") if linear else ("RR", "LL", "RL", "LR")
+    values, weights = four_hands(stokes.conj(), weight, linear)
+    products = gain_products(gains, names)
+    values, weights = values / products, weights * np.abs(products) ** 2
+    parts, part_weights = polarised_parts("QUV", names, values, weights)
+    total = np.where(weights[:, 1] > 0, values[:, :2].mean(axis=1), values[:, 0])
+    whole = weight[:, 0] * (np.abs(products[:, :2]) ** 2).mean(axis=1)
+    return np.column_stack([total, parts]).conj(), np.column_stack([whole, part_weights])

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from unfringe.io.radio.correlations import PARALLEL
+from unfringe.io.radio.correlations import shares
 from unfringe.model.selection import Selection
 from unfringe.model.types import Array
 
@@ -80,11 +80,12 @@ class Feeds:
         spoiled = (~good @ (held != 0)) | lacking.any(axis=1, keepdims=True)
         return np.where(good, values, 0) @ held, ~spoiled / np.where(spoiled, 1, variance)
 
-    def response(self, names: Sequence[str], stations: Array) -> Array:
-        """What each row records in each hand of 1 Jy of unpolarised light."""
-        if self.mix_into_i(names):
-            return self.mixing(names, stations) @ [1, 0, 0, 1] / self.scale(names)
-        return np.isin(names, PARALLEL)[None] / self.scale(names)
+    def response(self, names: Sequence[str], stations: Array, parameter: str = "I") -> Array:
+        """What each row records in each hand of 1 Jy in this Stokes parameter."""
+        turned = parameter != "I" and self.angles is not None and set(names) <= set(_LINEAR)
+        if turned or self.mix_into_i(names):
+            return self.mixing(names, stations) @ shares(parameter, _LINEAR) / self.scale(names)
+        return shares(parameter, names)[None] / self.scale(names)
 
 
 def were_derotated(history: Iterable[str]) -> bool:

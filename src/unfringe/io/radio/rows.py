@@ -25,6 +25,7 @@ class Rows:
         uvw: In metres, shape (rows, 3).
         values, weight: Shape (rows, channels); a weight of zero or less is a flag.
         polarised: The same for Q, U and V, on a further axis.
+        hands: The two parallel hands on a further axis, with NaN for a flag.
     """
 
     uvw: Array
@@ -34,6 +35,7 @@ class Rows:
     time: Array
     stations: Array
     polarised: tuple[Array, Array] | None = None
+    hands: Array | None = None
 
     def correlations(self, hands: Sequence[str]) -> tuple[Array, Array]:
         """Values and weights on a further axis: the two parallel hands, and any cross hands."""
@@ -64,7 +66,9 @@ class Rows:
             self.time[rows, None],
             self.stations[rows, None],
             Observation(),
-            *((self.polarised[0][rows].conj(), self.polarised[1][rows]) if self.polarised else ()),
+            self.polarised[0][rows].conj() if self.polarised else None,
+            self.polarised[1][rows] if self.polarised else None,
+            hands=None if self.hands is None else self.hands[rows].conj(),
         )
 
     def visibilities(self, name: str) -> Visibilities:
@@ -139,12 +143,13 @@ def stokes_of(
     stations: Array,
     values: Array,
     weight: Array,
-) -> tuple[Array, Array, tuple[Array, Array] | None]:
-    """From those hands (last axis) to the `values`, `weight` and `polarised` of `Rows`."""
+) -> tuple[Array, Array, tuple[tuple[Array, Array] | None, Array | None]]:
+    """From those hands (last axis) to `values`, `weight` and the last two fields of `Rows`."""
     if (scale := feeds.scale(correlations)) > 1:
         values, weight = scale * values, weight / scale**2
     if stokes == "I" and feeds.angles is None:
-        return *stokes_i(values, weight), None
+        both = np.where(weight > 0, values, np.nan) if values.shape[-1] == 2 else None
+        return *stokes_i(values, weight), (None, both)
     hands = parallel_hands(correlations)
     total = stokes_i(values[..., hands], weight[..., hands])
     if feeds.angles is not None:
@@ -153,7 +158,8 @@ def stokes_of(
             rows = ~feeds.alike(stations)
             turned = stokes_i(values[rows][..., hands], weight[rows][..., hands])
             total[0][rows], total[1][rows] = turned
-    return *total, None if stokes == "I" else polarised_parts(stokes, correlations, values, weight)
+    polarised = None if stokes == "I" else polarised_parts(stokes, correlations, values, weight)
+    return *total, (polarised, None)
 
 
 def stokes_i(values: Array, weight: Array) -> tuple[Array, Array]:

@@ -199,7 +199,7 @@ class _Layout:
             values, weight, more = stokes_of(
                 self.stokes, self.correlations, self.feeds, stations, values, weight
             )
-            part = Rows(uvw[rows], frequencies[keep], values, weight, time[rows], stations, more)
+            part = Rows(uvw[rows], frequencies[keep], values, weight, time[rows], stations, *more)
             parts.append(part.visibilities(self.name))
         data = concatenate(parts)
         return data if "DATE" in named else replace(data, time=None)

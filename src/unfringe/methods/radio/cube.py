@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from unfringe.methods.radio.calibration.cells import CellSums
 from unfringe.methods.radio.calibration.cubes import CubeGains
-from unfringe.methods.radio.calibration.gains import CellSums
 from unfringe.methods.radio.data.summary import DataSummary, summarise
 from unfringe.methods.radio.measurement.workers import add
 from unfringe.methods.radio.plane import PlaneImager

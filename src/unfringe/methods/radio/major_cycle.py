@@ -244,9 +244,7 @@ class MajorCycle:
         # Between two rounds, one pass after the sources have been revised serves for both.
         waits = drifted and over and not course.last
         changed = (examining or (drifted and not waits)) and self._look(examining)
-        if self._state.lost:
-            course.finished = True
-        elif course.last:
+        if course.last:
             course.settled = solved and not changed
             course.finished = course.settled or spent
         elif over:

@@ -24,7 +24,7 @@ from unfringe.model.units import to_radians
 from unfringe.model.visibilities import Visibilities, VisibilityStream, as_stream
 
 #: What the paper's problem does not have.
-_TUNED_ONLY = ("uncertainty", "points", "spectra", "outliers", "self_cal")
+_TUNED_ONLY = ("uncertainty", "points", "spectra", "outliers", "self_cal", "bandpass")
 #: The reweightings of a user's prior that has `reweight`.
 _OWN_REWEIGHTINGS = 6
 #: Up to this many polarised visibilities, of 140 bytes, are read once for all their parameters.
@@ -48,6 +48,11 @@ def _refuse_conflicts(recipe: Recipe, seen: Observation, settings: Settings) -> 
     if settings.solver == "paper" and (asked or recipe.own):
         raise UnfringeError(
             f"{(asked or ['your prior'])[0]} needs the tuned solver; leave out --solver"
+        )
+    if settings.cube and settings.bandpass:
+        raise UnfringeError(
+            "each channel of a cube would take its bandpass for the sky; solve for it on the "
+            "continuum with --bandpass --calibrated, and make the cube from that file"
         )
     if settings.cube and settings.spectra:
         raise UnfringeError("a cube has no spectral indices; leave out --spectra or --cube")

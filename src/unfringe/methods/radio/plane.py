@@ -23,6 +23,7 @@ from unfringe.methods.radio.measurement.plan import Plan, make_plan
 from unfringe.methods.radio.products.result import radio_result
 from unfringe.methods.radio.sky.model import SkyModel
 from unfringe.methods.radio.sky.polarisation import solve_stokes
+from unfringe.methods.radio.sky.variations import with_means
 from unfringe.methods.radio.state import RadioState
 from unfringe.methods.radio.tuned import TunedSolver
 from unfringe.model.errors import UnfringeError
@@ -37,7 +38,7 @@ def first_sum(plan: Plan, equation: MeasurementEquation | None = None, stage: st
     summary = plan.summary
     equation = equation or MeasurementEquation(SolutionIntervals.of(summary), summary.frequency)
     variance = 1.0 if plan.noise_bound else plan.estimator.variance(equation)
-    return DataSum.of(plan, replace(equation, variance=variance), stage)
+    return DataSum.of(plan, replace(equation, variance=variance, hands=plan.hands), stage)
 
 
 def _without_sites(term: DataSum) -> DataSum:
@@ -79,7 +80,10 @@ class PlaneImager:
     def plan(self, stream: VisibilityStream, summary: DataSummary, job: Job, name: str) -> Plan:
         """That of one Stokes parameter."""
         part = stream.changed(methodcaller("parameter", name))
-        return make_plan(part, summary, self.grid, job, self.fields)
+        # Gains for each hand would take up the polarisation that is to be imaged.
+        hands = self.chain is None and summary.observation.stokes == "I"
+        calibrates = job.settings.self_cal != "off" or bool(job.settings.bandpass)
+        return make_plan(part, summary, self.grid, job, self.fields, hands and calibrates)
 
     def solve(
         self,
@@ -98,10 +102,10 @@ class PlaneImager:
         if settings.solver == "paper":
             return PaperSolver(term, options).solve(job)
         state = RadioState.of(term := _without_sites(term))
-        calibrating = Calibrating.of(settings, term)
+        calibrating = Calibrating.of(settings, term, self.recipe.allows_points)
         solver = TunedSolver(
             options,
-            replace(calibrating, self_cal="off") if channel else calibrating,
+            Calibrating(flagging=calibrating.flagging) if channel else calibrating,
             job,
             free=settings.positivity is None and self.recipe.automatic and not settings.noise_bound,
             hasty=channel,
@@ -121,6 +125,7 @@ class PlaneImager:
         _require_stokes(summary)
         fit = self.solve(stream, summary, job, neighbour)
         state, found = fit.state.measured()
+        state = replace(state, sky=with_means(state.sky, state.term.plan.uv_max))
         quiet = replace(job, progress=None, stop=None, choices=[], diagnostics=[])
         plans = {k: self.plan(stream, summary, quiet, k) for k in summary.observation.stokes[1:]}
         others = solve_stokes(state, found, plans, job.settings.seed, job) if plans else {}

@@ -20,7 +20,7 @@ from unfringe.methods.radio.products.stored import beam_of, mean_index, sky_of
 from unfringe.methods.radio.sky.model import SkyModel
 from unfringe.model.errors import UnfringeError
 from unfringe.model.grid import Grid
-from unfringe.model.observation import Observation
+from unfringe.model.observation import Observation, separation
 from unfringe.model.prediction import planes_seen, require_centred
 from unfringe.model.result import Result
 from unfringe.model.types import Array
@@ -29,6 +29,12 @@ from unfringe.model.visibilities import Visibilities
 
 #: Relative error of the sums; a Measurement Set stores 6e-8.
 _ACCURACY = 1e-8
+
+
+def is_pointing_of(result: Result, seen: Observation) -> bool:
+    """Whether these data point into the image, and so are no calibrator of a mosaic."""
+    grid, centre = result.grid, result.observation.centre
+    return bool(isinstance(grid, Grid) and centre and separation(centre, seen.pointed) < grid.field)
 
 
 class ResultModel:
@@ -47,8 +53,10 @@ class ResultModel:
         self.notes = ("The model is in fractions of the total flux, not in Jy.",) * (
             not result.unit
         )
-        room = result.grid.field if whole.pointings else 0.01 * result.grid.pixel
-        require_centred(name, whole.centre, seen, room)
+        if not (whole.pointings and is_pointing_of(result, seen)):
+            require_centred(name, whole.centre, seen, 0.01 * result.grid.pixel)
+        if np.isnan(result.intensity.image).all(axis=(-2, -1)).any():
+            self.notes += ("Some planes of the cube are blank, so the model is zero there.",)
         lengths = result.wavelengths
         self._frequencies = np.zeros(1) if lengths is None else LIGHT_SPEED / lengths
         self._beam, self._fields = beam_of(result), dict[float, list[Field]]()
@@ -96,7 +104,7 @@ class ResultModel:
             )
             term = FieldTerm(self._number(field), placement, imager)
             values[rows] = term.predict(sky, equation, replace(where.take(rows), pointing=None))
-        return values * equation.factors(where)
+        return values * equation.factors(where)[0]
 
     def __call__(self, where: Visibilities, frame: str, parameter: str = "I") -> Array:
         """One Stokes parameter at these rows, whose frequencies are in this spectral frame."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from itertools import count, takewhile
 from typing import Any
 
 import numpy as np
@@ -9,14 +10,14 @@ import numpy as np
 from unfringe.methods.radio.measurement.data_sum import DataSum
 from unfringe.methods.radio.measurement.equation import JonesTerm, MeasurementEquation
 from unfringe.methods.radio.measurement.passes import Request, Residuals
-from unfringe.methods.radio.sky.model import SkyModel
+from unfringe.methods.radio.sky.model import SkyModel, Variation
 from unfringe.methods.radio.sky.nodes import spread_nodes
 from unfringe.model.journal import part_of
 from unfringe.model.result import Choice
 from unfringe.model.types import Array, State
 from unfringe.operators.points import no_sources
 
-_NUMBERS = ("examinations", "examined", "lost", "restarted")
+_NUMBERS = ("examinations", "examined")
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +29,6 @@ class RadioState:
         records: What the updates keep from one examination to the next, by name.
         choices: What they have decided, and why.
         examinations, examined: How often the updates have run, and the misfit at the last time.
-        lost, restarted: Whether the phases are too wrong to go on, and whether that has been met.
     """
 
     sky: SkyModel
@@ -38,8 +38,6 @@ class RadioState:
     choices: tuple[Choice, ...] = ()
     examinations: int = 0
     examined: float = 0.0
-    lost: bool = False
-    restarted: bool = False
 
     @classmethod
     def of(cls, term: DataSum) -> "RadioState":
@@ -94,7 +92,7 @@ class RadioState:
         term, plan, sky = self.term, self.term.plan, self.sky
         if self.found and not request:
             return self, self.found
-        if not request and term.is_current and not (len(sky.components) or sky.extended.any()):
+        if not request and term.is_current and sky.is_plain and not sky.extended.any():
             return self, term.unfitted
         found, state = term.residuals(sky, request), self
         if not plan.noise_bound:
@@ -114,6 +112,8 @@ class RadioState:
         saved |= {f"built_{name}": one for name, one in _saved(term.gridded.equation).items()}
         saved |= {f"record.{name}": one for name, one in self.records.items()}
         saved |= {f"peeled.{number}": one for number, one in self.sky.peeled.items()}
+        for number, one in enumerate(self.sky.variations):
+            saved |= {f"variation.{number}.{name}": part for name, part in one._asdict().items()}
         saved |= {"variance": equation.variance, "flagging": equation.flagging}
         saved |= {"direct": term.failed, "rebuilt": not term.is_current, "choices": self.choices}
         return {name: np.array(one) for name, one in saved.items()}
@@ -133,12 +133,17 @@ class RadioState:
         peeled = {int(k): one for k, one in part_of(saved, "peeled.").items() if len(one)}
         indices = spread_nodes(records["nodes"], shape, "f4") if "nodes" in records else None
         return RadioState(
-            replace(self.sky, peeled=peeled, indices=indices),
+            replace(self.sky, peeled=peeled, indices=indices, variations=_variations(saved)),
             replace(term, equation=equation, failed=bool(saved["direct"])),
             records=records,
             choices=tuple(Choice(*map(str, one)) for one in saved.get("choices", ())),
             **{name: saved[name].item() for name in _NUMBERS if name in saved},
         )
+
+
+def _variations(saved: State) -> tuple[Variation, ...]:
+    parts = takewhile(bool, (part_of(saved, f"variation.{number}.") for number in count()))
+    return tuple(Variation(**one)._replace(axis=str(one["axis"])) for one in parts)  # type: ignore[arg-type]
 
 
 def _saved(equation: MeasurementEquation) -> State:

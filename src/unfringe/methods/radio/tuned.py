@@ -9,23 +9,32 @@ from functools import partial
 
 import numpy as np
 
-from unfringe.methods.radio.calibration.closure_start import MISSED, may_be_lost, start_from_closure
+from unfringe.methods.radio.calibration.closure_start import (
+    COHERENT,
+    MOST_DATA,
+    Start,
+    best_start,
+    closure_image,
+    coherence,
+    on_closure_image,
+    with_stated_noise,
+)
 from unfringe.methods.radio.calibration.examination import Calibrating, updates_for
 from unfringe.methods.radio.deconvolution.admm import AdmmCycle
 from unfringe.methods.radio.deconvolution.atoms import AtomsCycle, cost_for_bound
 from unfringe.methods.radio.deconvolution.mask import DETECTION
 from unfringe.methods.radio.deconvolution.options import SolverOptions
 from unfringe.methods.radio.evidence.folds import Model
-from unfringe.methods.radio.evidence.trials import STRAYING, Evidence
+from unfringe.methods.radio.evidence.trials import MISSED, STRAYING, Evidence
 from unfringe.methods.radio.evidence.weighing import evidence_in, is_quiet, weigh
 from unfringe.methods.radio.fit import Fit
 from unfringe.methods.radio.major_cycle import MajorCycle, MinorCycle
+from unfringe.methods.radio.products.calibration_checks import missed_signal
 from unfringe.methods.radio.sky.components import has_point_sources
-from unfringe.methods.radio.sky.model import SkyModel
 from unfringe.methods.radio.sky.seeding import plain_points
 from unfringe.methods.radio.state import RadioState
 from unfringe.methods.run import once, run
-from unfringe.model.job import Reporter
+from unfringe.model.job import Job, Reporter
 from unfringe.model.result import Choice
 
 #: ADMM needs this many rounds to find the mask, even if its prior is never reweighted.
@@ -134,18 +143,18 @@ class TunedSolver:
         else:
             first = self._wavelets(start, "imaging", 1.0)
         given = not sparse and (start.term.plan.noise_bound or not recipe.automatic)
-        if reporter.stopped or given or (first.state.lost and not free):
+        if reporter.stopped or given:
             return first
         first = replace(first, state=(state := first.state.measured()[0]))
         if self.hasty and not sparse and is_quiet(state):
             return first
         weighed = once(partial(weigh, state, self.options, free, reporter), reporter, "evidence")
         if not weighed:
-            return self._atoms(state, 1.0, atoms) if atoms and not state.lost else first
+            return self._atoms(state, 1.0, atoms) if atoms else first
         evidence = evidence_in(weighed, "best_")
         if not reporter.stopped and evidence.positive != self.options.positive:
             return self._signed(evidence.positive)._solve(start, False)
-        if reporter.stopped or state.lost:
+        if reporter.stopped:
             return first
         if evidence.atoms:
             if not atoms:
@@ -162,13 +171,38 @@ class TunedSolver:
         last = replace(last, history=np.append(first.history, last.history), evidence=evidence)
         return _with_choices(last, *self._chosen(evidence.model))
 
-    def _predicts_little(self, fit: Fit) -> bool:
-        """Whether the image fits poorly and misses the held-out signal, as with unknown phases."""
-        evidence = fit.evidence
-        if not evidence or self.calibrating.self_cal == "off":
+    def _may_be_lost(self, fit: Fit) -> bool:
+        """Whether the image misses much signal, held out or not, or the raw phases hold none."""
+        (state, found), evidence = fit.state.measured(), fit.evidence
+        plan, sample = state.term.plan, state.term.plan.summary.sample
+        if self.calibrating.self_cal == "off" or not plan.lone or plan.summary.count > MOST_DATA:
             return False
-        state, found = fit.state.measured()
-        return evidence.held >= MISSED * evidence.power and may_be_lost(state.term, found)
+        model = np.broadcast_to(found.probe, len(sample) + len(plan.estimator.pairs))[: len(sample)]
+        if coherence(state, model) < COHERENT or missed_signal(state.term, model) > MISSED:
+            return True
+        return bool(evidence and evidence.held - 2 > MISSED * evidence.power)
+
+    def _from_closures(self, start: RadioState, fit: Fit) -> Fit:
+        """The fit from the best start, given that from the raw phases."""
+        reporter, mode, start = self.reporter, self.calibrating.self_cal, with_stated_noise(start)
+        quiet = replace(self, reporter=Job(stop=getattr(reporter, "stop", None)), keeps=False)
+        rivals = start, fit.state, lambda one: quiet._solve(one, False).state, mode != "phase"
+        best = once(lambda: {"best": np.array(best_start(*rivals, self.seed))}, reporter, "start")[
+            "best"
+        ]
+        if best == Start.RAW_PHASES or reporter.stopped:
+            return fit
+        image = once(partial(closure_image, start, self.seed), reporter, "closure image")["image"]
+        why = "it best predicts the closure quantities of held-out data"
+        if best == Start.CLOSURE_GAINS:
+            state = on_closure_image(start, image, False, False).with_pixels(None)
+            return _with_choices(
+                self._solve(state, False), Choice("first gains", "from the closure image", why)
+            )
+        fit = Fit(
+            on_closure_image(start, image, mode != "phase", mode != "auto"), True, fit.history
+        )
+        return _with_choices(fit, Choice("prior", "that of the closure method", why))
 
     def solve(self, start: RadioState) -> Fit:
         """From this state, whose sky is empty."""
@@ -183,18 +217,9 @@ class TunedSolver:
             solver = self._signed(False)  # a positive image would take long to fail
         del dirty
         fit = solver._solve(start, self.free)
+        fit = replace(fit, state=fit.state.measured()[0])
+        if not reporter.stopped and self._may_be_lost(fit):
+            fit = self._from_closures(start, fit)
         if self.free and not fit.positive:
             reporter.choose("positivity", "off", "negative flux predicts held-out baselines better")
-        if reporter.stopped or not (fit.state.lost or self._predicts_little(fit)):
-            return fit
-        choices = tuple(one for one in fit.state.choices if not one.name.startswith("prior"))
-        amplitudes = self.calibrating.self_cal != "phase"
-        state, image = start_from_closure(
-            replace(fit.state, choices=choices), amplitudes, self.seed, reporter
-        )
-        if image is None:
-            again = self._signed(fit.positive)
-            return again._solve(state.with_pixels(None), False) if fit.state.lost else fit
-        why = "its image fits the calibrated data"
-        fit = Fit(replace(state, sky=SkyModel(image), found=None), True, fit.history)
-        return _with_choices(fit, Choice("prior", "that of the closure method", why))
+        return fit

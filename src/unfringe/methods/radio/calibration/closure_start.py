@@ -1,24 +1,30 @@
-"""Where the station phases are unknown, the first gains come from the closure image."""
+"""Where the station phases are unknown, the first gains come from the closure image.
 
+Whether they are is judged on held-out data. Each rival image gets the gains that suit it best, so
+only what no gain can change, the closure quantities, decides.
+"""
+
+from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from enum import IntEnum
 
 import numpy as np
-from scipy import ndimage
 
-from unfringe.methods.grids import shortest_useful
-from unfringe.methods.radio.calibration.gains import WORTHWHILE, solve_gains
-from unfringe.methods.radio.calibration.self_calibration import GAINS, described, gathering_gains
-from unfringe.methods.radio.calibration.update import Look, Proposal, accept
+from unfringe.methods.radio.calibration.gains import GainSolver
+from unfringe.methods.radio.calibration.self_calibration import (
+    GAINS,
+    described,
+    gathering_gains,
+    proposed_gains,
+)
+from unfringe.methods.radio.calibration.update import accept
+from unfringe.methods.radio.data.intervals import SolutionIntervals, scatter
 from unfringe.methods.radio.data.noise import PLAUSIBLE
-from unfringe.methods.radio.measurement.data_sum import DataSum
-from unfringe.methods.radio.measurement.equation import JonesTerm
-from unfringe.methods.radio.measurement.passes import Request, Residuals
-from unfringe.methods.radio.sky.model import SkyModel
+from unfringe.methods.radio.measurement.passes import Request
 from unfringe.methods.radio.state import RadioState
-from unfringe.methods.run import once
+from unfringe.methods.selection import LIKELY, advantage
 from unfringe.model.errors import UnfringeError
-from unfringe.model.job import Job, Reporter
+from unfringe.model.job import Job
 from unfringe.model.settings import Settings
 from unfringe.model.sky import Sky
 from unfringe.model.types import Array, State
@@ -27,130 +33,141 @@ from unfringe.operators.resample import align, regrid
 
 #: The raw phases fix the position if this part of the image's signal adds up in them.
 COHERENT = 0.5
-#: An image that misses this part of the signal is no start for self-calibration; nor one that
-#: misses the lesser part, unless gains would cut the left-out misfit to the third figure.
-_LOST, MISSED, _CURED = 0.5, 0.15, 0.3
-#: An amplitude is strong at this many times its noise.
-_STRONG = 3.0
-#: So few stations' gains seem to cure any image.
-_FEW_STATIONS = 7
-#: The closure image is the result if its misfit is within this many times the bound.
-_FITS = 2.0
 #: Beyond this many visibilities the closure method is too slow for a start.
-_MOST_DATA = 300_000
+MOST_DATA = 300_000
+#: The time is cut into this many blocks, of which one in this many is held out.
+_BLOCKS, _PARTS = 16, 4
 
 
-def missed_signal(term: DataSum, model: Array) -> float:
-    """The mean part of the signal between sites that the model of the sample misses.
+class Start(IntEnum):
+    """The rivals, from the simplest."""
 
-    Only baselines with a strong and steady amplitude count. Interference, a line in a few channels
-    and noise above its stated level are not steady, whatever the phases do.
-    """
-    sample = term.plan.summary.sample
-    lengths, (values, weight) = np.hypot(sample.u, sample.v), term.equation.correct(sample)
-    if sample.stations is None or not lengths.any():
-        return 0.0
-    root = np.sqrt(weight / (2 * term.equation.variance))
-    size, baselines = (
-        np.abs(values) * root,
-        np.unique(np.sort(sample.stations) @ [1, 2**20], return_inverse=True)[1],
-    )
-    order, labels = np.argsort(baselines, kind="stable"), np.arange(baselines.max() + 1)
-    steps = np.abs(np.diff(size[order], append=0)) * (np.diff(baselines[order], append=-1) == 0)
-    usual, scatter = (
-        np.array(ndimage.median(one, baselines[order], labels))[baselines]
-        for one in (size[order], steps)
-    )
-    # In pure noise the median amplitude is 1.9 times the median step between two.
-    steady = (lengths >= shortest_useful(lengths)) & (usual > _STRONG * scatter)
-    noise, neighbour = np.maximum(scatter / 0.675, 1), np.empty_like(size)  # over the stated noise
-    neighbour[order] = np.roll(size[order], 1)
-    strong = steady & (np.minimum(size, neighbour) > _STRONG * noise)
-    missed = ((np.abs(values - model) * root) ** 2 - noise**2)[strong] / size[strong] ** 2
-    return float(np.mean(np.minimum(missed, 1))) if strong.sum() > 20 else 0.0
+    RAW_PHASES = 0
+    CLOSURE_GAINS = 1
+    CLOSURE_IMAGE = 2
 
 
-def may_be_lost(term: DataSum, found: Residuals, excess: float = _FITS) -> bool:
-    """Whether the misfit is this many times its bound, in data that closure imaging can take."""
-    return (
-        term.plan.lone
-        and term.plan.summary.count <= _MOST_DATA
-        and found.misfit > excess * term.bound
-    )
+def coherence(state: RadioState, model: Array) -> float:
+    """The part of the signal that adds up without the gains. `model` is that of the sample."""
+    equation, sample = state.equation, state.term.plan.summary.sample
+    signal = equation.correct(sample)[1] * np.abs(model) ** 2
+    turns = np.cos(np.angle(equation.factors(sample))).mean(axis=0)
+    return float(np.sum(signal * turns) / signal.sum()) if signal.any() else 1.0
 
 
-class LostPhases:
-    """The update that gives up an image which misses too much signal to be a start for gains."""
-
-    def request(self, request: Request) -> Request:
-        return gathering_gains(request)
-
-    def propose(self, state: RadioState, look: Look) -> Proposal | None:
-        term, intervals, found = state.term, state.equation.intervals, look.found
-        first = state.examinations == 1 and not (look.changed or state.restarted)
-        if not (first and intervals and may_be_lost(term, found, 1.1)):
-            return None
-        missed = missed_signal(term, np.asarray(found.probe)[: len(term.plan.summary.sample)])
-        chance = MISSED
-        if MISSED < missed < _LOST and len(intervals.stations) > _FEW_STATIONS:
-            cured = solve_gains(intervals, found.statistics[GAINS], False, False).ratio <= _CURED
-            chance = _LOST if cured else MISSED
-        return Proposal(replace(state, lost=True), state, missed, chance)
-
-
-def _closure_image(term: DataSum, seed: int, reporter: Reporter) -> State:
+def closure_image(state: RadioState, seed: int) -> State:
+    """As "image", unless too few stations close a triangle."""
     from unfringe.methods.optical.pipeline import image_closure
 
-    grid, (field,) = term.plan.grid, term.plan.fields
-    quiet = Job(Settings(seed=seed), pixel=grid.pixel, threads=field.imager.threads)
-    quiet.stop = getattr(reporter, "stop", None)
-    reporter.report("closure image", 0)
+    plan, equation = state.term.plan, replace(state.equation, shortest=0.0)
+    data = concatenate([one().whole() for one in plan.fields[0].partitions])
+    quiet = Job(Settings(seed=seed), pixel=plan.grid.pixel, threads=plan.fields[0].imager.threads)
+    quiet.stop = getattr(plan.workers.reporter, "stop", None)
+    plan.workers.reporter.report("closure image", 0)
     try:
-        result = image_closure(concatenate([one().whole() for one in field.partitions]), quiet)
-    except UnfringeError:  # too few stations close a triangle
+        result = image_closure(data.take(equation.correct(data)[1] > 0), quiet)
+    except UnfringeError:
         return {}
-    return {"image": regrid(Sky(result.image, grid.pixel), grid)}
+    return {"image": regrid(Sky(result.image, plan.grid.pixel), plan.grid)}
 
 
-def _calibrated(state: RadioState, image: Array, amplitudes: bool) -> RadioState:
+def _calibrated(state: RadioState, amplitudes: bool, forced: bool) -> RadioState:
+    """With the gains that suit its sky, which is taken to be good."""
     equation, intervals = state.equation, state.equation.intervals
-    found = state.term.residuals(SkyModel(image), gathering_gains(Request(equation)))
     assert intervals
-    solution = solve_gains(intervals, found.statistics[GAINS], amplitudes, False, equation.variance)
-    term = None if solution.gains is None else JonesTerm(intervals, solution.gains)
-    said = described(solution)[0], "from the closure image"
-    both, evidence = state.with_and_without(GAINS, term), -np.log(solution.ratio)
-    new = accept(
-        Proposal(*both, evidence, -np.log(WORTHWHILE), name="self-cal", described=lambda: said)
-    )[0]
+    found = state.term.residuals(state.sky, gathering_gains(Request(equation)))
+    solve = GainSolver(intervals.slots, intervals.pairs, amplitudes, forced, equation.variance)
+    said = described(solution := solve(found.statistics[GAINS]))[0], "from the closure image"
+    new = accept(proposed_gains(state, solution, forced)._replace(described=lambda: said))[0]
     return replace(new, term=state.term.under(new.equation))
 
 
-def start_from_closure(
-    state: RadioState, amplitudes: bool, seed: int, reporter: Reporter
-) -> tuple[RadioState, Array | None]:
-    """The data with the gains that suit the closure image; and that image, if it then fits them.
-
-    A few stations' gains take up nearly all that the closure quantities do not hold, so another
-    prior could only spoil such an image. One that does not fit gives phases to go on from, and is
-    moved to where the raw phases put the source, if they still show that.
-    """
-    make = partial(_closure_image, state.term, seed, reporter)
-    image = once(make, reporter, "closure image").get("image")
-    state = replace(state, lost=False, restarted=True, examinations=0)
-    if image is None or reporter.stopped:
-        return state, None
-    if state.term.plan.summary.sample.sigma is not None and state.equation.variance > PLAUSIBLE:
-        state = state.with_equation(variance=1.0)  # wrong phases spoil the measure of the noise
-    calibrated, raw = _calibrated(state, image, amplitudes), state.term
-    term, found = (
-        calibrated.term,
-        calibrated.term.residuals(SkyModel(image), Request(calibrated.equation)),
-    )
-    curvature = term.sums.weight * np.vdot(image, term.normal(image))
-    change = float(np.vdot(image, found.image) / curvature)
-    if GAINS in term.equation.chain and found.misfit - change**2 * curvature < _FITS * term.bound:
-        return calibrated, (1 + change) * image
-    moved = np.maximum(align(image, raw.sums.dirty), 0)
+def on_closure_image(start: RadioState, image: Array, amplitudes: bool, forced: bool) -> RadioState:
+    """That image, moved to where the raw phases put it if they still show that; and its gains."""
+    raw, moved = start.term, np.maximum(align(image, start.term.sums.dirty), 0)
     coherent = np.vdot(moved, raw.sums.dirty) / raw.sums.weight / np.vdot(moved, raw.normal(moved))
-    return _calibrated(state, moved if coherent > COHERENT else image, False), None
+    state = _calibrated(
+        start.with_pixels(moved if coherent > COHERENT else image), amplitudes, forced
+    )
+    image, term = state.sky.extended, state.term
+    slope = np.vdot(term.apparent(image), term.residuals(state.sky).image) / term.sums.weight
+    return state.with_pixels(image * max(1 + slope / np.vdot(image, term.normal(image)), 0))
+
+
+def with_stated_noise(state: RadioState) -> RadioState:
+    """Wrong phases spoil the measure of the noise, so a plausible stated one is taken."""
+    stated = state.term.plan.summary.sample.sigma is not None
+    return (
+        state.with_equation(variance=1.0)
+        if stated and state.equation.variance > PLAUSIBLE
+        else state
+    )
+
+
+def _blocks(intervals: SolutionIntervals) -> tuple[Array, Array]:
+    """The block of each slot, and which slots and baselines are held out."""
+    slots, _, baselines = intervals.shape
+    blocks = np.arange(slots) * _BLOCKS // max(slots, _BLOCKS)
+    if slots >= 2 * _PARTS:
+        return blocks, np.broadcast_to((blocks % _PARTS == 2)[:, None], (slots, baselines))
+    return blocks, np.broadcast_to(scatter(np.arange(baselines), _PARTS) == 0, (slots, baselines))
+
+
+def _scores(start: RadioState, rival: RadioState) -> tuple[Array, Array]:
+    """The misfit and the count of each held-out baseline and block, with the best gains."""
+    equation = replace(rival.equation, hidden=None, scales=None, flagging=False)
+    equation = replace(equation.with_term(GAINS, None), variance=start.equation.variance)
+    state = _calibrated(replace(start, sky=rival.sky).with_equation(equation), True, True)
+    intervals, sample = start.equation.intervals, start.term.plan.summary.sample
+    assert intervals
+    (values, weight), model = state.equation.correct(sample), state.term.predict(state.sky, sample)
+    model = (
+        model * max(np.vdot(model, weight * values).real, 0) / (weight @ np.abs(model) ** 2 or 1)
+    )
+    (blocks, hidden), slot, baseline = (
+        _blocks(intervals),
+        intervals.slot(sample),
+        intervals.baselines(sample)[0],
+    )
+    held = hidden[slot, baseline] & (start.equation.correct(sample)[1] > 0)
+    groups = np.unique((baseline * _BLOCKS + blocks[slot])[held], return_inverse=True)[1]
+    counts = 2.0 * np.bincount(groups)
+    # A few data may fit to well within their noise by chance, which says nothing.
+    floor = counts * start.equation.variance
+    return np.bincount(groups, (weight * np.abs(values - model) ** 2)[held]) + floor, counts
+
+
+def best_start(
+    start: RadioState,
+    first: RadioState,
+    solve: Callable[[RadioState], RadioState],
+    amplitudes: bool,
+    seed: int,
+) -> Start:
+    """That whose image best predicts the closure quantities of the held-out data.
+
+    Args:
+        start, first: The data as they were read, and the state of a solve from the raw phases.
+        solve: Makes such a solve.
+    """
+    assert start.equation.intervals
+    hidden = replace(start.equation, hidden=_blocks(start.equation.intervals)[1])
+    train = replace(start, term=start.term.under(hidden, afresh=True))
+    if (image := closure_image(train, seed).get("image")) is None:
+        return Start.RAW_PHASES
+    closure = on_closure_image(train, image, amplitudes, False)
+    (misfits, counts), phases = (
+        _scores(start, closure),
+        on_closure_image(train, image, False, False),
+    )
+    scores = {}
+    # A solve that has seen the held-out data, and loses all the same, needs no fair trial.
+    if advantage(misfits, _scores(start, first)[0], counts) < LIKELY:
+        scores[Start.RAW_PHASES] = _scores(start, solve(train))[0]
+    if GAINS in phases.equation.chain:
+        scores[Start.CLOSURE_GAINS] = _scores(start, solve(phases.with_pixels(None)))[0]
+    scores[Start.CLOSURE_IMAGE] = misfits
+    best = min(scores)
+    for rival, new in scores.items():
+        best = rival if advantage(new, scores[best], counts) > LIKELY else best
+    return best

@@ -9,14 +9,16 @@ from functools import partial
 
 import numpy as np
 
+from unfringe.methods.radio.calibration.cells import CellGatherer, CellSums
 from unfringe.methods.radio.calibration.examination import EXCESS
-from unfringe.methods.radio.calibration.gains import WORTHWHILE, CellGatherer, CellSums, solve_gains
+from unfringe.methods.radio.calibration.gains import GainSolver
 from unfringe.methods.radio.calibration.self_calibration import GAINS, described
 from unfringe.methods.radio.data.intervals import SolutionIntervals
 from unfringe.methods.radio.data.summary import DataSummary
 from unfringe.methods.radio.measurement.equation import JonesTerm
 from unfringe.methods.radio.measurement.passes import Request
 from unfringe.methods.radio.state import RadioState
+from unfringe.methods.selection import CLEARLY
 from unfringe.model.result import Choice
 
 
@@ -59,12 +61,11 @@ class CubeGains:
         """With the gains that these sums ask for, if any."""
         if not (self.intervals and sums):
             return self
-        forced = self.mode != "auto"
-        new = solve_gains(self.intervals, sums, self.mode != "phase", forced)
-        if new.gains is None or not (forced or new.ratio < WORTHWHILE):
+        forced, intervals = self.mode != "auto", self.intervals
+        new = GainSolver(intervals.slots, intervals.pairs, self.mode != "phase", forced)(sums)
+        if not (forced or new.evidence > CLEARLY):
             return replace(self, term=None, choice=None)
-        choice = Choice("self-cal", *described(new))
-        return replace(self, term=JonesTerm(self.intervals, new.gains), choice=choice)
+        return replace(self, term=new.term(intervals), choice=Choice("self-cal", *described(new)))
 
     def seeded(self, state: RadioState) -> "CubeGains":
         """With the gains that one channel has found alone, if it has."""
@@ -72,5 +73,7 @@ class CubeGains:
             return self
         gains, whole = np.ones_like(self.term.gains), self.intervals
         slots = np.searchsorted(own.intervals.slots[1:], whole.slots, "right")
-        gains[..., np.searchsorted(whole.stations, own.intervals.stations)] = own.gains[slots, :1]
+        gains[..., np.searchsorted(whole.stations, own.intervals.stations)] = (
+            own.gains[slots, :1] if own.gains.ndim == 3 else own.gains[slots, :1, 0]
+        )
         return replace(self, term=JonesTerm(whole, gains))

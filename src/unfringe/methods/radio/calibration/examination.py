@@ -4,12 +4,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 
-from unfringe.methods.radio.calibration.closure_start import LostPhases
+from unfringe.methods.radio.calibration.bandpass import Bandpass
 from unfringe.methods.radio.calibration.flagging import Flagging, Reweighting
 from unfringe.methods.radio.calibration.peeling import Peeling
 from unfringe.methods.radio.calibration.self_calibration import SelfCalibration
 from unfringe.methods.radio.calibration.spectra import Spectra
 from unfringe.methods.radio.calibration.update import Look, Update, accept
+from unfringe.methods.radio.calibration.variability import Variability
 from unfringe.methods.radio.measurement.data_sum import DataSum
 from unfringe.methods.radio.measurement.passes import Request, Residuals
 from unfringe.methods.radio.state import RadioState
@@ -31,29 +32,36 @@ class Calibrating:
     """Which updates may run. Each is kept where the data ask for it, unless the user has asked."""
 
     self_cal: str = "off"
+    bandpass: str = "off"
     flagging: bool = False
     spectra: bool = False
+    variability: bool = False
 
     @classmethod
-    def of(cls, options: RadioOptions, term: DataSum) -> "Calibrating":
-        """What these options and these data allow."""
-        low, high = term.plan.summary.span
+    def of(cls, options: RadioOptions, term: DataSum, points: bool) -> "Calibrating":
+        """What these options and these data allow, if the prior allows `points` or not."""
+        (low, high), timed = term.plan.summary.span, term.equation.intervals is not None
         spectra = high - low > (0 if options.spectra else _WIDE_BAND)
-        self_cal = (options.self_cal or "auto") if term.equation.intervals else "off"
+        unasked = "off" if options.self_cal == "off" else "auto"
+        bandpass = {None: unasked, True: "full", False: "off"}[options.bandpass]
         return cls(
-            self_cal, options.outliers is not False, spectra and options.spectra is not False
+            (options.self_cal or "auto") if timed else "off",
+            bandpass if timed and high > low else "off",
+            options.outliers is not False,
+            spectra and options.spectra is not False,
+            timed and points and options.points is not False,
         )
 
 
 def updates_for(asked: Calibrating) -> list[Update]:
-    """In their order. Until it is peeled, a source beyond the field looks like lost phases."""
-    gains = asked.self_cal != "off"
+    """In their order: the sky comes first, or it would be flagged or go into the gains."""
     listed: list[tuple[Update, bool]] = [
         (Peeling(asked.spectra), True),
-        (LostPhases(), gains),
+        (Variability(), asked.variability),
         (Flagging(), asked.flagging),
         (Reweighting(), asked.flagging),
-        (SelfCalibration(asked.self_cal), gains),
+        (Bandpass(asked.bandpass == "full"), asked.bandpass != "off"),
+        (SelfCalibration(asked.self_cal), asked.self_cal != "off"),
         (Spectra(), asked.spectra),
     ]
     return [update for update, allowed in listed if allowed]
@@ -61,20 +69,23 @@ def updates_for(asked: Calibrating) -> list[Update]:
 
 def examine(state: RadioState, updates: Sequence[Update]) -> tuple[RadioState, Residuals, bool]:
     """The new state, its residuals, and whether the change is worth another cycle."""
-    request = reduce(lambda so_far, one: one.request(so_far), updates, Request(state.equation))
+    request = reduce(
+        lambda so_far, one: one.request(state, so_far), updates, Request(state.equation)
+    )
     state, found = state.measured(request)
     before, bound = state, state.term.bound
     steady = found.misfit < 1.2 * bound or found.misfit > _STEADY * state.examined > 0
-    look, fitted = Look(found, found.misfit > EXCESS * bound, steady), 0.0
+    look, changed, fitted = Look(found, found.misfit > EXCESS * bound, steady), not steady, 0.0
     state = replace(state, examinations=state.examinations + 1)
     for update in updates:
         if proposal := update.propose(state, look):
             state, kept = accept(proposal)
-            look = look._replace(changed=look.changed or (kept and proposal.matters))
-            fitted += kept * proposal.fitted
-        if state.lost:
-            return state, found, False
-    state, changed = replace(state, examined=found.misfit), look.changed or not steady
+            look = look._replace(stale=look.stale or (kept and proposal.explains))
+            changed, fitted = (
+                changed or (kept and proposal.matters),
+                fitted + kept * proposal.fitted,
+            )
+    state = replace(state, examined=found.misfit)
     if state.equation.corrects_like(before.equation) and state.sky.predicts_like(before.sky):
         return state, found, changed
     state, after = replace(state, term=before.term.under(state.equation), found=None).measured()

@@ -17,12 +17,13 @@ _LOG_SCATTER = 1.5
 class Flagging:
     """Once outliers are seen, every pass weights them down against its own model."""
 
-    def request(self, request: Request) -> Request:
+    def request(self, state: RadioState, request: Request) -> Request:
         return request._replace(outliers=True)
 
-    def propose(self, state: RadioState, look: Look) -> Proposal:
+    def propose(self, state: RadioState, look: Look) -> Proposal | None:
         found = look.found
-        assert found.tally
+        if look.stale or not found.tally:
+            return None
         return Proposal(
             state.with_equation(flagging=True),
             state.with_equation(flagging=False),
@@ -38,12 +39,17 @@ class Reweighting:
     None is lowered: the fit takes up the noise of a heavy baseline, which would feed on itself.
     """
 
-    def request(self, request: Request) -> Request:
+    def request(self, state: RadioState, request: Request) -> Request:
         return request._replace(outliers=True)
 
     def propose(self, state: RadioState, look: Look) -> Proposal | None:
         tally, present = look.found.tally, state.equation.scales
-        if not (tally and look.steady and (measured := tally.differences > 0).sum() >= 3):
+        if not (
+            tally
+            and look.steady
+            and not look.stale
+            and (measured := tally.differences > 0).sum() >= 3
+        ):
             return None
         counts = np.maximum(tally.differences, 1)
         logs = tally.logs / counts + (0 if present is None else np.log(present))

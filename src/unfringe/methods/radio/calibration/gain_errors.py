@@ -22,11 +22,13 @@ def station_pulls(term: DataSum) -> Array:
     equation, sample = term.equation, term.plan.summary.sample
     if GAINS not in equation.chain:
         return np.zeros((0, 3))
-    intervals, gains = equation.chain[GAINS].intervals, equation.chain[GAINS].gains
-    sample = sample.take(np.flatnonzero(equation.correct(sample)[1]))
+    sample, term_of_gains = (
+        sample.take(np.flatnonzero(equation.correct(sample)[1])),
+        equation.chain[GAINS],
+    )
     assert sample.stations is not None
-    stations = np.searchsorted(intervals.stations, sample.stations)
-    logs = np.log(gains.reshape(-1, gains.shape[-1])[intervals.rows(sample)[:, None], stations])
+    stations = np.searchsorted(term_of_gains.intervals.stations, sample.stations)
+    logs = np.log(term_of_gains.of_stations(sample)).mean(axis=1).T
     sizes = logs.real * (np.abs(logs.real) < np.log(ORDINARY))
     fringes = 2 * np.pi * term.plan.grid.pixel * np.stack([sample.v, -sample.u], axis=1)
     levers = np.linalg.pinv(fringes)[..., None] * [1, -1]

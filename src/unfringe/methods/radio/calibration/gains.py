@@ -1,29 +1,32 @@
-"""Self-calibration: station gains g with y ≈ g₁g₂*·m, chosen by baselines left out of the solve.
+"""Station gains g with y ≈ g₁g₂*·m, in the form that best predicts baselines that are left out.
 
-The misfit depends on the data only through X = Σ w·y·m* and P = Σ w|m|² in each cell of the
-finest intervals, so one pass over the data serves every length and kind that is tried.
+That form is a length of interval, steps or a line between the intervals, and whether the bands
+share their gains. The hands get their own only on the evidence that gains need at all.
 """
 
 from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
+from unfringe.methods.radio.calibration.cells import CellSums
 from unfringe.methods.radio.data.intervals import SolutionIntervals, scatter
-from unfringe.methods.radio.measurement.equation import MeasurementEquation
-from unfringe.methods.radio.measurement.passes import Comparison
+from unfringe.methods.radio.measurement.equation import JonesTerm
+from unfringe.methods.selection import CLEARLY, advantage
 from unfringe.model.types import Array
 from unfringe.operators.compiled import kernel
 
-#: Gains are used if they cut the left-out misfit to this part. VLBA data that were self-calibrated
-#: before their release stay above 0.9.
-WORTHWHILE = 0.8
+#: Gains cost time and a little of the flux scale, so they must cut the left-out misfit to this
+#: part. VLBA data that were self-calibrated before their release stay above 0.9.
+_WORTHWHILE = 0.8
 #: Each baseline is left out of one of this many solves.
 _FOLDS = 4
 #: The prior deviation of a gain about 1. It holds a station that has no signal at 1.
 _SPREAD = 0.5
-#: Each interval that is tried is this many times the last.
-_LONGER = 4
+#: The errors of a model do not average down as noise does. Against them, amplitudes are also tried
+#: with a prior that has this part of the weight of their data.
+_PULL = 0.3
 #: Amplitudes beyond this factor from the median do not count towards the flux scale; and the
 #: least amplitude, at which a dead station's data have all but lost their weight.
 ORDINARY, _DEAD = 1.5, 0.01
@@ -33,83 +36,44 @@ _MANY_STATIONS = 12
 _SWEEPS, _SETTLED = 60, (_SPREAD / 50) ** 2
 
 
-class CellSums(NamedTuple):
-    """X, P, Σ w|m|²u and Σ w|m|²v in each cell; and Σ w|y|² and the count of real data in all."""
-
-    cross: Array
-    power: Array
-    u: Array
-    v: Array
-    energy: float
-    size: float
-
-
 class Solution(NamedTuple):
-    """Gains by slot, band and station, or None if they do not help; and how they were chosen.
+    """Gains by slot, band, hand and station, or None if none help; and how they were chosen.
 
     Attributes:
-        phase, amplitude: The interval in seconds (0 for one slot), or NaN if not solved for.
-        ratio: The left-out misfit with the gains over that without.
+        phase, amplitude: The length of an interval (0 for one slot), or NaN if not solved for.
+        misfits: Of each baseline, when it was left out of the solve.
+        ratio, lead: Their sum over that with no gains, and their `advantage` over none.
         fitted: How many numbers were fitted.
     """
 
-    gains: Array | None = None
+    gains: Array | None
+    misfits: Array
     phase: float = np.nan
     amplitude: float = np.nan
     ratio: float = 1.0
+    lead: float = 0.0
     fitted: float = 0
 
-
-@kernel
-def _accumulate(
-    cells: Array, swapped: Array, columns: tuple[Array, ...], y: Array, m: Array, sums: Array
-) -> None:
-    weight, u, v = columns
-    for i in range(len(cells)):
-        row, sign = sums[cells[i]], -1.0 if swapped[i] else 1.0
-        cross, power = (
-            weight[i] * y[i] * np.conj(m[i]),
-            weight[i] * (m[i].real ** 2 + m[i].imag ** 2),
-        )
-        row[0] += cross.real
-        row[1] += sign * cross.imag
-        row[2] += power
-        row[3] += sign * power * u[i]
-        row[4] += sign * power * v[i]
-
-
-class CellGatherer:
-    """Adds up `CellSums` in these intervals, for the data corrected by all but the named term."""
-
-    def __init__(
-        self, name: str, intervals: SolutionIntervals, equation: MeasurementEquation
-    ) -> None:
-        self._term, self._intervals = equation.chain.get(name), intervals
-        self._sums, self._energy, self._size = np.zeros((np.prod(intervals.shape), 5)), 0.0, 0
-
-    def add(self, block: Comparison) -> None:
-        data, intervals = block.data, self._intervals
-        own = self._term.evaluate(data) if self._term else 1.0
-        # A wrong gain makes outliers too, so here they keep more of their weight.
-        weight = block.weight * np.sqrt(block.trust) / np.abs(own) ** 2
-        (baselines, swapped), values = intervals.baselines(data), block.values.astype(complex) * own
-        columns = tuple(np.array(column) for column in (weight, data.u, data.v))
-        cells = intervals.cells(data, baselines)
-        _accumulate(cells, swapped, columns, values, block.model, self._sums)
-        self._energy += float(weight @ (values.real**2 + values.imag**2))
-        self._size += 2 * int(np.count_nonzero(weight))
-
     @property
-    def sums(self) -> CellSums:
-        """Views of what has been added."""
-        table = self._sums.reshape(*self._intervals.shape, 5)
-        cross, others = table[..., :2].view(complex)[..., 0], np.moveaxis(table[..., 2:], -1, 0)
-        return CellSums(cross, others[0], others[1], others[2], self._energy, float(self._size))
+    def evidence(self) -> float:
+        """The lead, if the gains are worth having at all. Chance gives up to `CLEARLY`."""
+        return self.lead if self.ratio < _WORTHWHILE else 0.0
+
+    def term(self, intervals: SolutionIntervals) -> JonesTerm | None:
+        """For the chain."""
+        if (gains := self.gains) is None:
+            return None
+        return JonesTerm(intervals, gains if gains.shape[2] > 1 else gains[:, :, 0])
 
 
 @kernel
-def _solve(cross: Array, power: Array, pairs: Array, prior: float, phase: bool) -> Array:
-    """One station after another takes its best gain, as in StefCal (Salvini & Wijnholds 2014)."""
+def _solve(
+    cross: Array, power: Array, pairs: Array, prior: float, pull: float, phase: bool
+) -> Array:
+    """One station after another takes its best gain, as in StefCal (Salvini & Wijnholds 2014).
+
+    Each is drawn to 1 with the weight `prior`, and with the part `pull` of its own data's weight.
+    """
     stations = pairs.max() + 1
     gains = np.ones((len(cross), stations), np.complex128)
     x, p = np.zeros((stations, stations), np.complex128), np.zeros((stations, stations))
@@ -126,6 +90,7 @@ def _solve(cross: Array, power: Array, pairs: Array, prior: float, phase: bool) 
                 for b in range(stations):
                     top += x[a, b] * g[b]
                     bottom += p[a, b] * (g[b].real ** 2 + g[b].imag ** 2)
+                top, bottom = top + pull * bottom, (1 + pull) * bottom
                 new = top / (abs(top) + 1e-300) if phase else complex(max(top.real / bottom, _DEAD))
                 step, g[a] = new - g[a], new
                 change = max(change, bottom * (step.real**2 + step.imag**2))
@@ -134,64 +99,109 @@ def _solve(cross: Array, power: Array, pairs: Array, prior: float, phase: bool) 
     return gains
 
 
-def _intervals(slots: Array) -> Iterator[tuple[float, Array]]:
-    """Each length in seconds, with the first slot of each of its intervals."""
+def _lengths(slots: Array) -> Iterator[tuple[float, Array]]:
+    """Each length, twice the last, with the first slot of each of its intervals."""
     length, starts = 0.0, np.arange(len(slots))
     yield length, starts
     while len(starts) > 1:
-        length = _LONGER * (length or float(np.median(np.diff(slots))))
+        length = 2 * (length or float(np.median(np.diff(slots))))
         firsts = [0]
         while (after := np.searchsorted(slots, slots[firsts[-1]] + 0.99 * length)) < len(slots):
             firsts.append(int(after))
         if len(firsts) < len(starts):
-            yield length * 86400, (starts := np.array(firsts))
+            yield length, (starts := np.array(firsts))
 
 
-class _Stage(NamedTuple):
-    """The best interval for one kind of gain, its left-out misfit, and its gains from all data."""
-
-    misfit: float
-    interval: float
-    gains: Array
-    fitted: int
-
-
-def _misfit(energy: float, cross: Array, power: Array) -> float:
-    """Σ w|y − s·m|² for the best factor s, which the image and not the gains should supply."""
-    return max(energy - max(cross.real.sum(), 0) ** 2 / (power.sum() or 1), 1e-14 * energy)
+def _misfits(sums: CellSums, cross: Array, power: Array) -> Array:
+    """Σ w|y − s·m|² of each baseline, for the best factor s, which the image should supply."""
+    cross, power = (one.reshape(-1, len(sums.energy)).sum(axis=0) for one in (cross.real, power))
+    factor = max(cross.sum(), 0) / (power.sum() or 1)
+    least = 1e-14 * sums.energy + 1e-300
+    return np.maximum(sums.energy - 2 * factor * cross + factor**2 * power, least)
 
 
-def _best(intervals: SolutionIntervals, sums: CellSums, phase: bool, noise: float | None) -> _Stage:
-    """By the baselines left out; or, given the noise variance, by Akaike's criterion."""
-    pairs, (slots, bands, count) = intervals.pairs, intervals.shape
-    coherent = np.abs(sums.cross) if phase else sums.cross
-    scale = max(coherent.real.sum() / (sums.power.sum() or 1), 1e-6)
-    prior = (noise or _misfit(sums.energy, coherent, sums.power) / sums.size) / _SPREAD**2
-    folds, tried = np.argsort(scatter(np.arange(count), 2**30)) % _FOLDS, []
-    for length, starts in _intervals(intervals.slots):
-        apart = [
-            np.add.reduceat(one, starts) for one in (sums.cross * scale, sums.power * scale**2)
-        ]
+class _Form(NamedTuple):
+    """The intervals, whether each band has its own gains, and whether lines join them in time."""
+
+    length: float
+    starts: Array
+    separate: bool = False
+    smooth: bool = False
+    pull: float = 0.0
+
+
+class _Stage:
+    """One kind of gain: the phases, or the amplitudes."""
+
+    def __init__(self, solver: "GainSolver", sums: CellSums, phase: bool) -> None:
+        self._slots, self._pairs, self._noise = solver.slots, solver.pairs, solver.noise
+        self._sums, self._phase, count = sums, phase, len(sums.energy)
+        coherent = np.abs(sums.cross) if phase else sums.cross
+        scale = max(coherent.real.sum() / (sums.power.sum() or 1), 1e-6)
+        noise = self._noise or _misfits(sums, coherent, sums.power).sum() / sums.counts.sum()
+        self._prior, self._cells = noise / _SPREAD**2, (sums.cross * scale, sums.power * scale**2)
+        self._folds = np.argsort(scatter(np.arange(count), 2**30)) % _FOLDS
+
+    def _summed(self, form: _Form, starts: Array) -> list[Array]:
+        cells = (np.add.reduceat(one, starts) for one in self._cells)
+        return [one if form.separate else one.sum(axis=1, keepdims=True) for one in cells]
+
+    def _solved(self, form: _Form, cross: Array, power: Array) -> Array:
+        rows = (np.ascontiguousarray(one).reshape(-1, one.shape[-1]) for one in (cross, power))
+        gains = _solve(*rows, self._pairs, self._prior, form.pull, self._phase)
+        gains = gains.reshape(*cross.shape[:-1], -1)
+        if not form.smooth:
+            return gains
+        counts = np.diff(form.starts, append=len(self._slots))
+        middles = np.add.reduceat(self._slots - self._slots[0], form.starts) / counts
+        place = np.interp(self._slots - self._slots[0], middles, np.arange(len(middles)))
+        before = np.minimum(place.astype(int), len(middles) - 2)
+        gains = (
+            gains[before] + (place - before)[:, None, None, None] * np.diff(gains, axis=0)[before]
+        )
+        return gains / np.maximum(np.abs(gains), 1e-300) if self._phase else gains
+
+    def score(self, form: _Form) -> tuple[Array, int]:
+        """The misfit of each baseline, and the count of gains.
+
+        It is that of a solve without the baseline; or, given the noise, Akaike's criterion.
+        """
+        (cross, power), (first, second) = self._summed(form, form.starts), self._pairs
+        judged = self._summed(form, np.arange(len(self._slots))) if form.smooth else (cross, power)
+        factors, fitted = np.empty_like(judged[0]), int(_seen(power, self._pairs).sum())
+        for fold in range(1 if self._noise else _FOLDS):
+            out = (self._folds == fold) | bool(self._noise)
+            used = out if self._noise else ~out
+            gains = self._solved(form, cross * used, power * used)
+            factors[..., out] = gains[..., first[out]] * gains[..., second[out]].conj()
+        misfits = _misfits(self._sums, judged[0] * factors.conj(), judged[1] * np.abs(factors) ** 2)
+        shares = self._sums.counts / self._sums.counts.sum()
+        return misfits + 2 * fitted * (self._noise or 0) * shares, fitted
+
+    def best(self) -> tuple[_Form, Array, int]:
+        """The form with the least misfit, and its `score`."""
+        tried: list[tuple[_Form, Array, int]] = []
+
+        def add(*forms: _Form) -> list[_Form]:
+            tried.extend((form, *self.score(form)) for form in forms)
+            tried.sort(key=lambda one: one[1].sum())
+            return [one[0] for one in tried]
+
         # Amplitudes are common to the bands, or they would take up the spectrum of the sky.
-        for separate in {False, phase and bands > 1}:
-            cross, power = (
-                (one if separate else one.sum(axis=1)).reshape(-1, count) for one in apart
-            )
-            factors, fitted = np.empty_like(cross), int(_seen(power, pairs).sum())
-            for out in (
-                [np.ones(count, bool)] if noise else (folds == fold for fold in range(_FOLDS))
-            ):
-                used = out if noise else ~out
-                g = _solve(cross * used, power * used, pairs, prior, phase)
-                factors[:, out] = g[:, pairs[0, out]] * g[:, pairs[1, out]].conj()
-            misfit = _misfit(sums.energy, cross * factors.conj(), power * np.abs(factors) ** 2)
-            tried.append((misfit + 2 * fitted * (noise or 0), length, starts, cross, power, fitted))
-    misfit, length, starts, cross, power, fitted = min(tried, key=lambda one: one[0])
-    gains = _solve(cross, power, pairs, prior, phase).reshape(
-        len(starts), -1, len(intervals.stations)
-    )
-    gains = np.repeat(gains, np.diff(starts, append=slots), axis=0)
-    return _Stage(misfit, length, np.broadcast_to(gains, (slots, bands, gains.shape[-1])), fitted)
+        ways = {False, self._phase and self._cells[0].shape[1] > 1}
+        for length, starts in _lengths(self._slots):
+            add(*(_Form(length, starts, way) for way in ways))
+        steps = (one for one in add() if 1 < len(one.starts) < len(self._slots))
+        add(*(one._replace(smooth=True) for one in list(steps)[:2]))
+        add(*[tried[0][0]._replace(pull=_PULL)] * (not self._phase and not self._noise))
+        return tried[0]
+
+    def gains(self, form: _Form) -> Array:
+        """From all the baselines, for every slot and band."""
+        gains = self._solved(form, *self._summed(form, form.starts))
+        if not form.smooth:
+            gains = np.repeat(gains, np.diff(form.starts, append=len(self._slots)), axis=0)
+        return np.broadcast_to(gains, (*self._cells[0].shape[:-1], gains.shape[-1]))
 
 
 def _seen(power: Array, pairs: Array) -> Array:
@@ -214,14 +224,16 @@ def _without_shift(sums: CellSums) -> CellSums:
     return sums._replace(cross=sums.cross * np.exp(-1j * places @ shift))
 
 
-def without_taper(gains: Array, intervals: SolutionIntervals, sums: CellSums) -> Array:
+def _without_taper(gains: Array, pairs: Array, sums: CellSums) -> Array:
     """The gains less the trend of their amplitudes with the signal that each station sees.
 
     That trend trades with the size of the source, so a poor model would hand its own error on.
     """
-    seen = _seen(sums.power, intervals.pairs)
-    signal = np.bincount(intervals.pairs.ravel(), np.tile(sums.power.sum(axis=(0, 1)), 2))
-    logs = (np.log(np.abs(gains)) * seen).sum(axis=(0, 1)) / np.maximum(seen.sum(axis=(0, 1)), 1)
+    seen = _seen(sums.power, pairs)
+    signal = np.bincount(pairs.ravel(), np.tile(sums.power.sum(axis=(0, 1, 2)), 2))
+    logs = (np.log(np.abs(gains)) * seen).sum(axis=(0, 1, 2)) / np.maximum(
+        seen.sum(axis=(0, 1, 2)), 1
+    )
     used = (signal > 0) & (np.abs(logs) < np.log(ORDINARY))
     if used.sum() < _MANY_STATIONS:
         return gains
@@ -230,35 +242,67 @@ def without_taper(gains: Array, intervals: SolutionIntervals, sums: CellSums) ->
     return gains * np.exp(-trend * (trend @ logs) / (trend @ trend + 1))
 
 
-def solve_gains(
-    intervals: SolutionIntervals,
-    sums: CellSums,
-    amplitudes: bool,
-    forced: bool,
-    noise: float | None = None,
-) -> Solution:
-    """Phases, and then if allowed amplitudes; each only if it helps or is `forced`.
+def _normalised(gains: Array, seen: Array) -> Array:
+    """With the mean phase of each interval and the mean amplitude of each hand taken out."""
+    gains = gains / np.exp(1j * np.angle((gains * seen).sum(axis=-1, keepdims=True)))
+    for hand, used in zip(np.moveaxis(gains, 2, 0), np.moveaxis(seen, 2, 0), strict=True):
+        if (logs := np.log(np.abs(hand[used]))).size:
+            ordinary = np.abs(logs - np.quantile(logs, 0.5, method="nearest")) < np.log(ORDINARY)
+            hand /= np.exp(logs[ordinary].mean())
+    return np.where(seen, gains, 1)
 
-    Args:
+
+def _against(solution: Solution, start: Array, counts: Array) -> Solution:
+    used, misfits = counts > 0, solution.misfits
+    lead = advantage(misfits[used], start[used], counts[used])
+    return solution._replace(ratio=float(misfits.sum() / start.sum()), lead=lead)
+
+
+@dataclass(frozen=True, eq=False)
+class GainSolver:
+    """Solves for phases, and then if allowed for amplitudes; each only if it helps or is `forced`.
+
+    Attributes:
+        slots, pairs: The start of each slot of the sums, and the stations of each baseline.
         noise: The noise variance, if the model is known to be good. No baselines are then left
             out, as that would cut a small array in two.
+        steady: Whether the model has stopped improving.
     """
-    if not sums.power.any():
-        return Solution()
-    sums, (first, second) = sums if noise else _without_shift(sums), intervals.pairs
-    start = misfit = _misfit(sums.energy, sums.cross, sums.power)
-    gains, lengths, count = np.ones(1), [np.nan, np.nan], 0
-    for kind in range(1 + amplitudes):
-        stage = _best(intervals, sums, not kind, noise)
-        if stage.misfit < misfit or forced:
-            gains, misfit, lengths[kind] = gains * stage.gains, stage.misfit, stage.interval
-            count += stage.fitted
-            sums = sums._replace(cross=sums.cross * gains[..., first].conj() * gains[..., second])
-    if not count:
-        return Solution()
-    seen = _seen(sums.power, intervals.pairs)
-    logs = np.log(np.abs(gains[seen]))
-    ordinary = np.abs(logs - np.quantile(logs, 0.5, method="nearest")) < np.log(ORDINARY)
-    turn = np.exp(1j * np.angle((gains * seen).sum(axis=-1, keepdims=True)))
-    gains = np.where(seen, gains / turn / np.exp(logs[ordinary].mean()), 1)
-    return Solution(gains, lengths[0], lengths[1], misfit / start, count)
+
+    slots: Array
+    pairs: Array
+    amplitudes: bool = True
+    forced: bool = False
+    noise: float | None = None
+    steady: bool = True
+
+    def _solve(self, sums: CellSums) -> Solution:
+        (first, second), start = self.pairs, _misfits(sums, sums.cross, sums.power)
+        misfits, gains, lengths, count = start, np.ones(1), [np.nan, np.nan], 0
+        for kind in range(1 + self.amplitudes):
+            form, new, fitted = (stage := _Stage(self, sums, not kind)).best()
+            if new.sum() < misfits.sum() or self.forced:
+                gains, misfits, lengths[kind] = gains * stage.gains(form), new, form.length
+                count += fitted
+                sums = sums._replace(
+                    cross=sums.cross * gains[..., first].conj() * gains[..., second]
+                )
+        if not count:
+            return Solution(None, start)
+        gains = _normalised(gains, _seen(sums.power, self.pairs))
+        gains = gains if self.steady else _without_taper(gains, self.pairs, sums)
+        solution = Solution(gains, misfits, lengths[0], lengths[1], fitted=count)
+        return _against(solution, start, sums.counts)
+
+    def __call__(self, sums: CellSums) -> Solution:
+        """The gains that the hands share, or else those of each."""
+        if not sums.power.any():
+            return Solution(None, sums.energy)
+        sums = sums if self.noise else _without_shift(sums)
+        shared = self._solve(sums.joined())
+        if sums.cross.shape[2] == 1:
+            return shared
+        own = replace(self, forced=False)._solve(sums)
+        if _against(own, shared.misfits + sums.apart, sums.counts).evidence > CLEARLY:
+            return own
+        return shared

@@ -38,8 +38,9 @@ from unfringe.operators.points import (
 )
 from unfringe.operators.w_planes import depth
 
-#: The search covers this many fields on a side, on at most this many pixels.
-_FIELDS, _MOST_SIDE = 3, 1024
+#: The search covers this many fields on a side, on at most this many pixels. If that shows nothing,
+#: the first searches go on to the second number, on the shorter baselines.
+_FIELDS, _MOST_SIDE = (3, 12), 1024
 #: It leaves out baselines whose w turns a corner's phase more often than this, which cost most.
 _MOST_TURNS = 8
 #: A peak is a source at this many times the rms of the wide image.
@@ -103,10 +104,12 @@ def _refit(
     return sources, _columns(sources, grid, uvwt, mean_index)[:, 0].T @ sources[:, FLUX]
 
 
-def _brightest(grid: Grid, uvwt: Array, residual: Array, weight: Array, threads: int) -> Array:
+def _brightest(
+    grid: Grid, fields: int, uvwt: Array, residual: Array, weight: Array, threads: int
+) -> Array:
     """The highest peak beyond the field, if it stands out, on the baselines that pixels hold."""
     side = min(2 * max(grid.shape), _MOST_SIDE)
-    wide = Grid((side, side), min(_FIELDS * grid.field, 1.3) / side)
+    wide = Grid((side, side), min(fields * grid.field, 1.3) / side)
     u, v, w, _ = uvwt
     # Weights that rise with length keep the wings of extended emission out.
     length = np.maximum(np.abs(u), np.abs(v)) * wide.pixel
@@ -137,10 +140,10 @@ def _fit(
     mean_index: float,
     residual: Array,
     weight: Array,
-    search: bool,
+    search: tuple[int, ...],
     threads: int,
 ) -> tuple[Array, float, bool]:
-    """Refit the known sources, and with `search` add new ones.
+    """Refit the known sources, and add new ones from within so many fields.
 
     Returns:
         Those that stand out, the χ² that they remove, and whether the fit has gained.
@@ -157,8 +160,9 @@ def _fit(
     sources = sources[sources[:, FLUX] > 0]
     for attempt in range(_MOST_NEW):
         new = no_sources()
-        if search and len(sources) < _MOST:
-            new = _brightest(grid, uvwt, residual, weight, threads)
+        for fields in search if len(sources) < _MOST else ():
+            if len(new := _brightest(grid, fields, uvwt, residual, weight, threads)):
+                break
         if len(new) or (len(sources) and not attempt):
             sources, model = _refit(
                 np.concatenate([sources, new]), grid, uvwt, mean_index, target, root
@@ -189,7 +193,7 @@ class Peeling:
 
     spectra: bool
 
-    def request(self, request: Request) -> Request:
+    def request(self, state: RadioState, request: Request) -> Request:
         return request
 
     def propose(self, state: RadioState, look: Look) -> Proposal | None:
@@ -216,11 +220,14 @@ class Peeling:
                 equation.index,
                 residual[rows] * own.values,
                 weight[rows],
-                look.excess,
+                _FIELDS[: look.excess * (1 + (state.examinations <= 2))],
                 plan.workers.threads,
             )
             peeled |= {field.number: shifted(sources, field.window, +1)} if len(sources) else {}
             evidence, matters = evidence + removed, matters or gained
         new, chance = state.with_sky(peeled=peeled), _DETECTION**2
+        explains = matters and len(new.sky.components) > len(state.sky.components)
         described, plain = partial(_described, new), state.with_sky(peeled={})
-        return Proposal(new, plain, evidence, chance, matters, 0, "outside sources", described)
+        return Proposal(
+            new, plain, evidence, chance, matters, explains, 0, "outside sources", described
+        )

@@ -5,18 +5,12 @@ from functools import partial
 
 import numpy as np
 
-from unfringe.methods.radio.calibration.gains import (
-    WORTHWHILE,
-    CellGatherer,
-    CellSums,
-    Solution,
-    solve_gains,
-    without_taper,
-)
+from unfringe.methods.radio.calibration.cells import CellGatherer
+from unfringe.methods.radio.calibration.gains import GainSolver, Solution
 from unfringe.methods.radio.calibration.update import Look, Proposal
-from unfringe.methods.radio.measurement.equation import JonesTerm
 from unfringe.methods.radio.measurement.passes import Request
 from unfringe.methods.radio.state import RadioState
+from unfringe.methods.selection import CLEARLY
 
 #: The name of the term in the chain, of its statistics, and of its table in a result.
 GAINS = "gains"
@@ -24,13 +18,13 @@ NO_GAINS = "none", "gains would hardly help baselines left out of their solve"
 
 
 def gathering_gains(request: Request) -> Request:
-    """With the sums that `solve_gains` needs."""
-    if GAINS in dict(request.gatherers) or not (intervals := request.equation.intervals):
-        return request
-    return request.gathering(GAINS, partial(CellGatherer, GAINS, intervals))
+    """With the sums that a `GainSolver` needs."""
+    assert request.equation.intervals
+    return request.gathering(GAINS, partial(CellGatherer, GAINS, request.equation.intervals))
 
 
-def _interval(seconds: float) -> str:
+def _interval(days: float) -> str:
+    seconds = 86400 * days
     if not seconds:
         return "for each integration"
     return f"every {seconds:.3g} s" if seconds < 600 else f"every {seconds / 60:.0f} min"
@@ -40,7 +34,22 @@ def described(solution: Solution) -> tuple[str, str]:
     """What was solved for, and why."""
     kinds = zip(("phases", "amplitudes"), (solution.phase, solution.amplitude), strict=True)
     solved = ", ".join(f"{kind} {_interval(length)}" for kind, length in kinds if length >= 0)
+    solved += ", in each hand" * (solution.gains is not None and solution.gains.shape[2] > 1)
     return solved, f"χ² of baselines left out falls to {solution.ratio:.2g} of what it was"
+
+
+def proposed_gains(state: RadioState, new: Solution, forced: bool) -> Proposal:
+    """The state with these gains in time."""
+    assert state.equation.intervals
+    return Proposal(
+        *state.with_and_without(GAINS, term := new.term(state.equation.intervals)),
+        evidence=np.inf if forced and term else new.evidence,
+        chance=CLEARLY,
+        fitted=new.fitted,
+        name="self-cal",
+        described=partial(described, new),
+        dismissed=NO_GAINS,
+    )
 
 
 @dataclass(frozen=True)
@@ -49,26 +58,19 @@ class SelfCalibration:
 
     mode: str
 
-    def request(self, request: Request) -> Request:
+    def request(self, state: RadioState, request: Request) -> Request:
         return gathering_gains(request)
 
     def propose(self, state: RadioState, look: Look) -> Proposal | None:
-        equation, forced = state.equation, self.mode != "auto"
-        if not (equation.intervals and (look.excess or forced or GAINS in equation.chain)):
+        intervals, forced = state.equation.intervals, self.mode != "auto"
+        if look.stale or not (
+            intervals and (look.excess or forced or GAINS in state.equation.chain)
+        ):
             return None
-        cells: CellSums = look.found.statistics[GAINS]
         # Amplitudes wait until the phases have had a cycle, as they would take up a poor model.
-        amplitudes = self.mode != "phase" and state.examinations > 1
-        new = solve_gains(equation.intervals, cells, amplitudes, forced)
-        if (gains := new.gains) is not None and not look.steady:
-            gains = without_taper(gains, equation.intervals, cells)
-        term = None if gains is None else JonesTerm(equation.intervals, gains)
-        return Proposal(
-            *state.with_and_without(GAINS, term),
-            evidence=np.inf if forced and term else -np.log(new.ratio),
-            chance=-np.log(WORTHWHILE),
-            fitted=new.fitted,
-            name="self-cal",
-            described=partial(described, new),
-            dismissed=NO_GAINS,
+        amplitudes = self.mode != "phase" and (
+            GAINS in state.equation.chain or state.examinations > 1
         )
+        solve = GainSolver(intervals.slots, intervals.pairs, amplitudes, forced, None, look.steady)
+        proposal = proposed_gains(state, solve(look.found.statistics[GAINS]), forced)
+        return proposal._replace(matters=self.mode == "full" and not amplitudes)

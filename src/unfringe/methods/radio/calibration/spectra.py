@@ -144,10 +144,12 @@ def fit_indices(term: DataSum, sky: SkyModel, found: Residuals, nodes: Array | N
 class Spectra:
     """The update. `fit_indices` has already left out each part that chance could have made."""
 
-    def request(self, request: Request) -> Request:
+    def request(self, state: RadioState, request: Request) -> Request:
         return request._replace(slope=True)
 
-    def propose(self, state: RadioState, look: Look) -> Proposal:
+    def propose(self, state: RadioState, look: Look) -> Proposal | None:
+        if look.stale:
+            return None
         fit = fit_indices(state.term, state.sky, look.found, state.records.get("nodes"))
         new = state.with_sky(sources=fit.sky.sources, indices=fit.sky.indices)
         new = new.with_equation(index=fit.mean).with_records(nodes=fit.nodes, errors=fit.errors)

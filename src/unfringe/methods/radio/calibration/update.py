@@ -18,13 +18,13 @@ class Look(NamedTuple):
         excess: Whether the misfit is above its bound.
         steady: Whether the model has stopped improving, so that its errors are not taken for
             those of the data.
-        changed: Whether an earlier update has already made these residuals out of date.
+        stale: Whether an earlier update has explained so much that the residuals would mislead.
     """
 
     found: Residuals
     excess: bool
     steady: bool
-    changed: bool = False
+    stale: bool = False
 
 
 class Proposal(NamedTuple):
@@ -35,6 +35,7 @@ class Proposal(NamedTuple):
         evidence, chance: How much better it predicts the data, and the most that chance would
             give, in one unit. What the user has asked for has infinite evidence.
         matters: Whether it differs enough from the present state to be worth another cycle.
+        explains: Whether it accounts for residuals that other updates might take for their own.
         fitted: How many numbers it has fitted, if that lowers χ² noticeably.
         name, described, dismissed: The choice to record, and its value and reason either way.
     """
@@ -44,6 +45,7 @@ class Proposal(NamedTuple):
     evidence: float = np.inf
     chance: float = 0.0
     matters: bool = False
+    explains: bool = False
     fitted: float = 0.0
     name: str = ""
     described: Callable[[], tuple[str, str]] | None = None
@@ -53,7 +55,7 @@ class Proposal(NamedTuple):
 class Update(Protocol):
     """One kind of addition. `examination.updates_for` lists them all."""
 
-    def request(self, request: Request) -> Request:
+    def request(self, state: RadioState, request: Request) -> Request:
         """With whatever it needs from a pass over the data."""
 
     def propose(self, state: RadioState, look: Look) -> Proposal | None:

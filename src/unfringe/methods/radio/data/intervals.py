@@ -48,6 +48,11 @@ class SolutionIntervals:
         bands = frequencies[:: -(-len(frequencies) // count)] if frequencies.size else np.zeros(1)
         return cls(stations, times[:: -(-len(times) // room)], bands)
 
+    def across(self, frequencies: Array) -> "SolutionIntervals":
+        """One slot, with as many of these channels apart as can be afforded."""
+        step = -(-len(frequencies) * self.shape[2] // _MOST_CELLS)
+        return SolutionIntervals(self.stations, self.slots[:1], frequencies[::step])
+
     @property
     def pairs(self) -> Array:
         """The two stations of each baseline, as rows of places in `stations`."""
@@ -65,10 +70,14 @@ class SolutionIntervals:
         low, high = np.minimum(first, second), np.maximum(np.maximum(first, second), 1)
         return high * (high - 1) // 2 + np.minimum(low, high - 1), first > second
 
+    def slot(self, data: Visibilities) -> Array:
+        """That of each visibility."""
+        assert data.time is not None
+        return np.searchsorted(self.slots[1:], data.time, "right")
+
     def rows(self, data: Visibilities) -> Array:
         """The flat index of each visibility's slot and band."""
-        assert data.time is not None
-        place = np.searchsorted(self.slots[1:], data.time, "right") * len(self.bands)
+        place = self.slot(data) * len(self.bands)
         if data.frequency is not None:
             place += np.searchsorted(self.bands[1:], data.frequency, "right")
         return place

@@ -52,6 +52,7 @@ class Block:
             return
         self._lengths, self._data = np.diff(starts, append=len(data)), data.take(starts)
         self.count, self._values, self._sigma = len(starts), data.values.copy(), None
+        self._hands = None if data.hands is None else data.hands.copy()
         if data.sigma is not None and (np.diff(data.sigma).astype(bool) & ~new).any():
             self._sigma = data.sigma.copy()
         self.frequencies = np.unique(data.frequency)
@@ -87,7 +88,7 @@ class Block:
         columns = {name: getattr(rows, name) for name in (*_LABELS, "sigma")}
         columns = {k: one.repeat(lengths, 0) for k, one in columns.items() if one is not None}
         columns |= {} if self._sigma is None else {"sigma": self._sigma}
-        columns |= {"u": u, "v": v, "w": None if rows.w is None else w}
+        columns |= {"hands": self._hands, "u": u, "v": v, "w": None if rows.w is None else w}
         return replace(rows, values=self._values, frequency=frequency, **columns)
 
 

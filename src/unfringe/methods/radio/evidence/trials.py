@@ -24,6 +24,8 @@ _THERMAL = 1.15
 _MATTERS, TROUGH = 0.04, 0.02
 #: An image has more data than a fold, and may show more of a faint source; but not by this part.
 STRAYING = 0.2
+#: An image that misses this part of the signal's power may stand on wrong phases.
+MISSED = 0.15
 
 
 class Evidence(NamedTuple):

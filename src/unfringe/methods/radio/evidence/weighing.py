@@ -46,8 +46,8 @@ def weigh(state: RadioState, options: SolverOptions, free: bool, reporter: Repor
         return {}
     trials, with_atoms = Trials(excerpt, folds, reporter), sparse or _suits_atoms(state)
     signs = free and (sparse or not positive or has_troughs(state.term, found))
-    if state.lost or not options.recipe.automatic:
-        best = trials.best_atoms(positive, 1 if state.lost else None)
+    if not options.recipe.automatic:
+        best = trials.best_atoms(positive)
     elif with_atoms and (sparse or excerpt.is_whole or not trials.thermal):
         best = trials.best(positive)
     elif trials.thermal and not signs:
@@ -55,8 +55,6 @@ def weigh(state: RadioState, options: SolverOptions, free: bool, reporter: Repor
     else:
         best = trials.best_wavelets(positive)
     best = trials.with_sign(best) if signs else best
-    if free and state.lost and not positive:  # the closure method's image is positive
-        best = best._replace(positive=True)
     models = {"best_": best}
     if sparse and not best.atoms:
         models["spare_"] = trials.best_atoms(best.positive, 1)

@@ -178,8 +178,7 @@ class DataSum:
 
     def is_exact(self, sky: SkyModel) -> bool:
         """Whether this sky's misfit follows from the dirty image and the PSF."""
-        plain = sky.indices is None and not len(sky.components)
-        return plain and self.traits.exact and self.is_current
+        return sky.is_plain and self.traits.exact and self.is_current
 
     @property
     def bound(self) -> float:

@@ -157,7 +157,7 @@ class Imager:
 
     def _summed(self, sky: ApparentSky, equation: MeasurementEquation, data: Visibilities) -> Any:
         w = np.zeros(len(data)) if data.w is None or self.flat else data.w
-        return sky.summed((data.u, data.v, w, equation.log_frequency(data)), self.threads)
+        return sky.summed(data, (data.u, data.v, w, equation.log_frequency(data)), self.threads)
 
     def predict(
         self, seen: ApparentSky, equation: MeasurementEquation, data: Visibilities

@@ -32,6 +32,8 @@ _MOST_PLANES, _PLANE_BYTES_PER_PIXEL = 32, 50
 #: On a large grid with up to this many visibilities a pixel, passes over the data cost less than an
 #: exact A in double precision would.
 _THIN = 10
+#: The hands differ from this χ² per datum on, below which gains for each could not be worthwhile.
+_HANDS_DIFFER = 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +43,7 @@ class Plan:
     Attributes:
         fields, others: The terms of the visibilities, and those of any other data.
         noise_bound: The χ² per datum that the user has asked for, if any.
+        hands: Whether the partitions keep the two parallel hands.
     """
 
     summary: DataSummary
@@ -50,6 +53,7 @@ class Plan:
     fields: tuple[FieldTerm, ...]
     others: tuple[DataTerm, ...] = ()
     noise_bound: float | None = None
+    hands: bool = False
 
     @property
     def terms(self) -> tuple[DataTerm, ...]:
@@ -131,6 +135,18 @@ def _finest_fringe(summary: DataSummary, grid: Grid, w_term: bool) -> float:
     return float(1.01 * summary.longest + shear) * grid.pixel
 
 
+def _without_hands(data: Visibilities) -> Visibilities:
+    return data if data.hands is None else replace(data, hands=None)
+
+
+def _hands_differ(sample: Visibilities, variance: float) -> bool:
+    """Whether their difference holds more than noise. Only then are they worth their memory."""
+    if sample.hands is None or not sample.has_hands:
+        return False
+    squares = sample.weight * np.abs(sample.hands[:, 0] - sample.hands[:, 1]) ** 2 / (8 * variance)
+    return bool(np.isfinite(squares).any() and np.nanmean(squares) > _HANDS_DIFFER)
+
+
 def _field_term(
     number: int,
     placement: Placement,
@@ -171,8 +187,13 @@ def make_plan(
     grid: Grid,
     job: Job,
     fields: Sequence[Field] = (),
+    hands: bool = False,
 ) -> Plan:
-    """Make the choices, and record them. The stream is as `split_fields` has left it."""
+    """Make the choices, and record them. The stream is as `split_fields` has left it.
+
+    Args:
+        hands: Whether each hand may get its own gains.
+    """
     parts, room = stream.pointings or [stream], job.room() / summary.bytes_each
     ends = pairwise(accumulate((len(one.chunks) for one in parts), initial=0))
     placed = [one.placed(grid, summary.frequency) for one in fields or [Field(summary.observation)]]
@@ -180,9 +201,11 @@ def make_plan(
         raise UnfringeError(f"{beam.name}: the primary beam is zero all over the field; check it")
     estimator = NoiseEstimator(summary, max((one.grid for one in placed), key=lambda g: g.field))
     variance, terms = min(estimator.variance(), 1), []
+    hands = hands and _hands_differ(summary.sample, estimator.variance())
     for number, (part, placement, span) in enumerate(zip(parts, placed, ends, strict=True)):
         if not (share := sum(counts := summary.counts[slice(*span)]) / summary.count):
             continue
+        part = part if hands else part.changed(_without_hands)
         part = part.changed(placement.recentre) if placement.recentre else part
         pieces, room = partitions(part.chunks, counts, placement.grid, room), room - sum(counts)
         own = replace(
@@ -190,4 +213,4 @@ def make_plan(
         )
         terms.append(_field_term(number, placement, pieces, own, variance, job))
     workers, bound = Workers.of(job), job.settings.noise_bound
-    return Plan(summary, grid, estimator, workers, tuple(terms), noise_bound=bound)
+    return Plan(summary, grid, estimator, workers, tuple(terms), noise_bound=bound, hands=hands)

@@ -6,9 +6,10 @@ import numpy as np
 from numpy.polynomial import chebyshev, polynomial
 
 from unfringe.methods.radio.measurement.primary_beam import PrimaryBeam
-from unfringe.methods.radio.sky.model import SkyModel
+from unfringe.methods.radio.sky.model import SkyModel, Variation
 from unfringe.model.grid import Grid
 from unfringe.model.types import Array
+from unfringe.model.visibilities import Visibilities
 from unfringe.operators.points import (
     COVARIANCE,
     FLUX,
@@ -47,6 +48,7 @@ class ApparentSky:
     Attributes:
         planes: The pixels, as a Chebyshev series in t over `span`. They hold most of the points.
         sources, spectra: The other sources, which are summed directly.
+        variations: Each with the spectrum of its point.
     """
 
     grid: Grid
@@ -54,16 +56,22 @@ class ApparentSky:
     planes: list[Array]
     sources: Array
     spectra: Array
+    variations: list[tuple[Variation, Array]]
 
     def share(self, order: int, t: Array) -> Array:
         """The factor on the visibilities of one plane."""
         return _chebyshev(self.span, t, order + 1)[:, order]
 
-    def summed(self, uvwt: tuple[Array, ...], threads: int) -> Array | float:
-        """The visibilities of `sources`."""
-        if not len(self.sources):
-            return 0.0
-        return source_visibilities(self.sources, self.grid, self.spectra, uvwt, threads)
+    def summed(self, data: Visibilities, uvwt: tuple[Array, ...], threads: int) -> Array | float:
+        """The visibilities of `sources` and of `variations`."""
+        values: Array | float = 0.0
+        if len(self.sources):
+            values = source_visibilities(self.sources, self.grid, self.spectra, uvwt, threads)
+        for one, spectrum in self.variations:
+            values += one.at(data) * source_visibilities(
+                one.point, self.grid, spectrum, uvwt, threads
+            )
+        return values
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,4 +162,11 @@ class Predictor:
                     spread_points(plane, sources[spread, PLACE], flux, spreading_reach(self.uv_max))
                 for total, share in zip(planes, shares.tolist(), strict=True):
                     total += share * plane
-        return ApparentSky(self.grid, self.span, planes, sources[~spread], spectra[~spread])
+        points = (SkyModel(sky.extended, one.point) for one in sky.variations)
+        variations = [
+            (one, self.spectra(own, mean_index))
+            for one, own in zip(sky.variations, points, strict=True)
+        ]
+        return ApparentSky(
+            self.grid, self.span, planes, sources[~spread], spectra[~spread], variations
+        )

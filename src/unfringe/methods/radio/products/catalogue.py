@@ -4,10 +4,11 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from unfringe.methods.radio.measurement.data_sum import DataSum
+from unfringe.methods.radio.measurement.plan import Plan
 from unfringe.methods.radio.sky.components import spill, texture
 from unfringe.methods.radio.sky.model import SkyModel
+from unfringe.methods.radio.sky.variations import KINDS, host_of
 from unfringe.model.component import Component
-from unfringe.model.grid import Grid
 from unfringe.model.observation import Observation
 from unfringe.model.result import Table
 from unfringe.model.types import Array
@@ -102,10 +103,11 @@ def source_errors(sky: SkyModel, term: DataSum, noise: float, pulls: Array, spec
 
 
 def components_of(
-    skies: dict[str, SkyModel], errors: Array, grid: Grid, spectra: bool
+    skies: dict[str, SkyModel], errors: Array, plan: Plan, spectra: bool
 ) -> tuple[Component, ...]:
     """Of the sky of each Stokes parameter; brightest first, and those outside the field last."""
-    sky = skies["I"]
+    sky, grid = skies["I"], plan.grid
+    marks = {(host_of(sky, one, plan.uv_max)[0], KINDS[one.axis][1]) for one in sky.variations}
     sources, mas, made = sky.components, grid.pixel / MAS, []
     variances, axes = principal_axes(sources)
     owners = [None] * len(sky.sources) + [k for k, some in sky.peeled.items() for _ in some]
@@ -116,6 +118,7 @@ def components_of(
     for k, (source, error) in enumerate(zip(sources.tolist(), errors.tolist(), strict=True)):
         more = {} if owners[k] is None else {"outside": 1.0}
         more |= {"field": float(owner)} if (owner := owners[k]) else {}
+        more |= {mark: 1.0 for row, mark in sorted(marks) if row == k}
         for name in list(skies)[1:] if owner is None else ():
             more[f"flux_{name.lower()}"] = float(skies[name].sources[k, FLUX])
         deviations = {
@@ -165,5 +168,7 @@ def catalogue_of(components: tuple[Component, ...], observation: Observation) ->
             table["east"] * MAS, table["north"] * MAS, observation.centre
         )
     table |= columns("flux", "flux_error", "index", "index_error")
-    table |= columns("major", "major_error", "minor", "minor_error", "angle", "outside")
+    table |= columns(
+        "major", "major_error", "minor", "minor_error", "angle", "outside", "variable", "line"
+    )
     return table | columns("flux_q", "flux_u", "flux_v", blank=np.nan)

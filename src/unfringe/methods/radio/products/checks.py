@@ -9,14 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unfringe.methods.radio.calibration.closure_start import COHERENT, MISSED, missed_signal
 from unfringe.methods.radio.data.noise import PLAUSIBLE
 from unfringe.methods.radio.data.outliers import outlier_weights
 from unfringe.methods.radio.deconvolution.mask import DETECTION
-from unfringe.methods.radio.evidence.trials import STRAYING, Evidence
+from unfringe.methods.radio.evidence.trials import MISSED, STRAYING, Evidence
 from unfringe.methods.radio.fit import Fit
 from unfringe.methods.radio.measurement.data_sum import DataSum
 from unfringe.methods.radio.measurement.passes import Residuals
+from unfringe.methods.radio.products.calibration_checks import check_calibration, missed_signal
 from unfringe.methods.radio.sky.model import SkyModel
 from unfringe.model.types import Array
 from unfringe.model.units import format_angle
@@ -118,22 +118,6 @@ def _pattern(fit: Fit, model: Array) -> Iterator[Diagnostic]:
         bad, kind, name, advice = max(found, key=lambda one: (one[0].matters, one[0]))
         text = f"{name} fit far worse than the rest, by {bad.share**0.5:.0%} of their amplitude."
         yield Diagnostic(kind, f"{text} {advice}", "doubtful" if bad.matters else "good")
-
-
-def _position(fit: Fit, model: Array) -> Iterator[Diagnostic]:
-    """Whether the phases as they were read still show the source where the image has it."""
-    equation, sample = fit.state.term.equation, fit.state.term.plan.summary.sample
-    if not equation.chain:
-        return
-    signal = equation.correct(sample)[1] * np.abs(model) ** 2
-    turns = np.cos(np.angle(equation.factors(sample)))
-    if fit.state.restarted or np.sum(signal * turns) < COHERENT * signal.sum():
-        yield Diagnostic(
-            "position_lost",
-            "The station phases were uncalibrated, so the position of the source is not to be "
-            "trusted. If they were calibrated, a bright source far outside the field has been "
-            "taken for errors of phase: raise --size, or pass --self-cal off.",
-        )
 
 
 def _structure(
@@ -252,7 +236,7 @@ def check(fit: Fit, found: Residuals, model: Array) -> Iterator[Diagnostic]:
         if np.abs(dirty).max() < (DETECTION + 1) * term.pixel_noise(found.misfit):
             yield Diagnostic(NOTHING, text, "good")
     yield from (poor := list(_misfit(term, found, empty.misfit)))
-    yield from _position(fit, model)
+    yield from check_calibration(fit.state, found, model)
     # The prior always pulls on the strongest data. A small pattern only helps to explain a misfit.
     yield from (one for one in _pattern(fit, model) if poor or one.verdict != "good")
     # Where the data have known errors, those explain some structure.

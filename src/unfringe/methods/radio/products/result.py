@@ -21,6 +21,7 @@ from unfringe.methods.radio.products.diagnosis import diagnose
 from unfringe.methods.radio.products.stokes import linear_maps
 from unfringe.methods.radio.products.stored import equation_tables
 from unfringe.methods.radio.sky.nodes import spread_nodes
+from unfringe.methods.radio.sky.variations import variation_tables
 from unfringe.methods.radio.state import RadioState
 from unfringe.model.job import Job
 from unfringe.model.result import Beam, Result, Table, fit_table
@@ -140,7 +141,8 @@ def radio_result(fit: Fit, others: dict[str, RadioState], beam: Beam | None, job
     chi2, noises = _polarised(others, unit, job)
     pulls, skies = station_pulls(term), {name: one.sky for name, one in states.items()}
     errors = source_errors(sky, term, noise, pulls, spectra)
-    components = components_of(skies, errors, term.plan.grid, spectra)
+    components = components_of(skies, errors, term.plan, spectra)
+    order = np.argsort(-sky.sources[:, FLUX], kind="stable")
     if job.settings.uncertainty and not fit.minor:
         job.warn(
             "no_uncertainty",
@@ -162,7 +164,8 @@ def radio_result(fit: Fit, others: dict[str, RadioState], beam: Beam | None, job
         catalogue=catalogue_of(components, summary.observation),
         components=components,
         parameters=parameters | noises,
-        tables=equation_tables(equation, found.tally, summary.frequencies),
+        tables=equation_tables(equation, found.tally, summary.frequencies)
+        | variation_tables(sky, order, term.plan.uv_max),
         fits={"vis": _shown(state, found, unit)},
         history=fit.history / unit,
     )

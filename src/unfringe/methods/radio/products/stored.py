@@ -10,6 +10,7 @@ from unfringe.methods.radio.measurement.dishes import BUILT_IN
 from unfringe.methods.radio.measurement.equation import JonesTerm, MeasurementEquation
 from unfringe.methods.radio.measurement.fields import Field, is_built_in
 from unfringe.methods.radio.sky.model import SkyModel
+from unfringe.methods.radio.sky.variations import variations_of
 from unfringe.model.component import Component
 from unfringe.model.errors import UnfringeError
 from unfringe.model.grid import Grid
@@ -116,7 +117,8 @@ def sky_of(result: Result, parameter: str = "I", channel: int | None = None) -> 
     if indices is not None and not (indices := np.nan_to_num(indices - mean_index(result))).any():
         indices = None
     tables = {number: _table(some, result.grid, flux) for number, some in peeled.items()}
-    return SkyModel(pixels, _table(inside, result.grid, flux), tables, indices)
+    variations = variations_of(result.tables) if parameter == "I" else ()
+    return SkyModel(pixels, _table(inside, result.grid, flux), tables, indices, variations)
 
 
 def mean_index(result: Result) -> float:

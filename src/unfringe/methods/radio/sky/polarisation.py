@@ -59,7 +59,7 @@ class Fractions:
         (field, own), sources = self._parts(fractions), self.total.sources.copy()
         sources[:, FLUX] *= own
         extended = field * self.total.extended
-        return replace(self.total, extended=extended, sources=sources, peeled={})
+        return replace(self.total, extended=extended, sources=sources, peeled={}, variations=())
 
     def image(self, fractions: Array) -> Array:
         """Lf."""
