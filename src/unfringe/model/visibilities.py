@@ -62,7 +62,7 @@ class Visibilities:
         shape = np.shape(self.values)
         for name, column in self._columns().items():
             kind: Any = int if name in ("stations", "pointing") else float
-            if name in ("values", "polarised"):
+            if name in ("values", "polarised", "hands"):
                 kind = np.result_type(np.asarray(column), np.complex64)
             array, wanted = np.asarray(column, kind), (*shape, *_WIDTHS.get(name, ()))
             try:
