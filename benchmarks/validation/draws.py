@@ -38,16 +38,16 @@ class Draw:
     options: dict[str, object]
 
 
-def _complex_noise(random: Random, *shape: int) -> np.ndarray:
+def complex_noise(random: Random, *shape: int) -> np.ndarray:
     return random.standard_normal((*shape, 2)) @ [1, 1j]
 
 
-def _array(random: Random, channels: int) -> tuple[str, Visibilities]:
+def random_array(random: Random, channels: int) -> tuple[str, Visibilities]:
     count, layout = round(log_uniform(random, 5, 50.4)), random.integers(3)
     turn = np.exp(2j * np.pi * random.random(count))
     arms = np.exp(2j * np.pi * (np.arange(count) % 3 / 3 + 0.02 * random.random(count)))
     place = (
-        0.4 * _complex_noise(random, count),
+        0.4 * complex_noise(random, count),
         arms * ((np.arange(count) + 1) / count) ** 1.7,
         turn * log_uniform(random, 0.04, 1, count),
     )[layout]
@@ -76,11 +76,11 @@ def _table(random: Random) -> tuple[str, Visibilities]:
     return "table", Visibilities(u, v, np.zeros(len(u)), w=np.zeros(len(u)))
 
 
-def _slow(random: Random, data: Visibilities, owners: np.ndarray) -> np.ndarray:
+def slow_errors(random: Random, data: Visibilities, owners: np.ndarray) -> np.ndarray:
     """Complex errors of unit deviation in each part, one for each owner, that last hours."""
     hours, total = 24 * (data.time - data.time.min()), 0
     for period in (np.inf, 5, 2):
-        size = _complex_noise(random, owners.max() + 1) / 3**0.5
+        size = complex_noise(random, owners.max() + 1) / 3**0.5
         phase = 2 * np.pi * (random.random(len(size))[owners].T + hours / period).T
         total = total + size[owners] * np.exp(1j * phase)
     return total
@@ -88,17 +88,17 @@ def _slow(random: Random, data: Visibilities, owners: np.ndarray) -> np.ndarray:
 
 def _observe(flaw: str, data: Visibilities, sigma: float, random: Random) -> Visibilities:
     """Add the noise, and the flaw if it is one of the instrument."""
-    values, errors, stated = data.values, sigma * _complex_noise(random, len(data)), sigma
+    values, errors, stated = data.values, sigma * complex_noise(random, len(data)), sigma
     if flaw == "stations":
-        slow = _slow(random, data, data.stations) * random.uniform(0.3, 1.5)
+        slow = slow_errors(random, data, data.stations) * random.uniform(0.3, 1.5)
         gains = np.exp(0.04 * slow.real + 0.25j * slow.imag)
         values = values * gains[:, 0] * gains[:, 1].conj()
     elif flaw == "baselines":
         owners = np.unique(data.stations @ [1000, 1], return_inverse=True)[1]
-        values = values * (1 + random.uniform(0.02, 0.07) * _slow(random, data, owners))
+        values = values * (1 + random.uniform(0.02, 0.07) * slow_errors(random, data, owners))
     elif flaw == "hanning":
         channels = len(np.unique(data.frequency))
-        raw = _complex_noise(random, len(data) // channels, channels + 2)
+        raw = complex_noise(random, len(data) // channels, channels + 2)
         errors = sigma * (raw[:, :-2] + 2 * raw[:, 1:-1] + raw[:, 2:]).ravel() / 4
         stated = sigma * 0.375**0.5
     elif flaw == "weights":
@@ -107,7 +107,7 @@ def _observe(flaw: str, data: Visibilities, sigma: float, random: Random) -> Vis
             errors *= random.lognormal(0, 0.3, data.stations.max() + 1)[data.stations].prod(axis=1)
     elif flaw == "interference":
         hit = random.random(len(data)) < random.uniform(0.002, 0.02)
-        errors += hit * log_uniform(random, 10, 300) * sigma * _complex_noise(random, len(data))
+        errors += hit * log_uniform(random, 10, 300) * sigma * complex_noise(random, len(data))
     return replace(data, values=values + errors, sigma=stated)
 
 
@@ -118,7 +118,9 @@ def draw(seed: int) -> Draw:
     if flaw not in FLAWS[:3] and random.random() < 0.2:
         (coverage, data), field = _table(random), "tight"
     else:
-        coverage, data = _array(random, 16 if flaw == "hanning" else int(random.choice([1, 4])))
+        coverage, data = random_array(
+            random, 16 if flaw == "hanning" else int(random.choice([1, 4]))
+        )
         field = str(random.choice(["tight", "wide", "automatic"][: 2 + (flaw != "outside")]))
     lengths, uv = np.hypot(data.u, data.v), np.array([data.u, data.v])
     beam = np.linalg.inv(4 * np.pi**2 * uv @ uv.T / len(data))

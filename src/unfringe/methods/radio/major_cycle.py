@@ -31,7 +31,8 @@ _EXTRA_ROUNDS, _ITERATIONS = 18, 300
 _FLAWED, _FALLEN, _FALLEN_AT_END = 1.1, 0.5, 0.9
 #: The misfit has stalled if a round leaves this part of it.
 _STALLED = 0.7
-#: A round makes progress if it cuts the misfit to this part; sources get this many without any.
+#: A round makes progress if it cuts the misfit to this part; sources get this many without any,
+#: and the updates twice as many.
 _PROGRESS, _PATIENCE = 0.97, 2
 #: The tracked residuals are renewed at least this often, in iterations, if that takes no pass.
 _AGE = 20
@@ -189,6 +190,7 @@ class MajorCycle:
         final = course.last and not (examining or before.term.traits.direct)
         if examining:
             state, found, changed = examine(state, self.updates)
+            changed &= course.round < max(course.best[0] + 2 * _PATIENCE, self.rounds - 1)
             minor.sources, course.examined = state.sky.sources, 0.0 if changed else found.misfit
         elif final:  # if this is the end, the result needs no other pass
             current, (state, found) = state.sky.extended, self.best.measured()

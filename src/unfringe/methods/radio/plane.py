@@ -125,10 +125,11 @@ class PlaneImager:
         _require_stokes(summary)
         fit = self.solve(stream, summary, job, neighbour)
         state, found = fit.state.measured()
-        state = replace(state, sky=with_means(state.sky, state.term.plan.uv_max))
         quiet = replace(job, progress=None, stop=None, choices=[], diagnostics=[])
         plans = {k: self.plan(stream, summary, quiet, k) for k in summary.observation.stokes[1:]}
-        others = solve_stokes(state, found, plans, job.settings.seed, job) if plans else {}
+        others = (
+            solve_stokes(with_means(state), found, plans, job.settings.seed, job) if plans else {}
+        )
         result = radio_result(replace(fit, state=state), others, self.beam, job)
         if job.journal and self.chain is not None:
             job.journal.save()

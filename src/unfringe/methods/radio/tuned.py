@@ -180,7 +180,7 @@ class TunedSolver:
         model = np.broadcast_to(found.probe, len(sample) + len(plan.estimator.pairs))[: len(sample)]
         if coherence(state, model) < COHERENT or missed_signal(state.term, model) > MISSED:
             return True
-        return bool(evidence and evidence.held - 2 > MISSED * evidence.power)
+        return bool(evidence and evidence.missed > MISSED)
 
     def _from_closures(self, start: RadioState, fit: Fit) -> Fit:
         """The fit from the best start, given that from the raw phases."""

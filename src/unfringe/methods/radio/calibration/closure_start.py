@@ -48,11 +48,16 @@ class Start(IntEnum):
 
 
 def coherence(state: RadioState, model: Array) -> float:
-    """The part of the signal that adds up without the gains. `model` is that of the sample."""
+    """The part of the signal that adds up without the gains. `model` is that of the sample.
+
+    A few strong baselines could agree by chance, so none counts for more than the median.
+    """
     equation, sample = state.equation, state.term.plan.summary.sample
-    signal = equation.correct(sample)[1] * np.abs(model) ** 2
+    weight = equation.correct(sample)[1]
+    if not (equation.chain and (signal := weight * np.abs(model) ** 2).any()):
+        return 1.0
     turns = np.cos(np.angle(equation.factors(sample))).mean(axis=0)
-    return float(np.sum(signal * turns) / signal.sum()) if signal.any() else 1.0
+    return float(np.average(turns, weights=np.minimum(signal, np.median(signal[signal > 0]))))
 
 
 def closure_image(state: RadioState, seed: int) -> State:
@@ -84,11 +89,10 @@ def _calibrated(state: RadioState, amplitudes: bool, forced: bool) -> RadioState
 
 def on_closure_image(start: RadioState, image: Array, amplitudes: bool, forced: bool) -> RadioState:
     """That image, moved to where the raw phases put it if they still show that; and its gains."""
-    raw, moved = start.term, np.maximum(align(image, start.term.sums.dirty), 0)
-    coherent = np.vdot(moved, raw.sums.dirty) / raw.sums.weight / np.vdot(moved, raw.normal(moved))
-    state = _calibrated(
-        start.with_pixels(moved if coherent > COHERENT else image), amplitudes, forced
-    )
+    moved = np.maximum(align(image, start.term.sums.dirty), 0)
+    state = _calibrated(start.with_pixels(moved), amplitudes, forced)
+    if coherence(state, state.term.predict(state.sky, state.term.plan.summary.sample)) < COHERENT:
+        state = _calibrated(start.with_pixels(image), amplitudes, forced)
     image, term = state.sky.extended, state.term
     slope = np.vdot(term.apparent(image), term.residuals(state.sky).image) / term.sums.weight
     return state.with_pixels(image * max(1 + slope / np.vdot(image, term.normal(image)), 0))

@@ -160,10 +160,9 @@ def _fitted(one: Variation, sums: _Sums, host: float, variance: float) -> _Fitte
     doubt = 2 * (variance / (whole or 1)) ** 0.5
     resolved = outer < _RESOLVED * inner and inner - outer > _KEPT * doubt
     # A source cannot lose more than it has.
-    sound = (
-        not _is_gain(sums, flux - one.flux, host, variance)
-        and host + flux[heights.argmax()] > -_KEPT * errors[heights.argmax()]
-    )
+    sound = (one.flux.any() or not _is_gain(sums, flux, host, variance)) and host + flux[
+        heights.argmax()
+    ] > -_KEPT * errors[heights.argmax()]
     new = one._replace(point=point, flux=flux, errors=errors, shares=weight / weight.sum())
     moved = float((flux - one.flux) ** 2 @ weight + step @ curvature @ step) / variance
     return _Fitted(new, float(heights.max()) * sound, bool(resolved), moved)
@@ -279,14 +278,15 @@ class Variability:
             fitted = [one for one in fitted if not one.resolved]
             trial = trial.with_sky(variations=tuple(one.variation for one in fitted))
         kept, more = trial.sky.variations, len(trial.sky.variations) > len(old)
+        change, excess = sum(one.change for one in fitted), misfit - state.term.bound
         grown = state.with_sky(variations=kept)
         return Proposal(
             grown.with_records(searched=None) if more else grown,
             state.with_sky(variations=()),
             evidence=max((one.evidence for one in fitted), default=0.0),
             chance=chance,
-            matters=more or sum(one.change for one in fitted) > chance**2,
-            explains=more,
+            matters=more or change > chance**2,
+            explains=more or change * state.equation.variance > max(excess / 2, chance**2),
             name="variable sources",
             described=partial(_described, kept),
         )

@@ -11,7 +11,7 @@ import numpy as np
 
 from unfringe.methods.radio.deconvolution.mask import DETECTION
 from unfringe.methods.radio.evidence.excerpt import Excerpt
-from unfringe.methods.radio.evidence.folds import RUNG, Fold, Model
+from unfringe.methods.radio.evidence.folds import RUNG, Fold, Model, Outcome
 from unfringe.methods.selection import CLEARLY, LIKELY, advantage
 from unfringe.model.job import Reporter
 from unfringe.model.types import Array
@@ -37,6 +37,7 @@ class Evidence(NamedTuple):
         left_out: χ² per datum of the held-out visibilities themselves, against their stated errors.
         fluxes, size: The total of each fold, and the mean sum of its absolute values.
         whole: Whether the folds held all of the emission.
+        missed: The mean part of a held-out group's signal that is not predicted.
     """
 
     atoms: bool
@@ -49,6 +50,7 @@ class Evidence(NamedTuple):
     fluxes: list[float]
     size: float
     whole: bool
+    missed: float = 0.0
 
     @property
     def model(self) -> Model:
@@ -59,6 +61,16 @@ class Evidence(NamedTuple):
 def _rung(chi2: float) -> int:
     """That of the noise which would give this χ² per datum."""
     return round(np.log(max(chi2, 1)) / 2 / np.log(RUNG))
+
+
+def _missed(folds: list[Fold], outcomes: list[Outcome]) -> float:
+    """Over the groups whose signal stands clear of their noise."""
+    counts, power = (
+        np.concatenate([getattr(f, name) for f in folds]) for name in ("counts", "power")
+    )
+    misfits, plain = np.concatenate([one.misfits for one in outcomes]), power > DETECTION * counts
+    shares = (misfits - counts)[plain] / (power - counts)[plain]
+    return float(np.clip(shares, 0, 1).mean()) if plain.any() else 0.0
 
 
 class Trials:
@@ -198,4 +210,5 @@ class Trials:
             fluxes=[one.flux for one in outcomes],
             size=self._flux(model, len(folds)),
             whole=self._excerpt.is_whole,
+            missed=_missed(folds, outcomes),
         )

@@ -222,16 +222,19 @@ def check(fit: Fit, found: Residuals, model: Array) -> Iterator[Diagnostic]:
     term, sky = fit.state.term, fit.state.sky
     empty = term.moved(found, -sky.image)
     dirty = (empty.image / term.sums.weight).astype(np.float32)
-    if found.misfit > term.bound and missed_signal(term, model) > MISSED:
+    unpredicted = (
+        fit.evidence and fit.evidence.missed > MISSED and found.misfit > _EXCESS * term.bound
+    )
+    if unpredicted or (found.misfit > term.bound and missed_signal(term, model) > MISSED):
         yield Diagnostic(
             "uncalibrated",
-            "No image fits much of the signal, and this one means little. Either the station "
-            "phases are uncalibrated (use --method closure), or bright emission lies far outside "
-            "the field (raise --size).",
+            "No image predicts much of the signal, and this one means little. Either the station "
+            "phases are uncalibrated (compare with --method closure), or bright emission lies far "
+            "outside the field (raise --size).",
             "bad",
         )
         return
-    if not (sky.extended.any() or len(sky.sources)):
+    if not (sky.extended.any() or len(sky.sources) or sky.variations):
         text = f"Nothing stands {DETECTION} times above the noise: there is no detection."
         if np.abs(dirty).max() < (DETECTION + 1) * term.pixel_noise(found.misfit):
             yield Diagnostic(NOTHING, text, "good")

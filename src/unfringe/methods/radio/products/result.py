@@ -21,7 +21,7 @@ from unfringe.methods.radio.products.diagnosis import diagnose
 from unfringe.methods.radio.products.stokes import linear_maps
 from unfringe.methods.radio.products.stored import equation_tables
 from unfringe.methods.radio.sky.nodes import spread_nodes
-from unfringe.methods.radio.sky.variations import variation_tables
+from unfringe.methods.radio.sky.variations import variation_tables, with_means
 from unfringe.methods.radio.state import RadioState
 from unfringe.model.job import Job
 from unfringe.model.result import Beam, Result, Table, fit_table
@@ -125,7 +125,7 @@ def _shown(state: RadioState, found: Residuals, unit: float) -> Table:
 
 def radio_result(fit: Fit, others: dict[str, RadioState], beam: Beam | None, job: Job) -> Result:
     """All that follows from the fit of Stokes I and the states of the other parameters."""
-    state, found = fit.state.measured()
+    state, found = with_means(fit.state.measured()[0]).measured()
     term, sky, equation, summary = state.term, state.sky, state.equation, state.term.plan.summary
     if np.ndim(found.probe) == 0 or (equation.scales is not None and not found.tally):
         found = term.residuals(sky, Request(equation, equation.scales is not None))

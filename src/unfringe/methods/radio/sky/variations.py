@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from unfringe.methods.radio.sky.model import SkyModel, Variation
+from unfringe.methods.radio.state import RadioState
 from unfringe.model.result import Table
 from unfringe.model.types import Array
 from unfringe.operators.points import FLUX, INDEX, PLACE, no_sources
@@ -23,16 +24,16 @@ def host_of(sky: SkyModel, variation: Variation, uv_max: float) -> tuple[int | N
     return int(apart.argmin()), float(sky.sources[apart.argmin(), FLUX])
 
 
-def with_means(sky: SkyModel, uv_max: float) -> SkyModel:
+def with_means(state: RadioState) -> RadioState:
     """The same sky, with the mean of each variation in a steady source. So the image shows it."""
-    variations = []
+    sky, uv_max, variations = state.sky, state.term.plan.uv_max, []
     for one in sky.variations:
         mean, row = float(one.shares @ one.flux), host_of(sky, one, uv_max)[0]
         sources = np.concatenate([sky.sources, one.point[: int(row is None)]])
         sources[-1 if row is None else row, FLUX] += mean - (row is None)
         sky = replace(sky, sources=sources)
         variations.append(one._replace(flux=one.flux - mean))
-    return replace(sky, variations=tuple(variations))
+    return replace(state, sky=replace(sky, variations=tuple(variations)))
 
 
 def variation_tables(sky: SkyModel, order: Array, uv_max: float) -> dict[str, Table]:
