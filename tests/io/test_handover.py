@@ -94,8 +94,11 @@ def test_the_copy_has_the_corrected_data_and_their_weights_in_every_column(cli, 
         table.copy("other.ms", deep=True).close()
     with tables.table(["a.ms", "other.ms"], ack=False) as table:
         table.rename("joined.ms")
-    found = SimpleNamespace(factors=lambda _: (2j, 0.25), outliers=lambda data: data.u > np.inf)
-    copy_calibrated(source, Selection(), Path("b.ms"), found)
+    gains = np.array([-0.5j, 1])[:, None, None]
+    found = SimpleNamespace(
+        gains=lambda _: gains, scales=lambda _: 1, outliers=lambda d: d.u > np.inf
+    )
+    copy_calibrated(source, Selection(), Path("b.ms"), lambda _: found)
     right = {"DATA": -6 - 6j, "CORRECTED_DATA": -6 - 6j, "WEIGHT": 1 / 8, "SIGMA": 8**0.5}
     after = cells("b.ms")
     assert len(after["DATA"]) == (3 if source == "a.ms" else 6)

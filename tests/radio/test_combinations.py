@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from whole_skies import cloud, hexagon, noisy, pointing
+from whole_skies import cloud, hexagon, noisy, pointing, write_fields
 
 import unfringe
 from unfringe.api.calibrating import calibrated
@@ -66,3 +66,27 @@ def test_every_combination_fits_and_predicts_its_data(rng, beams, cube, stokes, 
     if beams != "none":
         wanted = [2, 2.5, 2] if cube else 2.5
         assert result.flux()[0] == pytest.approx(wanted, rel=0.06)
+
+
+def test_a_mosaic_in_a_measurement_set_is_calibrated_and_predicted_whole(cli, rng):
+    from casacore.tables import table
+
+    gains = np.exp(0.2j * rng.standard_normal((4, 27)))
+    write_fields([field(at, rng, False, True, gains) for at in hexagon(2, 14 * ARCMIN)], "a.ms")
+    words = "--size", 48, "--pixel", "1arcmin", "--threads", 1, "--no-report", "--json"
+    facts = cli("image", "a.ms", "--mosaic", "--stokes", "IQUV", "--calibrated", "b.ms", *words)
+    cli("predict", "a.image.fits", "b.ms")
+    with table("b.ms", ack=False) as main:
+        left = main.getcol("DATA") - main.getcol("MODEL_DATA")
+        chi2 = np.mean(main.getcol("WEIGHT_SPECTRUM") * np.abs(left) ** 2) / 2
+    assert chi2 == pytest.approx(np.mean([*facts["chi2"].values()]), rel=0.01) and chi2 < 1.1
+
+
+def test_each_pointing_peels_a_source_beyond_the_mosaic(rng):
+    sources = np.vstack([SOURCES, (30 * ARCMIN, 4 * ARCMIN, 1.0)])
+    fields = [field(at, rng, sources=sources) for at in hexagon(2, 14 * ARCMIN) * [[1], [-1]]]
+    data = mosaic_of([as_stream(one) for one in fields])
+    result = unfringe.image(data, **GRID | {"size": 40})
+    assert any(one.more.get("outside") for one in result.components)
+    assert chi2_of(result, data) == pytest.approx([result.chi2["vis"]], rel=0.01)
+    assert result.chi2["vis"] < 1.3

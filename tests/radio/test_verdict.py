@@ -87,9 +87,9 @@ def test_a_line_is_named_and_a_cube_cures_it():
 
 def test_a_source_far_outside_is_doubted_and_a_wider_field_cures_it():
     plan = tracks(20, 24)
-    data = observe(plan, gaussians(plan, [*SKY, (2.0, 70, 20, 0)]), 0.02)
+    data = observe(plan, gaussians(plan, [*SKY, (2.0, 250, 20, 0)]), 0.02)
     assert unfringe.image(data, **GRID | {"size": 32}).verdict != "good"
-    assert unfringe.image(data, **GRID | {"size": 160}).verdict == "good"
+    assert unfringe.image(data, **GRID | {"size": 64}).verdict == "good"
 
 
 def test_an_image_that_the_coverage_does_not_fix_is_doubted(rng):

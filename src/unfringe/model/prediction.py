@@ -1,17 +1,14 @@
 """A model of the sky, placed about a phase centre and ready to be turned into visibilities."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from unfringe.model.component import Component
 from unfringe.model.doppler import FRAMES, doppler_factor
 from unfringe.model.errors import UnfringeError
-from unfringe.model.grid import Grid
 from unfringe.model.observation import Observation, separation
-from unfringe.model.result import Result
 from unfringe.model.types import Array
-from unfringe.model.units import MAS, format_angle
+from unfringe.model.units import format_angle
 from unfringe.model.visibilities import Visibilities
 
 ONLY_I = "Only Stokes I of the model is used."
@@ -40,41 +37,6 @@ class PlacedModel:
     reference: float | None = None
     notes: tuple[str, ...] = ()
     terms: tuple[Array, ...] = ()
-
-
-def sky_parts(result: Result) -> tuple[Array, Array, tuple[Component, ...]]:
-    """A result's pixels, the spectral index of each, and the components that they leave out."""
-    result = result.intensity
-    pixels, components = result.maps.get("extended"), result.components
-    if pixels is None:
-        pixels = result.image.real
-        components = tuple(one for one in components if one.more.get("outside"))
-    unknown = np.full(pixels.shape[-2:], np.nan)
-    index = result.maps.get("index_model", result.maps.get("index", unknown))
-    index = np.where(np.isfinite(index), index, result.parameters.get("index", 0.0))
-    return np.nan_to_num(pixels), index, components
-
-
-def _through_beam(one: Component, beam: Array, pixel: float) -> Component:
-    """The flux of a source outside the field is already that which the array saw."""
-    from scipy.ndimage import map_coordinates
-
-    if one.more.get("outside"):
-        return one
-    offset = np.array([[one.north_mas], [-one.east_mas]]) * MAS / pixel
-    place = np.array(beam.shape)[:, None] // 2 + offset
-    gain = map_coordinates(beam, place, order=1, mode="nearest")[0]
-    return replace(one, flux=one.flux * float(gain))
-
-
-def apparent_parts(result: Result) -> tuple[Array, Array, tuple[Component, ...]]:
-    """As `sky_parts`, seen through the result's primary beam if it has one."""
-    pixels, index, components = sky_parts(result)
-    if (beam := result.maps.get("primary_beam")) is None or not isinstance(result.grid, Grid):
-        return pixels, index, components
-    mean = np.nan_to_num(np.nanmean(beam, axis=0) if beam.ndim == 3 else beam)
-    components = tuple(_through_beam(one, mean, result.grid.pixel) for one in components)
-    return np.nan_to_num(pixels * beam), index, components
 
 
 def require_centred(

@@ -1,14 +1,17 @@
-"""Plots of what was wrong with radio data: station gains, outliers and noise scales."""
+"""Plots of the gains, outliers and noise scales of radio data, and of sources that vary."""
 
 import numpy as np
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
-from unfringe.model.result import Result
+from unfringe.model.result import Result, Table
+from unfringe.model.units import MAS, format_angle
 from unfringe.report.pictures import printable
 
 #: Stations beyond this many are numbered on an axis, and not named.
 _MOST_NAMES = 32
+#: The most light curves or spectra that are drawn.
+_MOST_CURVES = 6
 
 
 def _names(result: Result, stations: np.ndarray) -> list[str]:
@@ -18,11 +21,16 @@ def _names(result: Result, stations: np.ndarray) -> list[str]:
     ]
 
 
-def _gains_figure(result: Result) -> Figure:
-    """Phase and amplitude of each station against time, in the middle band."""
-    table = result.tables["gains"]
-    times, stations = np.unique(table["time"]), np.unique(table["station"])
+def _gains_figure(result: Result, name: str) -> Figure:
+    """Phase and amplitude of each station against time, or for a bandpass against frequency.
+
+    It shows the middle band, and the second hand if they differ.
+    """
+    table, timed = result.tables[name], name == "gains"
+    times = np.unique(table["time" if timed else "frequency"])
+    stations = np.unique(table["station"])
     gains = table["gain"].reshape(len(times), -1, len(stations))
+    labels = 24 * (times - times[0]) if timed else times / 1e9
     gains = gains[:, gains.shape[1] // 2].T
     gains = np.where(gains == 1, np.nan, gains)  # a station that has no data
     figure = Figure((12, 2.2 + 0.11 * min(len(stations), _MOST_NAMES)))
@@ -45,12 +53,13 @@ def _gains_figure(result: Result) -> Figure:
         )
         figure.colorbar(shown, ax=axes, pad=0.02)
         ticks = np.unique(np.linspace(0, len(times) - 1, 6).astype(int))
-        axes.set_xticks(ticks, [f"{24 * (times[i] - times[0]):.3g}" for i in ticks])
+        axes.set_xticks(ticks, [f"{labels[i]:.{3 if timed else 6}g}" for i in ticks])
         if len(stations) <= _MOST_NAMES:
             axes.set_yticks(
                 range(len(stations)), _names(result, stations), size=7, parse_math=False
             )
-        axes.set(title=title, xlabel="Hours from the start (gaps closed up)", ylabel="Station")
+        along = "Hours from the start" if timed else "Frequency in GHz"
+        axes.set(title=title, xlabel=f"{along} (gaps closed up)", ylabel="Station")
     return figure
 
 
@@ -89,9 +98,37 @@ def _outliers_figure(result: Result) -> Figure:
     return figure
 
 
+def _curves_figure(result: Result, table: Table, axis: str) -> Figure:
+    """The flux of each of the brightest sources that vary along this axis."""
+    numbers = np.unique(table["component"])[:_MOST_CURVES]
+    rows = -(-len(numbers) // 2)
+    figure = Figure((12, 3.0 * rows), layout="constrained")
+    start, scale = (table[axis].min(), 24) if axis == "time" else (0, 1e-9)
+    for place, number in enumerate(numbers, 1):
+        own, one = table["component"] == number, result.components[number]
+        axes = figure.add_subplot(rows, min(len(numbers), 2), place)
+        where = (table[axis][own] - start) * scale
+        axes.errorbar(where, table["flux"][own], table["flux_error"][own], fmt="o-", ms=3, lw=1)
+        east, north = (format_angle(offset * MAS) for offset in (one.east_mas, one.north_mas))
+        along = f"Hours from MJD {start:.4f}" if axis == "time" else "Frequency (GHz)"
+        axes.set(title=f"{east} east, {north} north", xlabel=along, ylabel="Flux (Jy)")
+    return figure
+
+
 def mending_figures(result: Result) -> list[tuple[str, Figure]]:
     """Each with its heading."""
-    made = [("Station gains", _gains_figure(result))] if "gains" in result.tables else []
+    tables, made = result.tables, []
+    for name, heading, axis in (
+        ("light_curves", "Light curves", "time"),
+        ("spectra", "Spectra of compact sources", "frequency"),
+    ):
+        made += (
+            [(heading, _curves_figure(result, tables[name], axis))]
+            if "change" in tables.get(name, ())
+            else []
+        )
+    for name, heading in (("gains", "Station gains"), ("bandpass", "Bandpass")):
+        made += [(heading, _gains_figure(result, name))] if name in tables else []
     if {"baselines", "outlier_channels"} & set(result.tables):
         made.append(("Outliers and noisy baselines", _outliers_figure(result)))
     return made

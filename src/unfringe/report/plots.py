@@ -183,4 +183,5 @@ def extra_figures(result: Result) -> list[tuple[str, Figure]]:
         "limits": ("Limits on further companions", _limits_figure),
         "spectra": ("Spectra of the parts", _parts_figure),
     }
-    return [(text, make(result)) for name, (text, make) in makers.items() if name in result.tables]
+    tables = [name for name, table in result.tables.items() if "component" not in table]
+    return [(text, make(result)) for name, (text, make) in makers.items() if name in tables]

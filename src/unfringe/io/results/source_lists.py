@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from unfringe.methods.radio.prediction import listed_parts
 from unfringe.model.celestial import phase_centre, sky_places
 from unfringe.model.component import Component
 from unfringe.model.errors import UnfringeError
 from unfringe.model.grid import Grid
 from unfringe.model.observation import Observation
-from unfringe.model.prediction import apparent_parts, sky_parts
 from unfringe.model.result import Result
 from unfringe.model.types import Array
 from unfringe.model.units import LIGHT_SPEED, MAS
@@ -104,7 +104,7 @@ def write_source_list(result: Result, path: Path) -> None:
     sources, rest = _catalogued(result), []
     require_listable(seen, result.image.ndim == 3 and not sources)
     if not sources:
-        pixels, index, components = (sky_parts if seen.pointings else apparent_parts)(result)
+        pixels, index, components = listed_parts(result)
         order = np.argsort(np.abs(pixels), axis=None)
         fainter = np.cumsum(np.abs(pixels).flat[order])
         chosen = order[fainter > _FLUX_LEFT_OUT * fainter[-1]][::-1]

@@ -18,6 +18,7 @@ from unfringe.methods.radio.measurement.passes import Imager
 from unfringe.methods.radio.measurement.predictor import Predictor
 from unfringe.methods.radio.products.stored import beam_of, mean_index, sky_of
 from unfringe.methods.radio.sky.model import SkyModel
+from unfringe.model.component import Component
 from unfringe.model.errors import UnfringeError
 from unfringe.model.grid import Grid
 from unfringe.model.observation import Observation, separation
@@ -120,3 +121,36 @@ class ResultModel:
             part = replace(where.take(rows), frequency=np.array(frequency))
             values[rows] = self._plane(sky_of(result, parameter, plane), frequency, part)
         return values
+
+
+def listed_parts(result: Result) -> tuple[Array, Array, list[Component]]:
+    """Its pixels, the spectral index of each, and its components; for a source list.
+
+    One field's are as the array sees them, with the beam's own spectrum. A mosaic's are true.
+    """
+    assert isinstance(result.grid, Grid)
+    grid, seen, sky, image = result.grid, result.observation, sky_of(result), beam_of(result)
+    pixels, index = sky.extended, mean_index(result) + (0 if sky.indices is None else sky.indices)
+    listed = [c for c in result.components if "extended" in result.maps or c.more.get("outside")]
+    if image is None or seen.pointings:
+        return pixels, index + 0 * pixels, listed
+    frequency = (
+        0.0 if result.wavelengths is None else float(LIGHT_SPEED / result.wavelengths.mean())
+    )
+    lowest = min([frequency, *(one for window in seen.windows for one in window.frequencies)])
+    pair = next(dish_pairs(seen))
+    beam = fields_of([pair], seen, image, (frequency, lowest))[0].placed(grid, frequency).beam
+    assert beam
+    reach = np.log(frequency / lowest) if lowest < frequency else 1e-3
+
+    def through(east: Array, north: Array) -> tuple[Array, Array]:
+        low, middle, high = (np.maximum(beam.at(east, north, k * reach), 1e-6) for k in (-1, 0, 1))
+        return middle, np.log(high / low) / (2 * reach) * bool(frequency)
+
+    def apparent(one: Component) -> Component:
+        gain, slope = through(np.array([one.east_mas * MAS]), np.array([one.north_mas * MAS]))
+        more = one.more | {"index": one.more.get("index", 0.0) + float(slope[0])}
+        return one if one.more.get("outside") else replace(one, flux=one.flux * gain[0], more=more)
+
+    gains, slopes = through(grid.east, grid.north[:, None])
+    return pixels * gains, index + slopes, [*map(apparent, listed)]

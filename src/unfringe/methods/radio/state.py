@@ -92,7 +92,8 @@ class RadioState:
         term, plan, sky = self.term, self.term.plan, self.sky
         if self.found and not request:
             return self, self.found
-        if not request and term.is_current and sky.is_plain and not sky.extended.any():
+        fresh = not (request or self.examinations) and term.is_current
+        if fresh and sky.is_plain and not sky.extended.any():
             return self, term.unfitted
         found, state = term.residuals(sky, request), self
         if not plan.noise_bound:

@@ -19,7 +19,8 @@ from unfringe.methods.radio.calibration.closure_start import (
     on_closure_image,
     with_stated_noise,
 )
-from unfringe.methods.radio.calibration.examination import Calibrating, updates_for
+from unfringe.methods.radio.calibration.examination import EXCESS, Calibrating, examine, updates_for
+from unfringe.methods.radio.calibration.variability import Variability
 from unfringe.methods.radio.deconvolution.admm import AdmmCycle
 from unfringe.methods.radio.deconvolution.atoms import AtomsCycle, cost_for_bound
 from unfringe.methods.radio.deconvolution.mask import DETECTION
@@ -34,11 +35,14 @@ from unfringe.methods.radio.sky.components import has_point_sources
 from unfringe.methods.radio.sky.seeding import plain_points
 from unfringe.methods.radio.state import RadioState
 from unfringe.methods.run import once, run
+from unfringe.methods.selection import CLEARLY, LIKELY
 from unfringe.model.job import Job, Reporter
 from unfringe.model.result import Choice
 
 #: ADMM needs this many rounds to find the mask, even if its prior is never reweighted.
 _LEAST_ROUNDS = 3
+#: The last image is searched for variable sources if it has cut the misfit to this part.
+_DEEPER = 0.95
 
 
 def _strays(fit: Fit, evidence: Evidence, other: Evidence) -> bool:
@@ -171,25 +175,47 @@ class TunedSolver:
         last = replace(last, history=np.append(first.history, last.history), evidence=evidence)
         return _with_choices(last, *self._chosen(evidence.model))
 
-    def _may_be_lost(self, fit: Fit) -> bool:
-        """Whether the image misses much signal, held out or not, or the raw phases hold none."""
+    def _doubt(self, fit: Fit) -> float | None:
+        """The lead by which a start from the closure image must win; None if it need not be tried.
+
+        Raw phases that hold nothing, or give an image that misses much signal, have no privilege.
+        """
         (state, found), evidence = fit.state.measured(), fit.evidence
         plan, sample = state.term.plan, state.term.plan.summary.sample
         if self.calibrating.self_cal == "off" or not plan.lone or plan.summary.count > MOST_DATA:
-            return False
+            return None
         model = np.broadcast_to(found.probe, len(sample) + len(plan.estimator.pairs))[: len(sample)]
         if coherence(state, model) < COHERENT or missed_signal(state.term, model) > MISSED:
-            return True
-        return bool(evidence and evidence.missed > MISSED)
+            return LIKELY
+        poor = found.misfit > EXCESS * state.term.bound or state.equation.chain
+        return CLEARLY if poor and evidence and evidence.missed > MISSED else None
 
-    def _from_closures(self, start: RadioState, fit: Fit) -> Fit:
+    def _with_variations(self, fit: Fit) -> Fit:
+        """The last image is deeper than the first, so variable sources are sought anew."""
+        state, old = fit.state, len(fit.state.sky.variations)
+        if state.sky.variations or state.measured()[1].misfit < _DEEPER * state.records.get(
+            "searched", 0
+        ):
+            state = examine(state, [Variability(_DEEPER)])[0]
+        if len(state.sky.variations) <= old:
+            return replace(fit, state=state)
+        choices = tuple(one for one in state.choices if not one.name.startswith("prior"))
+        return self._signed(fit.positive)._solve(
+            replace(state, choices=choices).with_pixels(None), False
+        )
+
+    def _from_closures(self, start: RadioState, fit: Fit, bar: float) -> Fit:
         """The fit from the best start, given that from the raw phases."""
-        reporter, mode, start = self.reporter, self.calibrating.self_cal, with_stated_noise(start)
+        reporter, mode, start = (
+            self.reporter,
+            self.calibrating.self_cal,
+            with_stated_noise(start.with_equation(variance=fit.state.equation.variance)),
+        )
         quiet = replace(self, reporter=Job(stop=getattr(reporter, "stop", None)), keeps=False)
         rivals = start, fit.state, lambda one: quiet._solve(one, False).state, mode != "phase"
-        best = once(lambda: {"best": np.array(best_start(*rivals, self.seed))}, reporter, "start")[
-            "best"
-        ]
+        best = once(
+            lambda: {"best": np.array(best_start(*rivals, self.seed, bar))}, reporter, "start"
+        )["best"]
         if best == Start.RAW_PHASES or reporter.stopped:
             return fit
         image = once(partial(closure_image, start, self.seed), reporter, "closure image")["image"]
@@ -218,8 +244,10 @@ class TunedSolver:
         del dirty
         fit = solver._solve(start, self.free)
         fit = replace(fit, state=fit.state.measured()[0])
-        if not reporter.stopped and self._may_be_lost(fit):
-            fit = self._from_closures(start, fit)
+        if not reporter.stopped and (bar := self._doubt(fit)):
+            fit = self._from_closures(start, fit, bar)
+        if self.calibrating.variability and not reporter.stopped:
+            fit = self._with_variations(fit)
         if self.free and not fit.positive:
             reporter.choose("positivity", "off", "negative flux predicts held-out baselines better")
         return fit

@@ -12,6 +12,7 @@ from unfringe.methods.radio.data.intervals import SolutionIntervals
 from unfringe.methods.radio.measurement.passes import Request
 from unfringe.methods.radio.state import RadioState
 from unfringe.methods.selection import CLEARLY
+from unfringe.model.types import Array
 
 BANDPASS = "bandpass"
 
@@ -21,15 +22,28 @@ def _intervals(state: RadioState) -> SolutionIntervals:
     return state.equation.intervals.across(state.term.plan.summary.frequencies)
 
 
+def _without_sky(gains: Array) -> Array:
+    """What the stations share, beyond what their scatter explains, is the spectrum of the sky."""
+    logs = np.log(np.abs(gains))
+    common = logs.mean(axis=-1, keepdims=True)
+    chance = (CLEARLY + 1) * logs.std(axis=-1, keepdims=True) / gains.shape[-1] ** 0.5
+    return gains / np.exp(common - np.clip(common, -chance, chance))
+
+
 @dataclass(frozen=True)
 class Bandpass:
-    """It waits for the gains in time to settle, as both would correct the same error at once."""
+    """It takes turns with the gains in time, as both would correct the same error at once."""
 
     forced: bool
 
     def _wanted(self, state: RadioState) -> bool:
-        poor = state.examined > state.term.bound
-        return self.forced or poor or BANDPASS in state.equation.chain
+        # Between channels its errors pass for noise.
+        poor = state.examined > state.term.bound or (
+            state.examined > 0 and state.equation.variance > 1
+        )
+        if BANDPASS in state.equation.chain:
+            return state.examinations % 2 == 0
+        return self.forced or poor
 
     def request(self, state: RadioState, request: Request) -> Request:
         gatherer = partial(CellGatherer, BANDPASS, _intervals(state))
@@ -37,14 +51,12 @@ class Bandpass:
 
     def propose(self, state: RadioState, look: Look) -> Proposal | None:
         sums, known = look.found.statistics.get(BANDPASS), BANDPASS in state.equation.chain
-        if look.stale or not (sums and look.steady and (look.excess or self.forced or known)):
+        if look.stale or not (sums and look.steady):
             return None
         intervals = _intervals(state)
         new = GainSolver(intervals.bands, intervals.pairs, True, self.forced)(sums.by_band())
         if new.gains is not None:
-            # What all the stations share is the spectrum of the sky.
-            common = np.exp(np.median(np.log(np.abs(new.gains)), axis=-1, keepdims=True))
-            new = new._replace(gains=(new.gains / common).swapaxes(0, 1))
+            new = new._replace(gains=_without_sky(new.gains).swapaxes(0, 1))
         both = state.with_and_without(BANDPASS, term := new.term(intervals))
         width = np.nanmin([new.phase, new.amplitude, np.inf]) / 1e6
         said = f"every {width:.3g} MHz" if width else "for each channel"
@@ -54,7 +66,7 @@ class Bandpass:
             evidence=np.inf if self.forced and term else new.evidence,
             chance=CLEARLY,
             matters=not known,
-            explains=not known,
+            explains=True,
             fitted=new.fitted,
             name=BANDPASS,
             described=lambda: (said, why),

@@ -9,7 +9,7 @@ from unfringe.methods.radio.calibration.flagging import Flagging, Reweighting
 from unfringe.methods.radio.calibration.peeling import Peeling
 from unfringe.methods.radio.calibration.self_calibration import SelfCalibration
 from unfringe.methods.radio.calibration.spectra import Spectra
-from unfringe.methods.radio.calibration.update import Look, Update, accept
+from unfringe.methods.radio.calibration.update import GAIN, Look, Update, accept
 from unfringe.methods.radio.calibration.variability import Variability
 from unfringe.methods.radio.measurement.data_sum import DataSum
 from unfringe.methods.radio.measurement.passes import Request, Residuals
@@ -23,8 +23,6 @@ _WIDE_BAND = 0.08
 EXCESS = 1.02
 #: The model is steady once the misfit keeps this part from one examination to the next.
 _STEADY = 0.8
-#: A cycle has gained if it removes this part of the misfit in excess of the bound.
-GAIN = 0.1
 
 
 @dataclass(frozen=True)
@@ -70,7 +68,9 @@ def updates_for(asked: Calibrating) -> list[Update]:
 def examine(state: RadioState, updates: Sequence[Update]) -> tuple[RadioState, Residuals, bool]:
     """The new state, its residuals, and whether the change is worth another cycle."""
     request = reduce(
-        lambda so_far, one: one.request(state, so_far), updates, Request(state.equation)
+        lambda so_far, one: one.request(state, so_far),
+        updates,
+        Request(state.equation, state.equation.flagging),
     )
     state, found = state.measured(request)
     before, bound = state, state.term.bound

@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 from scipy.spatial import KDTree
 
-from unfringe.methods.radio.calibration.update import Look, Proposal
+from unfringe.methods.radio.calibration.update import GAIN, Look, Proposal
 from unfringe.methods.radio.data.outliers import outlier_weights
 from unfringe.methods.radio.measurement.passes import Request
 from unfringe.methods.radio.sky.model import shifted
@@ -142,11 +142,11 @@ def _fit(
     weight: Array,
     search: tuple[int, ...],
     threads: int,
-) -> tuple[Array, float, bool]:
+) -> tuple[Array, float, float]:
     """Refit the known sources, and add new ones from within so many fields.
 
     Returns:
-        Those that stand out, the χ² that they remove, and whether the fit has gained.
+        Those that stand out, the χ² that they remove, and by how much more than before.
 
     Args:
         residual: Of the sample, with the known sources subtracted.
@@ -173,7 +173,7 @@ def _fit(
     gain = 2 * len(weight) - float(np.sum(np.abs(root * residual) ** 2))
     kept = sources[:, FLUX] * np.linalg.norm(root) > _DETECTION
     removed = float(np.sum((sources[kept, FLUX] * np.linalg.norm(root)) ** 2))
-    return sources[kept], removed, bool(before) and gain > 25 + 8 * len(sources)
+    return sources[kept], removed, gain * bool(before)
 
 
 def _described(state: RadioState) -> tuple[str, str]:
@@ -207,7 +207,7 @@ class Peeling:
             weight = weight * outlier_weights(
                 sample, equation.intervals, squares, equation.variance
             )
-        peeled, evidence, matters = dict[int, Array](), 0.0, False
+        peeled, evidence, gain = dict[int, Array](), 0.0, 0.0
         for field in plan.fields:
             (rows, own), imager = field.own(sample), field.imager
             if not weight[rows].any():
@@ -224,9 +224,11 @@ class Peeling:
                 plan.workers.threads,
             )
             peeled |= {field.number: shifted(sources, field.window, +1)} if len(sources) else {}
-            evidence, matters = evidence + removed, matters or gained
+            evidence, gain = evidence + removed, gain + gained
         new, chance = state.with_sky(peeled=peeled), _DETECTION**2
-        explains = matters and len(new.sky.components) > len(state.sky.components)
+        matters = gain > 25 + 8 * sum(map(len, peeled.values()))
+        more = len(new.sky.components) > len(state.sky.components)
+        explains = matters and (more or gain > GAIN * 2 * len(sample))  # as its χ² per datum is 1
         described, plain = partial(_described, new), state.with_sky(peeled={})
         return Proposal(
             new, plain, evidence, chance, matters, explains, 0, "outside sources", described

@@ -10,6 +10,9 @@ from unfringe.methods.radio.measurement.passes import Request, Residuals
 from unfringe.methods.radio.state import RadioState
 from unfringe.model.result import Choice
 
+#: A change has gained much if it removes this part of the misfit in excess of the bound.
+GAIN = 0.1
+
 
 class Look(NamedTuple):
     """What one pass has shown.

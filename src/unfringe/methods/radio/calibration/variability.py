@@ -5,6 +5,7 @@ of gain do neither, which tells them apart.
 """
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import partial, reduce
 from typing import NamedTuple
 
@@ -32,8 +33,6 @@ _MOST_NEW, _RANGE, _MOST = 6, 0.3, 40
 _STEPS = 3
 #: A source is resolved if the longer half of the baselines see under this part of what the rest do.
 _RESOLVED = 0.7
-#: The search is made again once the misfit has fallen to this part.
-_FALLEN = 0.7
 #: The record of the frequency of a line that is not compact.
 EXTENDED_LINE = "extended_line"
 
@@ -247,8 +246,15 @@ def _described(variations: tuple[Variation, ...]) -> tuple[str, str]:
     return said, "their residuals focus to a point in single integrations or channels"
 
 
+@dataclass(frozen=True)
 class Variability:
-    """It runs before anything is flagged or goes into the gains."""
+    """It runs before anything is flagged or goes into the gains.
+
+    Attributes:
+        fallen: The search is made again once the misfit has fallen to this part.
+    """
+
+    fallen: float = 0.7
 
     def request(self, state: RadioState, request: Request) -> Request:
         return request
@@ -257,7 +263,7 @@ class Variability:
         old, new, misfit = state.sky.variations, list[Variation](), look.found.misfit
         if look.stale:
             return None
-        if misfit < _FALLEN * state.records.get("searched", np.inf):
+        if misfit < self.fallen * state.records.get("searched", np.inf):
             new, state = _candidates(state, look), state.with_records(searched=np.array(misfit))
         fitted, trial, chance = [], state.with_sky(variations=(*old, *new)), _threshold(state)
         for step in range(_STEPS if new else 1):
