@@ -182,8 +182,26 @@ def taylor() -> None:
         )
 
 
+def gain_table() -> None:
+    """Each hand has its own phases, and then each channel too."""
+    with folder("gains"):
+        write_spoiled("circular")
+        for name, channels in (("hands", 1), ("bandpass", 4)):
+            with tables.table("raw.ms", readonly=False, ack=False) as table:
+                gains = np.exp(
+                    0.3j * np.random.default_rng(channels).normal(size=(27, channels, 2))
+                )
+                first, second = (gains[table.getcol(k)] for k in ("ANTENNA1", "ANTENNA2"))
+                products = first[..., None] * second[:, :, None].conj()
+                table.putcol("DATA", table.getcol("DATA") * products.reshape(-1, channels, 4))
+            outputs = "--calibrated", f"{name}.ms", "--gain-table", f"{name}.G", "--column", "DATA"
+            command(*UNFRINGE, "image", "raw.ms", *GRID, "--overwrite", *outputs)
+            report(f"applycal against --calibrated: {name}", casa("applied", name), 0, 1e-5)
+
+
 if __name__ == "__main__":
     main(
+        gain_table=gain_table,
         circular=lambda: continuum("circular"),
         linear=lambda: continuum("linear"),
         beam=beam,

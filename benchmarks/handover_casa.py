@@ -108,5 +108,12 @@ def taylor() -> None:
     cleaned("wide.ms", deconvolver="mtmfs", nterms=2, savemodel="modelcolumn")
 
 
+def applied(name: str) -> float:
+    """The greatest difference between what applycal makes of raw.ms and the calibrated data."""
+    casa.applycal("raw.ms", gaintable=[f"{name}.G"], calwt=False, flagbackup=False)
+    apart = column("raw.ms", "CORRECTED_DATA") - column(f"{name}.ms", "DATA")
+    return float(np.abs(apart).max()) + float(column("raw.ms", "FLAG").any())
+
+
 if __name__ == "__main__":
     print(json.dumps(globals()[sys.argv[1]](*sys.argv[2:])))

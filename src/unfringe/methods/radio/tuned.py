@@ -192,11 +192,10 @@ class TunedSolver:
 
     def _with_variations(self, fit: Fit) -> Fit:
         """The last image is deeper than the first, so variable sources are sought anew."""
-        state, old = fit.state, len(fit.state.sky.variations)
-        if state.sky.variations or state.measured()[1].misfit < _DEEPER * state.records.get(
-            "searched", 0
-        ):
-            state = examine(state, [Variability(_DEEPER)])[0]
+        old, state = (
+            len(fit.state.sky.variations),
+            examine(fit.state, [Variability(_DEEPER)])[0],
+        )
         if len(state.sky.variations) <= old:
             return replace(fit, state=state)
         choices = tuple(one for one in state.choices if not one.name.startswith("prior"))

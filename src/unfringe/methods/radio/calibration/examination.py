@@ -72,7 +72,8 @@ def examine(state: RadioState, updates: Sequence[Update]) -> tuple[RadioState, R
         updates,
         Request(state.equation, state.equation.flagging),
     )
-    state, found = state.measured(request)
+    plain = request == Request(state.equation, state.equation.flagging)
+    state, found = state.measured(None if plain and state.found else request)
     before, bound = state, state.term.bound
     steady = found.misfit < 1.2 * bound or found.misfit > _STEADY * state.examined > 0
     look, changed, fitted = Look(found, found.misfit > EXCESS * bound, steady), not steady, 0.0

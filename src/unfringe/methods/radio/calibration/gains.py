@@ -303,6 +303,10 @@ class GainSolver:
         if sums.cross.shape[2] == 1:
             return shared
         own = replace(self, forced=False)._solve(sums)
-        if _against(own, shared.misfits + sums.apart, sums.counts).evidence > CLEARLY:
-            return own
-        return shared
+        if own.gains is None:
+            return shared
+        # Only what they do for the mean of the hands counts, which has half of their misfit.
+        own, joined = own._replace(misfits=own.misfits / 2), sums.joined()
+        if _against(own, shared.misfits, joined.counts).evidence <= CLEARLY:
+            return shared
+        return _against(own, _misfits(joined, joined.cross, joined.power), joined.counts)

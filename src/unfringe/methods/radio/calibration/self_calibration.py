@@ -27,7 +27,8 @@ def _interval(days: float) -> str:
     seconds = 86400 * days
     if not seconds:
         return "for each integration"
-    return f"every {seconds:.3g} s" if seconds < 600 else f"every {seconds / 60:.0f} min"
+    size, unit = (1, "s") if seconds < 600 else (60, "min") if seconds < 36_000 else (3600, "h")
+    return f"every {seconds / size:.3g} {unit}"
 
 
 def described(solution: Solution) -> tuple[str, str]:

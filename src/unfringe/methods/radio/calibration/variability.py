@@ -162,6 +162,9 @@ def _fitted(one: Variation, sums: _Sums, host: float, variance: float) -> _Fitte
     sound = (one.flux.any() or not _is_gain(sums, flux, host, variance)) and host + flux[
         heights.argmax()
     ] > -_KEPT * errors[heights.argmax()]
+    if one.axis == "frequency":  # a line departs from its continuum by more than an index could
+        continuum = abs(host + sums.bins[1].sum() / weight.sum())
+        sound &= np.abs(flux).max() > continuum * np.log(one.starts[-1] / one.starts[0])
     new = one._replace(point=point, flux=flux, errors=errors, shares=weight / weight.sum())
     moved = float((flux - one.flux) ** 2 @ weight + step @ curvature @ step) / variance
     return _Fitted(new, float(heights.max()) * sound, bool(resolved), moved)
