@@ -22,6 +22,7 @@ nav:
       - optical.md
       - coming-from-clean.md
   - More kinds of data:
+      - calibration.md
       - polarisation.md
       - mosaics.md
       - lines.md
@@ -36,6 +37,7 @@ nav:
       - handover.md
       - notation.md
       - architecture.md
+      - solvers.md
   - Figures:
       - benchmarks.md
       - benchmarks-optical.md

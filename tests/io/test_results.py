@@ -101,6 +101,19 @@ def test_stored_files_of_the_second_formats_open():
         assert resumed.image.sum() == pytest.approx(fresh.image.sum(), rel=0.02)
 
 
+@pytest.mark.parametrize("name", ["checkpoint-2-gains", "checkpoint-3"])
+def test_stored_checkpoints_go_on_with_their_gains(name):
+    stored = Path(__file__).parents[1] / "stored"
+    data, options = unfringe.read(stored / "gains.csv"), {"size": 16, "pixel": "1arcsec"}
+    seen = []
+    resumed = unfringe.image(
+        data, checkpoint=stored / f"{name}.npz", resume=True, progress=seen.append, **options
+    )
+    assert "start" in [one.name for one in resumed.choices] and "gains" in resumed.tables
+    # With no gains χ² per datum is over 100.
+    assert next(one.chi2 for one in seen if one.chi2) < 10 and resumed.chi2["vis"] < 1.3
+
+
 def test_a_cube_has_a_spectral_axis_and_its_catalogue_sky_positions(tmp_path):
     result = unfringe.image(data_of("stars"), **OPTIONS["stars"])
     unfringe.write(result, tmp_path / "a.fits")
