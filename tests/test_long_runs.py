@@ -87,6 +87,7 @@ def test_a_worker_killed_during_self_calibration_changes_nothing(client, tmp_pat
     slot = np.unique(plan.time, return_inverse=True)[1]
     first, second = np.random.default_rng(0).normal(0, 0.2, (16, 20))[slot, plan.stations.T]
     clean = gaussians(plan, [(1, 3.3, 2.1, 0), (1, -3, -2, 6)]) * np.exp(1j * (first - second))
+    clean += gaussians(plan, [(1, -6.4, 7.2, 0)]) * np.exp(1j * (first - second)) * (slot == 5)
     unfringe.write(observe(plan, clean, 0.01), tmp_path / "a.uvfits")
     data, options = (
         unfringe.read(tmp_path / "a.uvfits", stream=True),
@@ -101,7 +102,7 @@ def test_a_worker_killed_during_self_calibration_changes_nothing(client, tmp_pat
             os.kill(victim, signal.SIGKILL)
 
     spread = unfringe.image(data, scheduler=client, progress=kill_once, **options)
-    assert "gains" in spread.tables and steps.count("imaging") > 6
+    assert {"gains", "light_curves"} <= set(spread.tables) and steps.count("imaging") > 6
     assert_same(spread.image, unfringe.image(data, **options).image)
 
 

@@ -33,6 +33,11 @@ from unfringe.operators.resample import align, regrid
 
 #: The raw phases fix the position if this part of the image's signal adds up in them.
 COHERENT = 0.5
+#: The best of a few hundred places makes random phases this coherent, over the number of stations,
+#: in one case of ten. Nine tenths is always enough.
+_SEARCHED = 8.0
+#: The record that the image was not put where the raw phases have it.
+POSITION_LOST = "position_lost"
 #: Beyond this many visibilities the closure method is too slow for a start.
 MOST_DATA = 300_000
 #: The time is cut into this many blocks, of which one in this many is held out.
@@ -91,8 +96,11 @@ def on_closure_image(start: RadioState, image: Array, amplitudes: bool, forced: 
     """That image, moved to where the raw phases put it if they still show that; and its gains."""
     moved = np.maximum(align(image, start.term.sums.dirty), 0)
     state = _calibrated(start.with_pixels(moved), amplitudes, forced)
-    if coherence(state, state.term.predict(state.sky, state.term.plan.summary.sample)) < COHERENT:
+    summary = state.term.plan.summary
+    chance = np.clip(_SEARCHED / len(summary.stations), COHERENT, 0.9)
+    if coherence(state, state.term.predict(state.sky, summary.sample)) < chance:
         state = _calibrated(start.with_pixels(image), amplitudes, forced)
+        state = state.with_records(**{POSITION_LOST: np.array(True)})
     image, term = state.sky.extended, state.term
     slope = np.vdot(term.apparent(image), term.residuals(state.sky).image) / term.sums.weight
     return state.with_pixels(image * max(1 + slope / np.vdot(image, term.normal(image)), 0))

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from unfringe.methods.radio.measurement.equation import MeasurementEquation
-from unfringe.methods.radio.measurement.field_term import FieldTerm
 from unfringe.methods.radio.measurement.passes import Comparison, Request
+from unfringe.methods.radio.measurement.predictor import ApparentSky
 from unfringe.methods.radio.measurement.workers import add
-from unfringe.methods.radio.sky.model import SkyModel, Variation
+from unfringe.methods.radio.sky.model import Variation
 from unfringe.methods.radio.sky.variations import host_of
 from unfringe.methods.radio.state import RadioState
 from unfringe.model.types import Array
@@ -41,21 +41,25 @@ class _Sums(NamedTuple):
 
 
 class _CurveGatherer:
+    """The sums of each variation of a sky, given its host's flux and the median baseline."""
+
     def __init__(
-        self, field: FieldTerm, state: RadioState, middle: float, equation: MeasurementEquation
+        self,
+        sky: ApparentSky,
+        hosts: list[float],
+        middle: float,
+        flat: bool,
+        equation: MeasurementEquation,
     ) -> None:
         assert equation.intervals
-        self._field, self._equation, self._middle = field, equation, middle
-        self._stations, sky = equation.intervals.stations, state.sky.within(field.window)
-        self._points = field.imager.predictor(
-            SkyModel(sky.extended, variations=sky.variations), equation.index
-        ).variations
-        self._hosts = [host_of(state.sky, one, field.uv_max)[1] for one in state.sky.variations]
+        self._points, self._grid, self._hosts = sky.variations, sky.grid, hosts
+        self._equation, self._middle, self._flat = equation, middle, flat
+        self._stations = equation.intervals.stations
         self.sums: list[_Sums] | None = None
 
     def _of(self, block: Comparison, one: Variation, spectrum: Array, host: float) -> _Sums:
-        data, grid, count = block.data, self._field.placement.grid, len(one.starts)
-        w = np.zeros(len(data)) if data.w is None or self._field.imager.flat else data.w
+        data, grid, count = block.data, self._grid, len(one.starts)
+        w = np.zeros(len(data)) if data.w is None or self._flat else data.w
         uvwt = data.u, data.v, w, self._equation.log_frequency(data)
         unit, bins = source_visibilities(one.point, grid, spectrum, uvwt), one.bins(data)
         residual, rest = block.values - block.model, block.model - (host + one.flux[bins]) * unit
@@ -162,16 +166,15 @@ def refit(state: RadioState) -> list[Fitted]:
     """One pass over the data, in which no outlier is weighted down."""
     plan, equation, sample = state.term.plan, state.equation, state.term.plan.summary.sample
     middle, works = float(np.median(np.hypot(sample.u, sample.v))), []
+    hosts = [host_of(state.sky, one, plan.uv_max)[1] for one in state.sky.variations]
     for field in plan.fields:
-        request = Request(equation).gathering(
-            "curves", partial(_CurveGatherer, field, state, middle)
-        )
-        works.append(
-            field.over(partial(field.imager.gathered, field.apparent(state.sky, equation), request))
-        )
-    sums, fitted = reduce(add, plan.workers.totals(works))["curves"], []
-    for one, own in zip(state.sky.variations, sums, strict=True):
-        shared = plan.estimator.correlation.factor if one.axis == "time" else 1
-        host = host_of(state.sky, one, plan.uv_max)[1]
-        fitted.append(_fitted(one, own, host, equation.variance * shared))
-    return fitted
+        sky = field.apparent(state.sky, equation)
+        gatherer = partial(_CurveGatherer, sky, hosts, middle, field.imager.flat)
+        request = Request(equation).gathering("curves", gatherer)
+        works.append(field.over(partial(field.imager.gathered, sky, request)))
+    sums = reduce(add, plan.workers.totals(works))["curves"]
+    shared = {"time": plan.estimator.correlation.factor, "frequency": 1.0}
+    return [
+        _fitted(one, own, host, equation.variance * shared[one.axis])
+        for one, own, host in zip(state.sky.variations, sums, hosts, strict=True)
+    ]

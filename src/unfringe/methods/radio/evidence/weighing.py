@@ -5,7 +5,7 @@ import numpy as np
 from unfringe.methods.radio.deconvolution.mask import DETECTION, find_mask
 from unfringe.methods.radio.deconvolution.options import SolverOptions
 from unfringe.methods.radio.evidence.excerpt import excerpt_of
-from unfringe.methods.radio.evidence.folds import folds_of
+from unfringe.methods.radio.evidence.folds import Model, folds_of
 from unfringe.methods.radio.evidence.trials import TROUGH, Evidence, Trials
 from unfringe.methods.radio.measurement.data_sum import DataSum
 from unfringe.methods.radio.measurement.passes import Residuals
@@ -50,10 +50,12 @@ def weigh(state: RadioState, options: SolverOptions, free: bool, reporter: Repor
         best = trials.best_atoms(positive)
     elif with_atoms and (sparse or excerpt.is_whole or not trials.thermal):
         best = trials.best(positive)
-    elif trials.thermal and not signs:
-        return {}
-    else:
+    elif not trials.thermal:
         best = trials.best_wavelets(positive)
+    elif signs:  # a window of a dear image that leaves only noise may still change its sign
+        best = Model(False, 0, positive)
+    else:
+        return {}
     best = trials.with_sign(best) if signs else best
     models = {"best_": best}
     if sparse and not best.atoms:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 from unfringe.methods.grids import shortest_useful
-from unfringe.methods.radio.calibration.closure_start import COHERENT, coherence
+from unfringe.methods.radio.calibration.closure_start import COHERENT, POSITION_LOST, coherence
 from unfringe.methods.radio.calibration.gains import ORDINARY
 from unfringe.methods.radio.calibration.variability import EXTENDED_LINE
 from unfringe.methods.radio.deconvolution.mask import DETECTION
@@ -55,7 +55,7 @@ def missed_signal(term: DataSum, model: Array) -> float:
 
 def _gains(state: RadioState, model: Array) -> Iterator[Diagnostic]:
     equation, sample = state.equation, state.term.plan.summary.sample
-    if coherence(state, model) < COHERENT:
+    if POSITION_LOST in state.records or coherence(state, model) < COHERENT:
         yield Diagnostic(
             "position_lost",
             "The station phases were uncalibrated, so the position of the source is not to be "
