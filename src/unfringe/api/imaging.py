@@ -5,16 +5,19 @@ import re
 import time
 from collections.abc import Callable
 from dataclasses import fields, is_dataclass, replace
-from pathlib import Path
+from pathlib import Path, PurePath
 from threading import Event
 from typing import Any
 
+import numpy as np
 from threadpoolctl import threadpool_limits
 
 from unfringe.api.files import as_sky
 from unfringe.cluster import connect
 from unfringe.io.files import PathLike
 from unfringe.io.formats import Data
+from unfringe.io.images.masks import read_mask
+from unfringe.io.images.single_dish import read_single_dish
 from unfringe.io.results.checkpoint import CheckpointFile
 from unfringe.methods.table import METHODS, RECIPES, default_method, options_of
 from unfringe.methods.uncertainty import uncertainty_maps
@@ -22,6 +25,7 @@ from unfringe.model.array import ArrayData
 from unfringe.model.errors import UnfringeError
 from unfringe.model.grid import Grid
 from unfringe.model.job import Job, Progress
+from unfringe.model.mask import Mask
 from unfringe.model.optical import OpticalData
 from unfringe.model.option import flag, given
 from unfringe.model.resources import cores
@@ -36,6 +40,17 @@ _KINDS = {
     OpticalData: "optical data",
     ArrayData: "array data",
 }
+#: Options that Python may give as paths, quantities or numbers.
+_TEXTS = ("pixel", "rho", "taper", "single_dish")
+
+
+def _mask(source: Any) -> Mask:
+    """From a file, or from a boolean image of the grid's shape."""
+    if isinstance(source, str | PurePath):
+        return read_mask(source)
+    if np.ndim(source) != 2:
+        raise UnfringeError("give the mask as a file, or as a boolean array with two axes")
+    return Mask("the mask", np.nan_to_num(source)[None] != 0)
 
 
 def _shape(size: Any) -> tuple[int, int]:
@@ -56,13 +71,15 @@ def make_job(options: dict[str, Any]) -> Job:
     images = {name: as_sky(options[name]) for name in Settings.images() if name in options}
     shape = _shape(options["size"]) if "size" in options else None
     pixel = Grid((1, 1), to_radians(options["pixel"])).pixel if "pixel" in options else None
+    mask = _mask(options["mask"]) if "mask" in options else None
+    options |= {"mask": mask.name} if mask else {}
     options |= {name: sky.name for name, sky in images.items()}
-    options |= {name: str(options[name]) for name in ("pixel", "rho") if name in options}
+    options |= {name: str(options[name]) for name in _TEXTS if name in options}
     options |= {name: value.item() for name, value in options.items() if hasattr(value, "item")}
     if shape:
         options["size"] = str(shape[0]) if shape[0] == shape[1] else f"{shape[1]}x{shape[0]}"
     settings = Settings(**options)
-    return Job(settings, shape, pixel, images, settings.threads or cores())
+    return Job(settings, shape, pixel, images, settings.threads or cores(), mask=mask)
 
 
 def _choose_method(data: Data, job: Job) -> str:
@@ -152,6 +169,8 @@ def image(
     job = make_job({"method": method, "size": size, "pixel": pixel, "seed": seed, **options})
     job.progress, job.stop = progress, stop
     name = _choose_method(data, job)
+    if path := job.settings.single_dish:
+        job.single_dish = read_single_dish(path, data.observation.rest_frequency)
     if own is not None:
         from unfringe.priors.scaled import check_prior
 

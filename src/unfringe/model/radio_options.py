@@ -25,6 +25,20 @@ class RadioOptions(Options):
         "radio",
         within=(-5, 5),
     )
+    taper: str | None = option(
+        "Weight down long baselines, as smoothing by a Gaussian of this full width would: 1arcsec, "
+        "or MAJOR,MINOR,ANGLE",
+        "radio",
+    )
+    mask: str | None = option("Where emission is allowed: FITS, DS9 or CRTF", "radio")
+    single_dish: str | None = option(
+        "A single dish's FITS image or cube in Jy/beam or K, to fit with the visibilities", "radio"
+    )
+    joint_channels: bool | None = option(
+        "Give a cube one prior across its channels. By default, unless held-out data speak "
+        "against it",
+        "sara",
+    )
     w_term: bool | None = option(
         "Model the w-term. By default it is modelled where it matters", "radio"
     )

@@ -1,6 +1,6 @@
 """Ψ: bell-shaped atoms of unit flux in several widths, one of each width on every pixel."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy import fft
@@ -150,12 +150,13 @@ class Atoms:
         positive: bool,
         most: int,
         weights: Array | float = 1.0,
+        allowed: Sequence[Array] = (),
     ) -> tuple[Array, Array]:
         """The chosen atoms and then up to `most` others, with their inner products with the image.
 
         The others are the peaks that most exceed the floor of their scale, on a lattice about
         half their width apart, and wholly on the grid. Unless `positive`, troughs count too.
-        `weights` scale the floors from pixel to pixel.
+        `weights` scale the floors from pixel to pixel, and `allowed` bars places at each scale.
         """
         scales, places = np.divmod(chosen, image.size)
         products, others, theirs = np.empty(len(chosen)), [], []
@@ -163,6 +164,7 @@ class Atoms:
             products[scales == scale] = plane.reshape(-1)[places[scales == scale]]
             step = max(int(self.widths[scale] / 2), 1)
             height = (plane if positive else np.abs(plane)) / weights
+            height *= allowed[scale] if allowed else 1
             peaks = _peaks(height, floors[scale], self._reach[scale], step)
             others.append(peaks + scale * image.size)
             theirs.append(plane.reshape(-1)[peaks])

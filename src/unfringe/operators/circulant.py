@@ -95,3 +95,18 @@ class Preconditioner:
         if self._smooth:
             first += self._smooth.solve(image, self._weight, self._offset, self._threads)
         return first
+
+
+class CubePreconditioner:
+    """For a cube whose channels are each near a circulant, with these eigenvalues."""
+
+    def __init__(self, spectra: Array, threads: int = 1) -> None:
+        self.spectra, self._threads = spectra, threads
+
+    def prepare(self, weight: float, offset: Array | float) -> None:
+        """As for `Preconditioner`."""
+        self._gains = 1 / (weight * self.spectra + offset)
+
+    def __call__(self, cube: Array) -> Array:
+        pairs = zip(cube, self._gains, strict=True)
+        return np.array([filtered(plane, gains, self._threads) for plane, gains in pairs])

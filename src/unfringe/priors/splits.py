@@ -13,6 +13,7 @@ import numpy as np
 
 from unfringe.model.types import Array, Map
 from unfringe.operators.compiled import kernel, on_parts
+from unfringe.operators.line_frame import LineFrame
 from unfringe.operators.wavelets import WaveletFrame
 from unfringe.priors.norms import Prior
 from unfringe.priors.shrinkage import reweighting
@@ -163,6 +164,69 @@ class SparseAnalysis(Split):
             state.dtype,
         )
         return whole - multiplier, multiplier
+
+
+class LineAnalysis(Split):
+    """‖WΨᵀx‖₁ for the frame of a cube. The weights start at zero."""
+
+    def __init__(self, frame: LineFrame) -> None:
+        self.frame = frame
+        self.sums, self.weights = ([np.zeros(one, "f4") for one in frame.shapes] for _ in range(2))
+        self.arrays = {f"sum{k}": one for k, one in enumerate(self.sums)}
+        self.arrays |= {f"weights{k}": one for k, one in enumerate(self.weights)}
+
+    def shift(self, image: Array) -> None:
+        for state, band in zip(self.sums, self.frame.analysis(image), strict=True):
+            state += band
+
+    def reflect(self, image: Array, relax: float, old: float, new: float) -> Array:
+        def changed(*arrays: Array) -> Array:
+            _reflect_l1(*(one.ravel() for one in arrays), *np.array([relax, old, new, 0], "f4"))
+            return arrays[0]
+
+        bands = self.frame.analysis(image)
+        return self.frame.synthesis(map(changed, bands, self.sums, self.weights))
+
+    def parts(self, threshold: float) -> tuple[Array, Array]:
+        limits = (threshold * one for one in self.weights)
+        multiplier = self.frame.synthesis(map(_clipped, self.sums, limits))
+        return self.frame.synthesis(iter(self.sums)) - multiplier, multiplier
+
+
+@kernel
+def _reflect_sided(
+    plane: Array, state: Array, above: Array, below: Array, relax: float, old: float, new: float
+) -> None:
+    for i in range(plane.size):
+        multiplier = min(max(state[i], -old * below[i]), old * above[i])
+        kept = state[i] - multiplier
+        total = kept + new / old * multiplier + relax * (plane[i] - kept)
+        state[i] = total
+        plane[i] = total - 2 * min(max(total, -new * below[i]), new * above[i])
+
+
+class SidedCost(Split):
+    """A cost of flux for each pixel and sign, `above` and `below` zero. They start infinite."""
+
+    def __init__(self, zeros: Array) -> None:
+        self.above, self.below = np.full((2, *zeros.shape), np.inf, zeros.dtype)
+        self.arrays = {"sum": zeros.copy(), "above": self.above, "below": self.below}
+
+    def allowed(self, image: Array) -> Array:
+        """The nearest image whose cost is finite."""
+        return image * np.isfinite(np.where(image > 0, self.above, self.below))
+
+    def shift(self, image: Array) -> None:
+        self.arrays["sum"] += image
+
+    def reflect(self, image: Array, relax: float, old: float, new: float) -> Array:
+        out, numbers = image.copy(), np.array([relax, old, new], image.dtype)
+        _reflect_sided(out.ravel(), *(one.ravel() for one in self.arrays.values()), *numbers)
+        return out
+
+    def parts(self, threshold: float) -> tuple[Array, Array]:
+        multiplier = np.clip(self.arrays["sum"], -threshold * self.below, threshold * self.above)
+        return self.arrays["sum"] - multiplier, multiplier
 
 
 class PriorSplit(Split):

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from unfringe.model.types import Array, Map
-from unfringe.operators.circulant import Preconditioner
+from unfringe.operators.circulant import CubePreconditioner, Preconditioner
 from unfringe.operators.compiled import dot, kernel, on_parts
 from unfringe.priors.splits import Split
 
@@ -64,7 +64,7 @@ class Admm:
     def __init__(
         self,
         normal: Map,
-        preconditioner: Preconditioner,
+        preconditioner: Preconditioner | CubePreconditioner,
         splits: Sequence[Split],
         start: Array,
         threads: int = 1,

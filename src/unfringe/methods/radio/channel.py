@@ -17,7 +17,7 @@ from unfringe.model.types import Array
 from unfringe.operators.points import FLUX, Stamps
 
 #: A channel counts as empty only while its misfit is under this many times the bound.
-_QUIET = 1.2
+QUIET = 1.2
 #: The neighbour's sky is a start if, at its best scale, it lowers χ² by this much (5σ).
 _ALIKE = 25.0
 #: A warm start takes this many rounds, each worth this many of the prior's reweightings.
@@ -36,9 +36,11 @@ def _dirty(term: DataSum) -> Array:
 
 
 def _is_empty(term: DataSum, positive: bool) -> bool:
-    dirty = term.sums.dirty / term.sums.weight / term.pixel_noise(term.sums.power)
-    return term.sums.power < _QUIET * term.bound and not (
-        find_mask(np.zeros(dirty.shape), dirty, term.psf.circulant, positive).any()
+    array = term.of_array
+    dirty = array.sums.dirty / array.sums.weight / array.pixel_noise(array.sums.power)
+    quiet = term.sums.power < QUIET * term.bound and not np.any(term.plan.emission)
+    return quiet and not (
+        find_mask(np.zeros(dirty.shape), dirty, array.psf.circulant, positive).any()
     )
 
 

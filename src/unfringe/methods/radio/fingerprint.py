@@ -4,6 +4,7 @@ import hashlib
 
 import numpy as np
 
+from unfringe.methods.radio.aids import Aids
 from unfringe.methods.radio.deconvolution.recipe import Recipe
 from unfringe.methods.radio.measurement.data_sum import DataSum
 from unfringe.methods.radio.measurement.dishes import BUILT_IN
@@ -13,10 +14,20 @@ from unfringe.model.sky import Sky
 from unfringe.operators.resample import regrid
 
 #: Options that do not change the image, or that the digest of the problem covers.
-_FREE_OPTIONS = ("threads", "seed", "primary_beam", "size", "pixel", "method", "beam")
+_FREE_OPTIONS = (
+    "threads",
+    "seed",
+    "primary_beam",
+    "size",
+    "pixel",
+    "method",
+    "beam",
+    "mask",
+    "single_dish",
+)
 
 
-def open_journal(term: DataSum, recipe: Recipe, job: Job) -> None:
+def open_journal(term: DataSum, recipe: Recipe, aids: Aids, job: Job) -> None:
     """Open the job's checkpoint, if it has one, for the data as they were read."""
     if not job.checkpoint:
         return
@@ -31,6 +42,8 @@ def open_journal(term: DataSum, recipe: Recipe, job: Job) -> None:
     )
     for array in (summary.sample.u, summary.sample.v, summary.sample.values, beam):
         digest.update(array.tobytes())
+    for aid in (aids.mask, aids.dish.values if aids.dish else None):
+        digest.update(b"" if aid is None else aid.tobytes())
     options = {k: v for k, v in given(job.settings).items() if k not in _FREE_OPTIONS}
     job.open_journal(
         f"{digest.hexdigest()} Recipe(bases={recipe.bases}, reweightings={recipe.reweightings}, "

@@ -5,41 +5,55 @@ from functools import cache
 
 import numpy as np
 
+from unfringe.methods.radio.aids import aids_of
 from unfringe.methods.radio.cube import image_cube
 from unfringe.methods.radio.data.summary import DataSummary, summarise
+from unfringe.methods.radio.data.weighting import asked_beam, tapered
 from unfringe.methods.radio.deconvolution.recipe import Recipe
 from unfringe.methods.radio.measurement.dishes import BUILT_IN
 from unfringe.methods.radio.measurement.fields import Field, fields_of, is_built_in, split_fields
 from unfringe.methods.radio.measurement.grids import mosaic_grid, radio_grid
-from unfringe.methods.radio.plane import PlaneImager
+from unfringe.methods.radio.plane import PlaneImager, dish_of
+from unfringe.methods.radio.products.dish_checks import judge_dish
 from unfringe.methods.radio.products.stored import field_tables
 from unfringe.model.errors import UnfringeError
 from unfringe.model.job import Job
 from unfringe.model.observation import Observation
 from unfringe.model.option import flag
-from unfringe.model.result import Beam, Result
+from unfringe.model.result import Result
 from unfringe.model.settings import Settings
 from unfringe.model.sky import Sky
-from unfringe.model.units import to_radians
 from unfringe.model.visibilities import Visibilities, VisibilityStream, as_stream
 
 #: What the paper's problem does not have.
-_TUNED_ONLY = ("uncertainty", "points", "spectra", "outliers", "self_cal", "bandpass")
+_TUNED_ONLY = (
+    "uncertainty",
+    "points",
+    "spectra",
+    "outliers",
+    "self_cal",
+    "bandpass",
+    "mask",
+    "single_dish",
+    "joint_channels",
+)
 #: The reweightings of a user's prior that has `reweight`.
 _OWN_REWEIGHTINGS = 6
 #: Up to this many polarised visibilities, of 140 bytes, are read once for all their parameters.
 _KEPT = 2_000_000
+#: A taper must keep this part of the weight, which is less than one baseline of any array has.
+_LEAST_KEPT = 1e-5
 
 
-def _asked_beam(text: str) -> Beam:
-    parts = text.split(",") if text.count(",") == 2 else [text, text, "0"]
-    angle = parts[2] + "deg" * (not parts[2].strip()[-1:].isalpha())
-    major, minor, turn = map(to_radians, (*parts[:2], angle))
-    if not major >= minor > 0:
-        raise UnfringeError(
-            f"cannot use --beam {text}; give one width, or both as in 3mas,1mas,20deg"
-        )
-    return Beam(major, minor, turn % np.pi)
+def _check_taper(summary: DataSummary, job: Job) -> None:
+    if taper := asked_beam(job.settings, "taper"):
+        kept = np.average(tapered(summary.sample, taper), weights=summary.sample.weight)
+        if kept < _LEAST_KEPT:
+            raise UnfringeError(
+                f"{summary.observation.name}: --taper {job.settings.taper} is wider than the "
+                "shortest baselines can see, and leaves no data; give a smaller width"
+            )
+        job.choose("taper", job.settings.taper, f"as asked; it keeps {kept:.1%} of the weight")
 
 
 def _refuse_conflicts(recipe: Recipe, seen: Observation, settings: Settings) -> None:
@@ -54,6 +68,8 @@ def _refuse_conflicts(recipe: Recipe, seen: Observation, settings: Settings) -> 
             "each channel of a cube would take its bandpass for the sky; solve for it on the "
             "continuum with --bandpass --calibrated, and make the cube from that file"
         )
+    if settings.joint_channels and not settings.cube:
+        raise UnfringeError("--joint-channels is for cubes; add --cube, or leave it out")
     if settings.cube and settings.spectra:
         raise UnfringeError("a cube has no spectral indices; leave out --spectra or --cube")
 
@@ -85,7 +101,7 @@ def image_radio(recipe: Recipe, data: Visibilities | VisibilityStream, job: Job)
     if job.prior is not None:
         reweightings = _OWN_REWEIGHTINGS * hasattr(job.prior, "reweight")
         recipe = Recipe(None, reweightings, allows_points=True, own=job.prior)
-    beam, stream = _asked_beam(settings.beam) if settings.beam else None, as_stream(data)
+    beam, stream = asked_beam(settings, "beam"), as_stream(data)
     _refuse_conflicts(recipe, seen := stream.observation, settings)
     if seen.line_only and settings.positivity is None:
         job.choose("positivity", "off", "with the continuum gone, absorption is negative")
@@ -99,9 +115,14 @@ def image_radio(recipe: Recipe, data: Visibilities | VisibilityStream, job: Job)
         raise UnfringeError("dishes of several sizes need the tuned solver; leave out --solver")
     aside = max(map(abs, fields[0].aim))
     grid = mosaic_grid(summary, job, fields) if seen.pointings else radio_grid(summary, job, aside)
+    _check_taper(summary, job)
     imager = PlaneImager(recipe, grid, fields, beam)
     if settings.cube:
         result = image_cube(imager, stream, summary, job)
     else:
-        result = imager.image(stream, summary, job)[0]
+        imager = replace(imager, aids=aids_of(summary, grid, job)[0])
+        fit = imager.solve(imager.begin(stream, summary, job), job)
+        result, _, overlap = imager.finish(fit, dish_of(fit.state), stream, job)
+        if overlap and not job.stopped:
+            result = replace(result, parameters=result.parameters | judge_dish(overlap, job))
     return replace(result, tables=result.tables | field_tables(fields, primary, summary.frequency))

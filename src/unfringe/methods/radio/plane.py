@@ -5,8 +5,10 @@ from dataclasses import dataclass, replace
 from operator import methodcaller
 
 import numpy as np
+from scipy.ndimage import map_coordinates
 
 from unfringe.methods.grids import shortest_useful
+from unfringe.methods.radio.aids import Aids
 from unfringe.methods.radio.calibration.examination import Calibrating
 from unfringe.methods.radio.channel import shortcut
 from unfringe.methods.radio.data.intervals import SolutionIntervals
@@ -17,9 +19,11 @@ from unfringe.methods.radio.deconvolution.recipe import Recipe
 from unfringe.methods.radio.fingerprint import open_journal
 from unfringe.methods.radio.fit import Fit
 from unfringe.methods.radio.measurement.data_sum import DataSum
+from unfringe.methods.radio.measurement.dish_term import DishTerm
 from unfringe.methods.radio.measurement.equation import JonesTerm, MeasurementEquation
 from unfringe.methods.radio.measurement.fields import Field
 from unfringe.methods.radio.measurement.plan import Plan, make_plan
+from unfringe.methods.radio.products.dish_checks import Overlap, overlap_of
 from unfringe.methods.radio.products.result import radio_result
 from unfringe.methods.radio.sky.model import SkyModel
 from unfringe.methods.radio.sky.polarisation import solve_stokes
@@ -31,6 +35,11 @@ from unfringe.model.grid import Grid
 from unfringe.model.job import Job
 from unfringe.model.result import Beam, Result
 from unfringe.model.visibilities import VisibilityStream
+from unfringe.operators.points import PLACE
+
+#: Doubts about the total flux, which a single dish measures.
+_SETTLED_BY_DISH = ("unseen_flux", "unstable_flux")
+_NO_AIDS = Aids()
 
 
 def first_sum(plan: Plan, equation: MeasurementEquation | None = None, stage: str = "") -> DataSum:
@@ -52,6 +61,25 @@ def _without_sites(term: DataSum) -> DataSum:
     return first_sum(plan, replace(term.equation, shortest=3 * within))
 
 
+def _within_mask(state: RadioState) -> RadioState:
+    """Without the little that a solver leaves outside the user's mask."""
+    if (mask := state.term.plan.mask) is None:
+        return state
+    sources = state.sky.sources
+    near = map_coordinates(1.0 * mask, sources[:, PLACE].T, order=1, mode="nearest") > 0
+    return state.with_pixels(state.sky.extended * mask, sources[near])
+
+
+def of_array(state: RadioState) -> RadioState:
+    """The same sky, for the visibilities alone."""
+    return replace(state, term=state.term.of_array, found=None) if state.term.plan.others else state
+
+
+def dish_of(state: RadioState) -> DishTerm | None:
+    """Its single dish, if it has one."""
+    return next((one for one in state.term.plan.others if isinstance(one, DishTerm)), None)
+
+
 def _require_stokes(summary: DataSummary) -> None:
     seen, weights = summary.observation, summary.sample.polarised_weight
     for name in seen.stokes[1:]:
@@ -69,6 +97,7 @@ class PlaneImager:
     Attributes:
         beam: The restoring beam, if it is not to be fitted.
         chain: For a channel of a cube, the Jones terms of the whole; it solves for none of its own.
+        aids: Those of the plane in hand.
     """
 
     recipe: Recipe
@@ -76,6 +105,7 @@ class PlaneImager:
     fields: Sequence[Field] = ()
     beam: Beam | None = None
     chain: Mapping[str, JonesTerm] | None = None
+    aids: Aids = _NO_AIDS
 
     def plan(self, stream: VisibilityStream, summary: DataSummary, job: Job, name: str) -> Plan:
         """That of one Stokes parameter."""
@@ -85,24 +115,27 @@ class PlaneImager:
         calibrates = job.settings.self_cal != "off" or bool(job.settings.bandpass)
         return make_plan(part, summary, self.grid, job, self.fields, hands and calibrates)
 
-    def solve(
-        self,
-        stream: VisibilityStream,
-        summary: DataSummary,
-        job: Job,
-        neighbour: SkyModel | None = None,
-    ) -> Fit:
+    def begin(self, stream: VisibilityStream, summary: DataSummary, job: Job) -> RadioState:
+        """The data of Stokes I, gridded, with an empty sky."""
+        _require_stokes(summary)
+        equation = MeasurementEquation(SolutionIntervals.of(summary), summary.frequency)
+        plan = replace(self.plan(stream, summary, job, "I"), mask=self.aids.mask)
+        term = first_sum(plan, replace(equation, chain=self.chain or {}), "gridding")
+        open_journal(term, self.recipe, self.aids, job)
+        term = term if job.settings.solver == "paper" else _without_sites(term)
+        if self.aids.dish:
+            numbers = term.equation.variance, term.sums.weight * float(term.psf.circulant.max())
+            dish = DishTerm.of(self.aids.dish, self.grid.shape, *numbers)
+            term = term.with_other(dish, dish.emission)
+        return RadioState.of(term)
+
+    def solve(self, state: RadioState, job: Job, neighbour: SkyModel | None = None) -> Fit:
         """Stokes I. A channel may start from its neighbour's sky."""
         settings, channel = job.settings, self.chain is not None
-        equation = MeasurementEquation(SolutionIntervals.of(summary), summary.frequency)
-        plan = self.plan(stream, summary, job, "I")
-        term = first_sum(plan, replace(equation, chain=self.chain or {}), "gridding")
-        open_journal(term, self.recipe, job)
         options = SolverOptions.of(self.recipe, settings, job.threads)
         if settings.solver == "paper":
-            return PaperSolver(term, options).solve(job)
-        state = RadioState.of(term := _without_sites(term))
-        calibrating = Calibrating.of(settings, term, self.recipe.allows_points)
+            return PaperSolver(state.term, options).solve(job)
+        calibrating = Calibrating.of(settings, state.term, self.recipe.allows_points)
         solver = TunedSolver(
             options,
             Calibrating(flagging=calibrating.flagging) if channel else calibrating,
@@ -114,23 +147,24 @@ class PlaneImager:
         )
         return (channel and shortcut(solver, state, neighbour)) or solver.solve(state)
 
-    def image(
-        self,
-        stream: VisibilityStream,
-        summary: DataSummary,
-        job: Job,
-        neighbour: SkyModel | None = None,
-    ) -> tuple[Result, RadioState]:
-        """Every Stokes parameter that was read, and the last state of I."""
-        _require_stokes(summary)
-        fit = self.solve(stream, summary, job, neighbour)
-        state, found = fit.state.measured()
+    def finish(
+        self, fit: Fit, dish: DishTerm | None, stream: VisibilityStream, job: Job
+    ) -> tuple[Result, RadioState, Overlap | None]:
+        """Every Stokes parameter that was read, the last state of I, and its test of a single dish.
+
+        The maps, the beam and the checks are those of the array, whose noise is the same all over.
+        """
+        state, found = of_array(whole := _within_mask(fit.state)).measured()
+        overlap = overlap_of(dish, state) if dish else None
+        summary = state.term.plan.summary
         quiet = replace(job, progress=None, stop=None, choices=[], diagnostics=[])
         plans = {k: self.plan(stream, summary, quiet, k) for k in summary.observation.stokes[1:]}
         others = (
             solve_stokes(with_means(state), found, plans, job.settings.seed, job) if plans else {}
         )
-        result = radio_result(replace(fit, state=state), others, self.beam, job)
+        result = radio_result(replace(fit, state=state), others, self.beam, job, whole)
+        for kind in _SETTLED_BY_DISH if overlap else ():
+            job.withdraw(kind)
         if job.journal and self.chain is not None:
             job.journal.save()
-        return result, state
+        return result, state, overlap

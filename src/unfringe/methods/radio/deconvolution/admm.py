@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from unfringe.methods.radio.deconvolution.deltas import Deltas
-from unfringe.methods.radio.deconvolution.mask import find_mask
+from unfringe.methods.radio.deconvolution.mask import barred, find_mask
 from unfringe.methods.radio.deconvolution.options import SolverOptions
 from unfringe.methods.radio.deconvolution.other_priors import sparse_flux_cost
 from unfringe.methods.radio.deconvolution.steering import STRENGTH, Steering
@@ -82,6 +82,7 @@ class AdmmCycle:
         positive = self.options.positive
         self.prior = self.recipe.split(zeros, threads, self.flux, self.term.pixel_noise())
         self.cost = FluxCost(zeros, positive, threads)
+        self.cost.arrays["weights"][...] = barred(zeros, self.term.plan.mask)
         splits: list[Split] = [self.prior, self.cost]
         self.deltas = Deltas(splits, zeros, positive, self.flux, threads) if points else None
         splits = [self.deltas.split] if self.deltas else splits
@@ -177,7 +178,7 @@ class AdmmCycle:
             # That prior is a cost of flux already. More would only make a full field grainier.
             empty = np.mean(costs > 0) > _EMPTY
             weights = np.maximum(costs / self.numbers.strength - 1, 0) * empty
-        self.cost.arrays["weights"][...] = weights
+        self.cost.arrays["weights"][...] = barred(weights, self.term.plan.mask)
 
     def renew(self, round_: int) -> None:
         """Take this round's weights, and the mask, from the current image."""
@@ -188,6 +189,7 @@ class AdmmCycle:
         if not (self._bounded or self.priced):
             model, spectrum = self.term.apparent(admm.x) / noise, self.term.psf.circulant
             mask = find_mask(model, admm.descent / noise, spectrum, self.options.positive)
+            mask |= self.term.plan.emission
             mask |= mask.mean() > _FULL
             self.price_flux(np.where(mask, 0, _FLUX_COST))
         if self.deltas:

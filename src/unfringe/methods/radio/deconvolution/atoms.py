@@ -42,6 +42,8 @@ _CANDIDATES, _MOST_ATOMS = 300, 1500
 _ROUGH, _FINE = 0.25, 30
 #: The range of the damping of the sources' steps; at 1, a move of a pixel costs as their flux does.
 _DAMPING = (1e-3, 3.0)
+#: An atom may have this part of its flux outside the user's mask.
+_SPILLED = 0.01
 _SAVED = ("chosen", "amounts", "weights", "sources", "descent", "_entry")
 _NUMBERS = ("misfit", "cost", "fixed", "reweighted", "travelled", "damping")
 
@@ -86,6 +88,8 @@ class AtomsCycle:
         self.travelled, self.damping, self.fixed, self.reweighted = 0.0, 1.0, False, False
         self.term, self.descent, self.misfit, self.cost = term, np.zeros(shape), 0.0, np.inf
         self._entry = np.ones(shape)  # the factor on the cost of a new atom at each pixel
+        outside = () if term.plan.mask is None else self.atoms.smoothed(1.0 - term.plan.mask)
+        self._allowed = [one < _SPILLED for one in outside]
         self._tabulate()
 
     def _tabulate(self) -> None:
@@ -257,6 +261,7 @@ class AtomsCycle:
             self.options.positive,
             _CANDIDATES,
             self._entry,
+            self._allowed,
         )
         scale, *place = np.unravel_index(chosen, (len(costs), *self.atoms.shape))
         start = np.append(self.amounts, np.zeros(len(chosen) - in_use))

@@ -13,6 +13,13 @@ DETECTION = 4.5
 _RECTIFIED = 0.8
 #: Each detection grows to a square of this many samples of its scale.
 _GROWTH = 5
+#: The cost of flux outside the user's mask, which no signal can pay.
+_BARRED = 1e12
+
+
+def barred(costs: Array, allowed: Array | None) -> Array:
+    """These costs of flux, where the user's mask allows any."""
+    return costs if allowed is None else np.where(allowed, costs, _BARRED)
 
 
 def find_mask(model: Array, residual: Array, spectrum: Array, positive: bool) -> Array:

@@ -28,6 +28,7 @@ from unfringe.methods.radio.measurement.workers import add
 from unfringe.methods.radio.sky.model import SkyModel
 from unfringe.model.errors import UnfringeError
 from unfringe.model.types import Array
+from unfringe.model.units import LIGHT_SPEED
 from unfringe.model.visibilities import Visibilities, concatenate
 from unfringe.operators.points import PLACE
 
@@ -47,6 +48,7 @@ class Gridded:
     Attributes:
         terms, weights: The terms, ready for their products, and ΣW of each.
         sums, beam: As if of one term.
+        array: The same for the visibilities alone, if there are other data.
     """
 
     plan: Plan
@@ -56,6 +58,7 @@ class Gridded:
     sums: Sums
     beam: Array | None
     psf: Psf
+    array: "Gridded | None" = None
 
     @cached_property
     def spectral_moments(self) -> list[Array]:
@@ -108,7 +111,25 @@ def _grid_several(plan: Plan, equation: MeasurementEquation, stage: str) -> Grid
     return Gridded(plan, equation, tuple(terms), weights, sums, sensitivity, whole)
 
 
+def _with_others(array: Gridded, plan: Plan) -> Gridded:
+    """Add the plan's other terms, which see the whole grid with no beam."""
+    terms, found = zip(*_each(replace(plan, fields=()), array.equation, ""), strict=True)
+    own, gain = array.sums, np.ones(plan.grid.shape) if array.beam is None else array.beam
+    more = reduce(add, [one._replace(psfs=one.weight * one.psfs) for one in found])
+    weight = float((depth := own.weight * gain**2 + more.weight).max())
+    sensitivity = np.sqrt(depth / weight)
+    dirty = (gain * own.dirty + more.dirty) / sensitivity
+    sums = Sums(dirty, own.psf + more.psf, _NOTHING, _NOTHING, weight, *np.add(own[5:], more[5:]))
+    psf = array.psf.mixed(more.psfs / more.weight, more.weight / weight, plan.workers.threads)
+    weights = *array.weights, *(one.weight for one in found)
+    return Gridded(
+        plan, array.equation, array.terms + terms, weights, sums, sensitivity, psf, array
+    )
+
+
 def _gridded(plan: Plan, equation: MeasurementEquation, stage: str = "") -> Gridded:
+    if plan.others:
+        return _with_others(_gridded(replace(plan, others=()), equation, stage), plan)
     return (_grid_one if plan.lone else _grid_several)(plan, equation, stage)
 
 
@@ -118,7 +139,7 @@ class DataSum:
 
     Attributes:
         gridded: Its equation may lag behind the present one.
-        raw: The sums under the first equation.
+        raw: The sums of the visibilities under the first equation.
         failed: Whether the model of the w-term has failed, so that A goes through the data.
     """
 
@@ -131,7 +152,18 @@ class DataSum:
     def of(cls, plan: Plan, equation: MeasurementEquation, stage: str = "") -> "DataSum":
         """One pass over the data."""
         gridded = _gridded(plan, equation, stage)
-        return cls(equation, gridded, gridded.sums)
+        return cls(equation, gridded, (gridded.array or gridded).sums)
+
+    def with_other(self, term: DataTerm, emission: Array) -> "DataSum":
+        """With a term that is not visibilities, and where it shows emission. That takes no pass."""
+        others, emission = (*self.plan.others, term), self.plan.emission | emission
+        plan = replace(self.plan, others=others, emission=emission)
+        return replace(self, gridded=_with_others(self.gridded.array or self.gridded, plan))
+
+    @property
+    def of_array(self) -> "DataSum":
+        """That of the visibilities alone."""
+        return replace(self, gridded=self.gridded.array) if self.gridded.array else self
 
     @property
     def plan(self) -> Plan:
@@ -295,6 +327,18 @@ class DataSum:
     def most_seen(self, image: Array) -> float:
         """The most flux of this image that any one field sees."""
         return max(self._seen(image))
+
+    def most_shown(self, sky: SkyModel, shortest: Visibilities) -> float:
+        """The greatest amplitude of this sky on the shortest spacings that these rows measure.
+
+        A mosaic reaches half a dish further in than its baselines (Ekers & Rots 1979).
+        """
+        seen = self.plan.summary.observation
+        if len(set(seen.pointings)) > 1 and seen.dish and shortest.frequency is not None:
+            metres = np.hypot(shortest.u, shortest.v) * LIGHT_SPEED / shortest.frequency
+            factor = 1 - seen.dish / 2 / np.maximum(metres, seen.dish)
+            shortest = replace(shortest, u=shortest.u * factor, v=shortest.v * factor)
+        return float(np.abs(self.predict(sky, shortest)).max())
 
     def best_field(self, sky: SkyModel) -> FieldTerm:
         """The one that has most of this sky's signal."""

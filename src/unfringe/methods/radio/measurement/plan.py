@@ -9,7 +9,7 @@ import numpy as np
 from unfringe.methods.radio.data.noise import NoiseEstimator
 from unfringe.methods.radio.data.partition import Partition, partitions
 from unfringe.methods.radio.data.summary import DataSummary
-from unfringe.methods.radio.data.weighting import DensityWeights
+from unfringe.methods.radio.data.weighting import DensityWeights, asked_beam
 from unfringe.methods.radio.measurement.data_term import DataTerm
 from unfringe.methods.radio.measurement.field_term import FieldTerm
 from unfringe.methods.radio.measurement.fields import Field, Placement
@@ -44,6 +44,8 @@ class Plan:
         fields, others: The terms of the visibilities, and those of any other data.
         noise_bound: The χ² per datum that the user has asked for, if any.
         hands: Whether the partitions keep the two parallel hands.
+        mask: Where the user allows emission; None for everywhere.
+        emission: Where the other data show some, and so measure its flux.
     """
 
     summary: DataSummary
@@ -54,6 +56,8 @@ class Plan:
     others: tuple[DataTerm, ...] = ()
     noise_bound: float | None = None
     hands: bool = False
+    mask: Array | None = None
+    emission: Array | bool = False
 
     @property
     def terms(self) -> tuple[DataTerm, ...]:
@@ -171,7 +175,8 @@ def _field_term(
     imager = Imager(
         DensityWeights(grid), predictor, summary.frequencies, w_term, flat, rough, threads
     )
-    imager = replace(imager, weights=_weights(imager, pieces, job))
+    taper = asked_beam(job.settings, "taper")
+    imager = replace(imager, weights=replace(_weights(imager, pieces, job), taper=taper))
     planes = _w_planes(summary, imager.weights) if w_term else None
     modelled, uv_max = planes is None or planes.error < _MOST_ERROR, summary.longest * grid.pixel
     if planes and modelled:

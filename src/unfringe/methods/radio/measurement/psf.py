@@ -79,6 +79,14 @@ class Psf:
         kept = doubled.copy() if sparse or pixels <= _MOST_PIXELS[1] else None
         return cls(chan, sharp, kept, sparse, smooth)
 
+    def mixed(self, doubled: Array, share: float, threads: int) -> "Psf":
+        """With this share of another PSF, which fills the hole in the uv plane."""
+        other = Psf.of(doubled, doubled, 1.0, None, threads)
+        pairs = (self.circulant, other.circulant), (self.sharp, other.sharp)
+        chan, sharp = ((own + share * (new - own)).astype(own.dtype) for own, new in pairs)
+        kept = None if self.doubled is None else self.doubled + share * (doubled - self.doubled)
+        return Psf(chan, sharp, kept, self.sparse, None)
+
 
 class MeanPsf:
     """Adds up the doubled PSFs of several windows on the doubled grid of this shape."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from unfringe.model.brightness import apparent_restored, beam_gain, corrected
 from unfringe.model.doppler import radio_velocity
-from unfringe.model.result import Result
+from unfringe.model.result import Result, Table
 from unfringe.model.types import Array
 from unfringe.model.units import LIGHT_SPEED
 
@@ -42,16 +42,17 @@ def _moments(total: Result, speeds: Array, noise: Array) -> dict[str, Array]:
     }
 
 
-def with_moments(result: Result, noise: Array) -> Result:
+def with_moments(result: Result, columns: Table) -> Result:
     """The table "spectrum" and, if the line is known, the maps "moment0" to "moment2" and "peak".
 
     Args:
-        noise: Of each channel.
+        columns: More for that table, with the "noise" of each channel.
     """
     assert result.wavelengths is not None
     total, rest = result.intensity, result.observation.rest_frequency
     frequencies = LIGHT_SPEED / result.wavelengths
     spectrum = {"frequency": frequencies, "flux": total.image.sum(axis=(1, 2), dtype=float)}
+    spectrum, noise = spectrum | columns, columns["noise"]
     if not rest or len(frequencies) < 2:
         return replace(result, tables={"spectrum": spectrum})
     speeds = radio_velocity(frequencies, rest) / 1000
