@@ -176,7 +176,8 @@ def image(
             f"{saved[0]}: an earlier run was interrupted; pass --resume to go on, or "
             "--overwrite to start afresh"
         )
-    images = [Path(name) for option in Settings.images() if (name := getattr(settings, option))]
+    inputs = *Settings.images(), "mask", "single_dish"
+    images = [Path(name) for option in inputs if (name := getattr(settings, option))]
     resumes = partial(_goes_on, command, bool(saved)) if resume else None
     products = Products(output, overwrite, report, extras, files + images, asked, resumes)
     products.check()

@@ -7,9 +7,11 @@ from typing import Any, NamedTuple, Protocol
 
 from unfringe.model.errors import UnfringeError
 from unfringe.model.journal import Checkpoint, Journal
+from unfringe.model.mask import Mask
 from unfringe.model.resources import available_bytes
 from unfringe.model.result import Choice
 from unfringe.model.settings import Settings
+from unfringe.model.single_dish import SingleDish
 from unfringe.model.sky import Sky
 from unfringe.model.verdict import Diagnostic, Verdict
 
@@ -84,6 +86,7 @@ class Job:
         cluster: Where to run independent tasks; None for this process.
         journal: What the checkpoint holds; see `open_journal`.
         prior: The user's own prior, in place of the method's.
+        mask, single_dish: What the settings of those names refer to.
     """
 
     settings: Settings = field(default_factory=Settings)
@@ -97,6 +100,8 @@ class Job:
     checkpoint: Checkpoint | None = None
     journal: Journal | None = None
     prior: Any = None
+    mask: Mask | None = None
+    single_dish: SingleDish | None = None
     choices: list[Choice] = field(default_factory=list)
     diagnostics: list[Diagnostic] = field(default_factory=list)
 
@@ -160,4 +165,5 @@ class Job:
         """A quiet copy for one independent task, which may travel to a worker."""
         changes: dict[str, Any] = {"stop": None, "threads": 1} if self.cluster else {}
         changes |= dict.fromkeys(("progress", "cluster", "checkpoint", "journal"))
+        changes |= dict.fromkeys(("mask", "single_dish"))  # a task gets its own planes of them
         return replace(self, choices=[], diagnostics=[], **changes)

@@ -102,7 +102,8 @@ class TunedSolver:
             self.reporter.choose("point sources", value, why if asked is None else "as asked")
         if points and not len(sources):
             state, found = state.with_pixels(None).measured()
-            sources = plain_points(state.term, found)
+            allowed = 1 if term.plan.mask is None else term.plan.mask
+            sources = plain_points(state.term, found._replace(image=found.image * allowed))
         if self.calibrating.spectra:  # their doubled grid comes and goes before ADMM's arrays
             term.gridded.spectral_moments  # noqa: B018
         minor = AdmmCycle(state.term, self.options, points)

@@ -128,5 +128,7 @@ def excerpt_of(state: RadioState, options: SolverOptions) -> Excerpt:
     data = replace(
         left, values=left.values + imager.predict(flat(own, 0), MeasurementEquation(), left)
     )
-    is_whole = max(grid.shape) < _SIDES[1] and not plan.summary.observation.pointings
+    is_whole = max(grid.shape) < _SIDES[1] and not (
+        plan.summary.observation.pointings or plan.others
+    )
     return Excerpt(data, averages, variance, grid, own, points or len(own.sources) > 0, is_whole)

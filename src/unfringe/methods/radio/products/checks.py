@@ -126,6 +126,8 @@ def _structure(
     """What the residual image holds beyond noise, at any scale, beside the dirty image."""
     atoms, noise = Atoms(dirty.shape, min(dirty.shape) / 12), term.pixel_noise(found.misfit)
     left, worst = (found.image / term.sums.weight).astype(np.float32), (0.0, 0.0, 0.0)
+    if not term.plan.lone:  # at the rim only the small dishes see, and their noise is smoother
+        left = term.apparent(left)
     scales = atoms.norms(term.psf.circulant), atoms.widths, *map(atoms.smoothed, (left, dirty))
     for norm, width, residual, whole in zip(*scales, strict=True):
         peak = float(residual.flat[np.abs(residual).argmax()])
@@ -175,14 +177,12 @@ def shortest_baselines(term: DataSum) -> tuple[Array, float]:
     return rows, min(1 / (lengths.min() or 1e-300), np.pi)
 
 
-def _unseen_flux(term: DataSum, sky: SkyModel, model: Array) -> Iterator[Diagnostic]:
+def _unseen_flux(term: DataSum, sky: SkyModel) -> Iterator[Diagnostic]:
     """Whether the image holds far more than the shortest baselines show."""
     rows, scale = shortest_baselines(term)
     # One bright point would make the shortest baselines seem to show all of a resolved-out halo.
-    compact = SkyModel(np.zeros_like(sky.extended), sky.sources, sky.peeled)
-    shown = float(
-        np.abs(model[rows] - term.predict(compact, term.plan.summary.sample.take(rows))).max()
-    )
+    diffuse = SkyModel(sky.extended, indices=sky.indices)
+    shown = term.most_shown(diffuse, term.plan.summary.sample.take(rows))
     # The shortest baselines see the flux of one field, not that of a whole mosaic.
     flux, total = (term.most_seen(image) for image in (sky.extended, sky.image))
     if flux > max(_UNSEEN * shown, shown + _MATTERS * total) + DETECTION * term.pixel_noise():
@@ -244,7 +244,7 @@ def check(fit: Fit, found: Residuals, model: Array) -> Iterator[Diagnostic]:
     yield from (one for one in _pattern(fit, model) if poor or one.verdict != "good")
     # Where the data have known errors, those explain some structure.
     yield from _structure(term, found, dirty, _MATTERS if poor else _MATTERS / 2, fit.positive)
-    yield from _unseen_flux(term, sky, model)
+    yield from _unseen_flux(term, sky)
     if fit.evidence and sky.image.any():
         total = float(term.apparent(sky.image).sum()) if fit.evidence.whole else None
         yield from _held_out(fit.evidence, total)

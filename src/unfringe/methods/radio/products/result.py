@@ -123,8 +123,13 @@ def _shown(state: RadioState, found: Residuals, unit: float) -> Table:
     return fit_table(*(column[rows] for column in shown))
 
 
-def radio_result(fit: Fit, others: dict[str, RadioState], beam: Beam | None, job: Job) -> Result:
-    """All that follows from the fit of Stokes I and the states of the other parameters."""
+def radio_result(
+    fit: Fit, others: dict[str, RadioState], beam: Beam | None, job: Job, whole: RadioState
+) -> Result:
+    """All that follows from the fit of Stokes I and the states of the other parameters.
+
+    `whole` also has the data that are not visibilities, which re-noised solves need.
+    """
     state, found = with_means(fit.state.measured()[0]).measured()
     term, sky, equation, summary = state.term, state.sky, state.equation, state.term.plan.summary
     if np.ndim(found.probe) == 0 or (equation.scales is not None and not found.tally):
@@ -142,6 +147,7 @@ def radio_result(fit: Fit, others: dict[str, RadioState], beam: Beam | None, job
     pulls, skies = station_pulls(term), {name: one.sky for name, one in states.items()}
     errors = source_errors(sky, term, noise, pulls, spectra)
     components = components_of(skies, errors, term.plan, spectra)
+    whole = whole.measured()[0] if fit.minor and whole.term.plan.others else state
     order = np.argsort(-sky.sources[:, FLUX], kind="stable")
     if job.settings.uncertainty and not fit.minor:
         job.warn(
@@ -153,7 +159,7 @@ def radio_result(fit: Fit, others: dict[str, RadioState], beam: Beam | None, job
         job,
         summary.observation,
         sky.image,
-        partial(resample, fit.minor, state, pulls) if fit.minor else None,
+        partial(resample, fit.minor, whole, pulls) if fit.minor else None,
         grid=term.plan.grid,
         chi2={"vis": found.chi2 / found.size / unit} | chi2,
         converged=fit.converged,
