@@ -1,6 +1,6 @@
-"""A whole ALMA project, simulated by CASA's simobserve and imaged by tclean and feather.
+"""A whole ALMA project from CASA's simobserve, imaged by tclean and feather and by unfringe.
 
-    python benchmarks/alma.py [make] [clean]
+    python benchmarks/alma.py [make] [clean] [image]
 
 CASA_PYTHON names a Python that has casatasks, and ALMA_PROJECT the folder for the files. `make`
 writes 12m7m.ms (seven pointings of each array, 60 channels), the total-power cube tp.fits and the
@@ -21,7 +21,7 @@ from astropy import units
 from astropy.coordinates import SkyCoord
 from astropy.io import fits
 from astropy.wcs import WCS, FITSFixedWarning
-from common import OUT, command, main
+from common import OUT, UNFRINGE, command, main
 from scipy import ndimage, signal
 
 FOLDER = Path(os.environ.get("ALMA_PROJECT", OUT / "alma"))
@@ -142,5 +142,15 @@ def clean() -> None:
     show("feather, beam first", FOLDER / "direct.fits", seconds["feather"])
 
 
+def image() -> None:
+    """The one command, on one thread. It fails unless the verdict is good."""
+    words = "12m7m.ms --mosaic --single-dish tp.fits --rest-frequency 230.538GHz --continuum auto"
+    with chdir(FOLDER):
+        more = "--threads 1 --strict --overwrite -o ours.fits"
+        run = command(*UNFRINGE, "image", *words.split(), *more.split())
+    show("unfringe", FOLDER / "ours.pbcor.fits", run.seconds)
+    print(f"{run.gigabytes:.1f} GB")
+
+
 if __name__ == "__main__":
-    main(make=make, clean=clean)
+    main(make=make, clean=clean, image=image)
