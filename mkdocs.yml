@@ -26,6 +26,7 @@ nav:
       - polarisation.md
       - mosaics.md
       - lines.md
+      - single-dish.md
       - stars.md
       - arrays.md
   - Reference:

@@ -14,7 +14,7 @@ from importlib import import_module
 from pathlib import Path
 
 from common import OUT
-from validation import files
+from validation import files, lines
 from validation.draws import draw
 from validation.judging import judge, wsclean_db
 from validation.tables import BASELINE, Row, load, regressions, save, summary
@@ -23,6 +23,8 @@ from validation.tables import BASELINE, Row, load, regressions, save, summary
 def run(name: str, before: Row) -> Row:
     """One case. WSClean is run only if the baseline does not have its score."""
     kind, _, rest = name.partition("/")
+    if kind == "lines":
+        return lines.judge(int(rest), before.get("peer"))
     if kind != "draw":
         return (files.judge_paper if kind == "paper" else files.judge_real)(name)
     one = draw(int(rest))
@@ -55,6 +57,7 @@ def main() -> None:
     seeds = range(*map(int, options.seeds.split(":")))
     parts = {
         "draws": lambda: [f"draw/{seed}" for seed in seeds],
+        "lines": lambda: [f"lines/{seed}" for seed in seeds[: lines.COUNT]],
         "paper": files.paper_names,
         "real": files.real_names,
     }
