@@ -64,7 +64,7 @@ def _beam_width(spectrum: Array, shape: tuple[int, ...]) -> float:
 def _normal(terms: Sequence[DataSum], weights: Array, cube: Array) -> Array:
     """A channel with an empty mask is held at zero, has no weight, and needs no product."""
     pushed = np.zeros_like(cube)
-    for k in np.flatnonzero(weights):
+    for k in np.flatnonzero(weights).tolist():
         pushed[k] = weights[k] * terms[k].normal(cube[k])
     return pushed
 
@@ -82,7 +82,7 @@ class JointCycle:
     ) -> None:
         self._terms, self._positive, self._shared, self._round = terms, positive, shared, 0
         noises = np.array([one.pixel_noise() for one in terms])
-        usual = terms[np.argsort(noises).tolist()[len(noises) // 2]]
+        usual = sorted(terms, key=DataSum.pixel_noise)[len(terms) // 2]
         self._unit, self._spectrum = usual.pixel_noise(), usual.psf.circulant
         self._weights = ((self._unit / noises) ** 2).astype("f4")[:, None, None]
         zeros = np.zeros((len(terms), *usual.plan.grid.shape), "f4")
