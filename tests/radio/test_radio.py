@@ -108,13 +108,12 @@ def test_the_unit_of_flux_does_not_matter(unit):
     assert snr(scaled.image / unit, unfringe.image(data, **GRID).image) > 50
 
 
-def test_flux_far_outside_the_field_stops_with_a_reason():
-    data = radio_data(blobs(), isnr=50)
-    far = 3 * np.exp(2j * np.pi * ARCSEC * (256 * data.u + 259 * data.v))  # beyond any peeling
-    result = unfringe.image(replace(data, values=data.values + far), **GRID)
-    assert result.converged
-    assert "poor_fit" in kinds(result)
-    assert snr(result.image, blobs()) > 8
+def test_flux_two_fields_away_is_peeled():
+    sky = np.pad(blobs(), 48)
+    sky[5, 120] = 3
+    result = unfringe.image(radio_data(sky, isnr=50), **GRID)
+    assert result.converged and result.components[-1].flux == pytest.approx(3, rel=0.01)
+    assert snr(result.image, blobs()) > 20
 
 
 def test_negative_emission_needs_positivity_off():
