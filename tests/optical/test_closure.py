@@ -11,8 +11,8 @@ import unfringe
 from unfringe.methods.optical.data.from_radio import closure_quantities
 from unfringe.methods.optical.search.objective import Problem
 from unfringe.methods.optical.search.starts import likelihood_of
-from unfringe.methods.optical.sky.model import Scene
-from unfringe.methods.optical.sky.parametric import BACKGROUND, PIXELS, STAR, Mixture
+from unfringe.methods.optical.sky.model import SkyModel
+from unfringe.methods.optical.sky.parametric import BACKGROUND, PIXELS, STAR, ParametricModel
 from unfringe.model.job import Job
 from unfringe.model.optical import merge_optical
 from unfringe.operators.components import Source
@@ -31,8 +31,8 @@ GREY = {**GRID, "star": False, "cube": False, "starts": 4}
 COMPANION = Source("disc", 0.1, 0, 9 * MAS, -5 * MAS, MAS).freeing("flux", "east", "north", "size")
 
 
-def mixture(*sources):
-    return Mixture((PIXELS, *sources), 1.6e-6, 1.5 * MAS)
+def parametric(*sources):
+    return ParametricModel((PIXELS, *sources), 1.6e-6, 1.5 * MAS)
 
 
 def observe(sky=SKY, isnr=35):
@@ -67,7 +67,10 @@ def every_observable(rng):
 
 def test_predictions_are_those_of_a_direct_sum(rng):
     data, image = every_observable(rng), SKY.image[::-1]
-    likelihood, scene = likelihood_of(data, False), Scene(unfringe.Grid((32, 32), SKY.pixel), MAS)
+    likelihood, scene = (
+        likelihood_of(data, False),
+        SkyModel(unfringe.Grid((32, 32), SKY.pixel), MAS),
+    )
     values = scene.fourier(likelihood.points).forward(image)
     model = likelihood.predict(values)
     assert len(likelihood.rows) == 7
@@ -97,10 +100,14 @@ def test_predictions_are_those_of_a_direct_sum(rng):
     [
         *({"prior": name} for name in SMOOTH_PRIORS),
         {"channels": WAVES},
-        {"mixture": mixture(STAR._replace(flux=0.4, index=1))},
-        {"mixture": mixture(BACKGROUND._replace(flux=0.2, index=2).freeing("index"), COMPANION)},
-        {"mixture": mixture(BACKGROUND._replace(flux=-0.1))},
-        {"mixture": mixture(COMPANION._replace(free=())), "nodes": 3},
+        {"parametric": parametric(STAR._replace(flux=0.4, index=1))},
+        {
+            "parametric": parametric(
+                BACKGROUND._replace(flux=0.2, index=2).freeing("index"), COMPANION
+            )
+        },
+        {"parametric": parametric(BACKGROUND._replace(flux=-0.1))},
+        {"parametric": parametric(COMPANION._replace(free=())), "nodes": 3},
         {"prior_image": SKY.image},
     ],
 )
@@ -114,7 +121,7 @@ def test_gradient_agrees_with_finite_differences(rng, monkeypatch, extra, weight
     monkeypatch.setattr(ChannelFourier.__init__, "__defaults__", (SeparableDft,))
     extra = dict(extra)
     name, image = extra.pop("prior", "smooth"), extra.pop("prior_image", None)
-    scene = Scene(unfringe.Grid((32, 32), SKY.pixel), 1.5 * MAS, **extra)
+    scene = SkyModel(unfringe.Grid((32, 32), SKY.pixel), 1.5 * MAS, **extra)
     data = every_observable(rng)
     parts = {k: replace(o, band=np.array([0.05])) for k, o in data.observables.items()}
     parts["visdphi"] = parts["visphi"]

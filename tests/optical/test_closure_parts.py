@@ -11,7 +11,7 @@ from reference import MAS, blobs, choice, direct_sum, kinds
 import unfringe
 from unfringe.methods.optical.data.trust import likelihood_of
 from unfringe.methods.optical.search.weight import weighed
-from unfringe.methods.optical.sky.model import Scene
+from unfringe.methods.optical.sky.model import SkyModel
 from unfringe.model.job import Job
 from unfringe.model.optical import Spectrum
 
@@ -86,7 +86,7 @@ def test_a_field_that_cuts_the_source_is_widened_or_warned_of():
 
 def test_smeared_pixels_agree_with_a_mean_over_the_channel(rng):
     likelihood, image = likelihood_of(night(disc(1))), blobs()
-    fourier = Scene(unfringe.Grid((32, 32), 3 * MAS), MAS, nodes=4).measuring(likelihood)
+    fourier = SkyModel(unfringe.Grid((32, 32), 3 * MAS), MAS, nodes=4).measuring(likelihood)
     u, v, _ = likelihood.points
     factors = 1 + BAND * (np.arange(15) - 7) / 15
     image[3, 5] += 50

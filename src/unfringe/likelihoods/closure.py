@@ -124,7 +124,7 @@ class ClosureLikelihood:
         chromatic: Whether visibilities at one (u, v) may differ with wavelength.
 
     Attributes:
-        points: Where the model's visibilities are wanted, and `band` the fractional width there.
+        points: Where the model's visibilities are wanted, and `bandwidth` is Δλ/λ there.
         core: A phasor is V / √(|V|² + core²). That rounds off the singularity of the phase at
             V = 0, which would otherwise trap any descent that has to move a null.
         rows: The span of each observable in `value`, `sigma`, `length`, `wavelength` and `record`.
@@ -142,7 +142,7 @@ class ClosureLikelihood:
         counts = np.concatenate([np.full(len(one), one.u.shape[1]) for one in parts.values()])
         waves = self.wavelength.repeat(counts) * chromatic
         self.points, index, sign = distinct_points(*data.baselines, waves, resolution)
-        self.band = np.bincount(index, joined("band").repeat(counts)) / np.bincount(index)
+        self.bandwidth = np.bincount(index, joined("band").repeat(counts)) / np.bincount(index)
         self.index = np.zeros((len(data), _LEGS), np.int32)
         self.power = np.zeros((len(data), _LEGS), np.int8)
         self.form = np.zeros(len(data), np.int8)

@@ -11,7 +11,7 @@ from unfringe.model.types import Array, Map
 from unfringe.operators.beam import FWHM
 
 
-class SkyModel(Protocol):
+class Predictor(Protocol):
     """A sky with parameters, seen on fixed baselines."""
 
     def __call__(self, parameters: Array, /) -> tuple[Array, Map]:
@@ -76,12 +76,12 @@ class Source(NamedTuple):
         return self._replace(free=tuple(dict.fromkeys(self.free + names)))
 
     def visibilities(
-        self, u: Array, v: Array, band: Array | None = None
+        self, u: Array, v: Array, bandwidth: Array | None = None
     ) -> tuple[Array, dict[str, Array]]:
         """V at unit flux, and its derivative by each free parameter of its place and form.
 
         Args:
-            band: Δλ/λ of flat channels. They smear the fringe by sinc(band·(u·east + v·north)).
+            bandwidth: Δλ/λ of flat channels. They smear the fringe by sinc(bandwidth·(u·east + v·north)).
         """
         value, slopes = np.ones(len(u)), {}
         if self.kind in PROFILES:
@@ -100,10 +100,10 @@ class Source(NamedTuple):
         turns = u * self.east + v * self.north
         fringe = np.exp(-2j * np.pi * turns)
         by_turns = -2j * np.pi * fringe
-        if band is not None:
-            x = np.pi * band * turns + 1e-9
+        if bandwidth is not None:
+            x = np.pi * bandwidth * turns + 1e-9
             contrast = np.sin(x) / x
-            by_turns = by_turns * contrast + fringe * np.pi * band * (np.cos(x) - contrast) / x
+            by_turns = by_turns * contrast + fringe * np.pi * bandwidth * (np.cos(x) - contrast) / x
             fringe = fringe * contrast
         slopes = {name: slope * fringe for name, slope in slopes.items()}
         return value * fringe, slopes | {

@@ -18,12 +18,14 @@ class Smeared:
 
     Args:
         transform: Makes Φ for the baselines times these factors, of shape (nodes, baselines).
-        band: Δλ/λ of each baseline's channel.
+        bandwidth: Δλ/λ of each baseline's channel.
     """
 
-    def __init__(self, transform: Callable[[Array], Transform], band: Array, nodes: int) -> None:
+    def __init__(
+        self, transform: Callable[[Array], Transform], bandwidth: Array, nodes: int
+    ) -> None:
         places, weights = np.polynomial.legendre.leggauss(nodes)
-        self._inner, self._weights = transform(1 + places[:, None] * band / 2), weights / 2
+        self._inner, self._weights = transform(1 + places[:, None] * bandwidth / 2), weights / 2
 
     def forward(self, image: Array) -> Array:
         """Visibilities of the image."""

@@ -29,7 +29,7 @@ from unfringe.methods.optical.search.companions import (
     tell_of_search,
     with_background,
 )
-from unfringe.methods.optical.sky.parametric import Fit, Mixture
+from unfringe.methods.optical.sky.parametric import Fit, ParametricModel
 from unfringe.methods.optical.sky.shapes import (
     FAIR,
     HOPELESS,
@@ -87,7 +87,7 @@ def _placed(fit: Fit, kind: str, job: Job, least: float = 0) -> Model | None:
     if not (found := best_companion(base, 0, least)):
         return None
     new = settle_smearing(found.fit, job.settings.smearing)
-    last = len(new.mixture.sources) - 1
+    last = len(new.parametric.sources) - 1
     if kind != "point":
         wide = resolved(new, last, "disc" if kind == "companion" else kind)
         new = wide if kind != "companion" or wide.earns(new) else new
@@ -99,12 +99,12 @@ def _add(model: Model, kind: str, job: Job) -> Model:
     """One more source: at the centre, unless a place of its own fits better."""
     fit, detections = model
     placed = _placed(fit, kind, job)
-    first = fit.mixture.sources[0].kind
+    first = fit.parametric.sources[0].kind
     if kind != "companion" and (kind, first) != ("point", "point"):
         centred = add_concentric(fit, kind)
-        last = len(centred.mixture.sources) - 1
-        loose = centred.mixture.changing(
-            last, centred.mixture.sources[last].freeing("east", "north")
+        last = len(centred.parametric.sources) - 1
+        loose = centred.parametric.changing(
+            last, centred.parametric.sources[last].freeing("east", "north")
         )
         moved = centred.of(loose).solved()
         centred = moved if moved.earns(centred) else centred
@@ -117,7 +117,7 @@ def _add(model: Model, kind: str, job: Job) -> Model:
 
 def _tilted(fit: Fit, k: int) -> Fit:
     """The fit with the source in place k inclined, if that earns its place."""
-    source = fit.mixture.sources[k].freeing("tilt_east", "tilt_north")
+    source = fit.parametric.sources[k].freeing("tilt_east", "tilt_north")
     starts = (
         source._replace(
             size=1.15 * source.size, tilt_east=0.7 * np.sin(a), tilt_north=0.7 * np.cos(a)
@@ -125,14 +125,14 @@ def _tilted(fit: Fit, k: int) -> Fit:
         for a in np.radians([0, 60, 120])
     )
     best = min(
-        (fit.of(fit.mixture.changing(k, one)).solved(15) for one in starts), key=lambda f: f.chi2
+        (fit.of(fit.parametric.changing(k, one)).solved(15) for one in starts), key=lambda f: f.chi2
     )
     return best.solved() if best.earns(fit, 0.1) else fit
 
 
 def _refined(fit: Fit, job: Job) -> Fit:
     """With the inclinations, spectra and background that the data ask for."""
-    for k, one in enumerate(fit.mixture.sources):
+    for k, one in enumerate(fit.parametric.sources):
         if one.kind in ("ring", "gaussian") and "tilt_east" not in one.free:
             fit = _tilted(fit, k)
         if k and one.kind != "background":
@@ -142,7 +142,7 @@ def _refined(fit: Fit, job: Job) -> Fit:
 
 
 def _build(start: Fit, kinds: tuple[str, ...], job: Job) -> Model:
-    model: Model = first_source(start.mixture, start.likelihood, kinds[0]), ()
+    model: Model = first_source(start.parametric, start.likelihood, kinds[0]), ()
     for kind in kinds[1:]:
         model = _add(model, kind, job)
     return _refined(model[0], job), model[1]
@@ -191,30 +191,30 @@ def _groups(data: OpticalData) -> Array:
     ].ravel()
 
 
-def _again(fit: Fit, groups: Array, generator: np.random.Generator) -> Mixture:
+def _again(fit: Fit, groups: Array, generator: np.random.Generator) -> ParametricModel:
     count = groups.max() + 1
     times = np.bincount(generator.integers(count, size=count), minlength=count)[groups]
     return (
         replace(fit, likelihood=fit.likelihood.altered(fit.likelihood.weight * times))
         .solved(8)
-        .mixture
+        .parametric
     )
 
 
-def _picture(mixture: Mixture, total: float) -> tuple[Grid, Array, Array]:
+def _picture(parametric: ParametricModel, total: float) -> tuple[Grid, Array, Array]:
     """A grid that holds every source, the model on it, and the model without its points."""
     reach = max(
         max(abs(one.east), abs(one.north))
         + one.size
         * (1.5 if one.kind == "gaussian" else 0.6 + 1.5 * one.shape * (one.kind == "ring"))
-        for one in mixture.sources
+        for one in parametric.sources
     )
-    field = max(2.3 * reach, 6 * mixture.fringe)
-    side = int(np.clip(32 * np.ceil(field / mixture.fringe / 4), 128, _MOST_PIXELS))
+    field = max(2.3 * reach, 6 * parametric.fringe)
+    side = int(np.clip(32 * np.ceil(field / parametric.fringe / 4), 128, _MOST_PIXELS))
     grid = Grid((side, side), float(f"{field / side:.3g}"))
     whole, extended = np.zeros((2, side, side))
     for one, share in zip(
-        mixture.sources, true_shares(mixture, np.array(mixture.wavelength)), strict=True
+        parametric.sources, true_shares(parametric, np.array(parametric.wavelength)), strict=True
     ):
         if one.kind != "background":
             whole += (image := total * share * one.draw(grid))
@@ -251,13 +251,17 @@ def fit_model(data: OpticalData, model: str, resamples: int, job: Job) -> Result
     if len(plain) < len(data) and not has_our_sign(fit.likelihood, fit.values, job):
         data, fit = plain, replace(fit, likelihood=likelihood_of(plain))
     fit = fit.solved()
-    mixture, likelihood, middle = fit.mixture, fit.likelihood, np.array(fit.mixture.wavelength)
+    parametric, likelihood, middle = (
+        fit.parametric,
+        fit.likelihood,
+        np.array(fit.parametric.wavelength),
+    )
     if likelihood.count <= len(fit.origin):
         raise UnfringeError(
             f"{data.observation.name}: {likelihood.count} data cannot fix {len(fit.origin)} "
             "parameters; choose a simpler --model, or add data"
         )
-    names = " + ".join(one.kind for one in mixture.sources)
+    names = " + ".join(one.kind for one in parametric.sources)
     job.choose("model", names, "as asked" if kinds else "the simplest that no other beats by 4σ")
     generator, groups, samples = np.random.default_rng(job.settings.seed), _groups(data), []
     for one in in_pool(job.threads, partial(_again, fit, groups), generator.spawn(resamples)):
@@ -272,10 +276,10 @@ def fit_model(data: OpticalData, model: str, resamples: int, job: Job) -> Result
     )
     total = total_flux(data, likelihood, fit.values)
     flux = 1.0 if total is None else float(total.mean())
-    components, parameters = findings(mixture, scatters, flux)
+    components, parameters = findings(parametric, scatters, flux)
     tell_of_background(parameters, job)
-    grid, image, extended = _picture(mixture, flux)
-    tables = spectra(mixture, data.wavelengths, total)
+    grid, image, extended = _picture(parametric, flux)
+    tables = spectra(parametric, data.wavelengths, total)
     tables["limits"] = detection_limits(with_background(fit))
     components = tell_of_search(components, list(detections), tables["limits"], job, grid)
     if detections:

@@ -16,8 +16,8 @@ from unfringe.methods.optical.search.trials import (
     try_wider,
 )
 from unfringe.methods.optical.search.weight import weighed
-from unfringe.methods.optical.sky.chromatic import as_cube, try_colour
-from unfringe.methods.optical.sky.model import Scene
+from unfringe.methods.optical.sky.chromatic import as_cube, try_chromatic
+from unfringe.methods.optical.sky.model import SkyModel
 from unfringe.methods.optical.sky.parametric import STAR
 from unfringe.methods.optical.sky.shapes import Outline, outline, wants_star
 from unfringe.model.job import Job
@@ -29,19 +29,17 @@ from unfringe.priors.smooth import SMOOTH_PRIORS
 
 def _first_image(
     data: OpticalData, job: Job, shapes: Outline
-) -> tuple[Solution, Callable[[Scene], Solution]]:
-    """A rough grey image beside the known sources, and a way to find that of another scene."""
+) -> tuple[Solution, Callable[[SkyModel], Solution]]:
+    """A rough grey image beside the known sources, and a way to find that of another sky model."""
     prior = job.choose_prior(
         list(SMOOTH_PRIORS), "smoothness of √flux keeps faint structure beside bright"
     )
     (grid, fits), likelihood = optical_grid(data, job, shapes=shapes), likelihood_of(data)
-    mixture = shapes.kept.adding(STAR) if wants_star(job.settings) else shapes.kept
-    problem = Problem(Scene(grid, data.fringe, mixture=mixture), prior, likelihood, job)
+    parametric = shapes.kept.adding(STAR) if wants_star(job.settings) else shapes.kept
+    problem = Problem(SkyModel(grid, data.fringe, parametric=parametric), prior, likelihood, job)
     found, start = search(data, problem, fits, len(fits) if shapes.complete else STARTS)
     job.choose("start", start, "it ended best")
-    return found, lambda scene: search(
-        data, Problem(scene, prior, likelihood, job), fits, len(fits)
-    )[0]
+    return found, lambda sky: search(data, Problem(sky, prior, likelihood, job), fits, len(fits))[0]
 
 
 def image_closure(data: OpticalData | Visibilities, job: Job) -> Result:
@@ -58,14 +56,14 @@ def image_closure(data: OpticalData | Visibilities, job: Job) -> Result:
     if doubtful or settings.background:
         found = try_background(found, afresh)
     if doubtful and not chosen:
-        found = try_colour("star", plain, found, afresh, scores)
+        found = try_chromatic("star", plain, found, afresh, scores)
     if doubtful:
         found = try_wider(found)
     found = try_differential(data, found)
     if settings.cube:
         found = as_cube(data, found).descended("first cube", 0.6)
     elif not chosen and (doubtful or "visdphi" in found.problem.likelihood.rows):
-        found = try_colour("cube", data, found, afresh, scores)
+        found = try_chromatic("cube", data, found, afresh, scores)
     found = weighed(try_smearing(found), patient=not data.radio, noise=shapes.noise)
     if doubtful or (data.radio and settings.companions):
         found = try_companions(found, detections)

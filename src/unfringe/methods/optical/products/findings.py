@@ -1,10 +1,10 @@
-"""A fitted mixture as users see it: components and parameters, with their errors."""
+"""A fitted parametric model as users see it: components and parameters, with their errors."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
-from unfringe.methods.optical.sky.parametric import Mixture
+from unfringe.methods.optical.sky.parametric import ParametricModel
 from unfringe.model.component import Component
 from unfringe.model.job import Job
 from unfringe.model.result import Table
@@ -15,9 +15,9 @@ from unfringe.operators.components import PROFILES, Source
 _PERIODS = {"position_angle_deg": 360.0, "major_axis_deg": 180.0}
 
 
-def true_shares(mixture: Mixture, wavelength: Array) -> Array:
+def true_shares(parametric: ParametricModel, wavelength: Array) -> Array:
     """Each source's part of the flux, with any V(0) above one divided out."""
-    shares = np.maximum(mixture.shares(wavelength), 0)
+    shares = np.maximum(parametric.shares(wavelength), 0)
     return shares / shares.sum(axis=0)
 
 
@@ -40,17 +40,19 @@ def _source_numbers(one: Source, share: float) -> dict[str, float]:
     return numbers
 
 
-def _numbers(mixture: Mixture, total: float, star_index: float) -> list[dict[str, float]]:
+def _numbers(
+    parametric: ParametricModel, total: float, star_index: float
+) -> list[dict[str, float]]:
     """Those of the whole sky, and then those of each source that is a component."""
-    middle, first = np.array(mixture.wavelength), mixture.sources[0]
-    shares = true_shares(mixture, middle)
+    middle, first = np.array(parametric.wavelength), parametric.sources[0]
+    shares = true_shares(parametric, middle)
     whole: dict[str, float] = {}
     listed = []
-    central = first.flux + sum(one.flux for one in mixture.sources if one.kind == "star")
-    for k, (one, share) in enumerate(zip(mixture.sources, shares, strict=True)):
+    central = first.flux + sum(one.flux for one in parametric.sources if one.kind == "star")
+    for k, (one, share) in enumerate(zip(parametric.sources, shares, strict=True)):
         if one.kind == "background":
             whole["background"] = share
-            whole |= {"v0": 1 - mixture.shares(middle)[k]} if one.flux < 0 else {}
+            whole |= {"v0": 1 - parametric.shares(middle)[k]} if one.flux < 0 else {}
             whole |= {"background_index": one.index} if "index" in one.free else {}
         elif one.kind != "pixels":
             listed.append(numbers := _source_numbers(one, share * total))
@@ -70,19 +72,19 @@ _PLACE = ("separation_mas", "position_angle_deg")
 
 
 def findings(
-    mixture: Mixture,
-    samples: Sequence[Sequence[Mixture]],
+    parametric: ParametricModel,
+    samples: Sequence[Sequence[ParametricModel]],
     total: float = 1.0,
     star_index: float = 0.0,
 ) -> tuple[list[Component], dict[str, float]]:
     """The components and the parameters.
 
     Args:
-        samples: Sets of scattered mixtures. An error is the greatest scatter that one of them has.
+        samples: Sets of scattered parametric models. An error is the greatest scatter that one of them has.
         total: The flux of the whole sky, in the unit of the image.
         star_index: The assumed spectral index of a star, which sets that of the image.
     """
-    found = _numbers(mixture, total, star_index)
+    found = _numbers(parametric, total, star_index)
     errors: list[dict[str, float]] = [{} for _ in found]
     for some in samples:
         others = [_numbers(one, total, star_index) for one in some]
@@ -93,7 +95,7 @@ def findings(
                     offsets = (offsets + period / 2) % period - period / 2
                 if (error := float(offsets.std(ddof=1))) > errors[k].get(name, 0):
                     errors[k][name] = error
-    kinds = [one.kind for one in mixture.sources if one.kind not in ("pixels", "background")]
+    kinds = [one.kind for one in parametric.sources if one.kind not in ("pixels", "background")]
     components = []
     for kind, numbers, own in zip(kinds, found[1:], errors[1:], strict=True):
         more = {name: float(value) for name, value in numbers.items()}
@@ -103,13 +105,15 @@ def findings(
     return components, parameters | {f"{name}_error": one for name, one in errors[0].items()}
 
 
-def spectra(mixture: Mixture, wavelengths: Array, total: Array | None) -> dict[str, Table]:
+def spectra(
+    parametric: ParametricModel, wavelengths: Array, total: Array | None
+) -> dict[str, Table]:
     """The table of each source's flux by wavelength, if there is anything to tell."""
-    if len(wavelengths) < 2 or (total is None and not any(one.index for one in mixture.sources)):
+    if len(wavelengths) < 2 or (total is None and not any(one.index for one in parametric.sources)):
         return {}
     total = np.ones(len(wavelengths)) if total is None else total
     table = {"wavelength": wavelengths, "total": total}
-    for one, share in zip(mixture.sources, true_shares(mixture, wavelengths), strict=True):
+    for one, share in zip(parametric.sources, true_shares(parametric, wavelengths), strict=True):
         name = "image" if one.kind == "pixels" else one.kind
         same = sum(other.split("_")[0] == name for other in table)
         table[f"{name}_{same + 1}" if same else name] = share * total

@@ -15,13 +15,13 @@ _ROUGHER = 1.75
 
 
 def _with_free_fluxes(found: Solution) -> Solution:
-    first, *others = found.scene.mixture.sources
-    mixture = found.scene.mixture.having(first, *(one.freeing("flux") for one in others))
-    return found.on(replace(found.scene, mixture=mixture))
+    first, *others = found.sky.parametric.sources
+    parametric = found.sky.parametric.having(first, *(one.freeing("flux") for one in others))
+    return found.on(replace(found.sky, parametric=parametric))
 
 
 def resample(
-    found: Solution, sky: Callable[[Solution], Array], generator: np.random.Generator
+    found: Solution, draw: Callable[[Solution], Array], generator: np.random.Generator
 ) -> Array:
     """The image, plus or minus the error that is made in imaging the image itself.
 
@@ -31,21 +31,21 @@ def resample(
     """
     likelihood, truth = found.problem.likelihood, _with_free_fluxes(found)
     squares = likelihood.squares(found.problem.values(found.unknowns))
-    noise, scene = likelihood.noise(generator), truth.scene
+    noise, sky = likelihood.noise(generator), truth.sky
     for rows in likelihood.rows.values():
         noise[rows] *= np.sqrt(max(squares[rows].mean(), 1))
     # Components would not turn with the pixels, and a total flux would not survive the turn.
-    movable = all(one.kind == "background" for one in scene.mixture.sources[1:])
-    movable &= "corrflux" not in likelihood.rows and scene.grid.shape[0] == scene.grid.shape[1]
+    movable = all(one.kind == "background" for one in sky.parametric.sources[1:])
+    movable &= "corrflux" not in likelihood.rows and sky.grid.shape[0] == sky.grid.shape[1]
     turns, side = (int(generator.integers(4)), generator.choice([-1, 1])) if movable else (0, 1)
     moved = np.rot90(found.image, turns, (-2, -1))[..., ::side]
-    truth = replace(truth, unknowns=scene.pack(moved, 1e-6))
+    truth = replace(truth, unknowns=sky.pack(moved, 1e-6))
     clean = likelihood.predict(truth.problem.values(truth.unknowns))
-    start = truth.on(scene, likelihood.altered(value=clean + noise))
+    start = truth.on(sky, likelihood.altered(value=clean + noise))
     again, true = (
-        sky(start.descended("uncertainty", 1, job=found.problem.job.for_task())),
-        sky(truth),
+        draw(start.descended("uncertainty", 1, job=found.problem.job.for_task())),
+        draw(truth),
     )
     error = (again if truth.problem.referenced else align(again, true)) - true
     error = np.rot90(error[..., ::side], -turns, (-2, -1))
-    return sky(found) + generator.choice([-_ROUGHER, _ROUGHER]) * error
+    return draw(found) + generator.choice([-_ROUGHER, _ROUGHER]) * error

@@ -40,22 +40,22 @@ def whole_sky(data: OpticalData, found: Solution, points: bool = True) -> Array:
 
     With correlated fluxes they are in the unit of those. A cube follows the source's spectrum.
     """
-    scene = found.scene
-    waves = np.array(scene.mixture.wavelength) if scene.channels is None else scene.channels
-    shares = true_shares(scene.mixture, waves)[..., None, None]
+    sky = found.sky
+    waves = np.array(sky.parametric.wavelength) if sky.channels is None else sky.channels
+    shares = true_shares(sky.parametric, waves)[..., None, None]
     image = shares[0] * found.image
-    for one, share in zip(scene.mixture.sources[1:], shares[1:], strict=True):
+    for one, share in zip(sky.parametric.sources[1:], shares[1:], strict=True):
         if one.kind != "background" and (points or one.size):
-            image += share * one.draw(scene.grid)
+            image += share * one.draw(sky.grid)
     total = total_flux(data, found.problem.likelihood, found.problem.values(found.unknowns))
-    if total is None or scene.channels is None:
+    if total is None or sky.channels is None:
         return image if total is None else image * total.mean()
-    plane = scene.plane_of(data.wavelengths)
+    plane = sky.plane_of(data.wavelengths)
     return image * (np.bincount(plane, total) / np.maximum(np.bincount(plane), 1))[:, None, None]
 
 
 def _warn(data: OpticalData, found: Solution, chi2: dict[str, float]) -> None:
-    job, grid = found.problem.job, found.scene.grid
+    job, grid = found.problem.job, found.sky.grid
     remedy = (
         "The errors may be too small (--amplitude-floor, --phase-floor), or the source may "
         "change with time (--dates) or wavelength (--cube, --star)."
@@ -81,56 +81,56 @@ def verdict(
     left_out: dict[str, float],
 ) -> Result:
     """The result, from the solution and all that was found on the way."""
-    scene, job, fit = found.scene, found.problem.job, found.fit()
-    mixture, likelihood, asked = scene.mixture, fit.likelihood, job.settings.star_index
-    middle, index = np.array(mixture.wavelength), _RAYLEIGH_JEANS if asked is None else asked
+    sky, job, fit = found.sky, found.problem.job, found.fit()
+    parametric, likelihood, asked = sky.parametric, fit.likelihood, job.settings.star_index
+    middle, index = np.array(parametric.wavelength), _RAYLEIGH_JEANS if asked is None else asked
     chi2, fits = judge(data, likelihood, fit.values)
     total = total_flux(data, likelihood, fit.values)
     flux = 1.0 if total is None else float(total.mean())
-    first, *others = mixture.sources
-    measured = fit.of(mixture.having(first, *(one.freeing("flux") for one in others)))
+    first, *others = parametric.sources
+    measured = fit.of(parametric.having(first, *(one.freeing("flux") for one in others)))
     if shapes.fit and shapes.complete:  # all the data, where the outline had a sample
         measured = replace(shapes.fit, likelihood=likelihood).solved(5)
-    draws = measured.draws(_DRAWS, np.random.default_rng(0)) if len(mixture.sources) > 1 else []
-    best, *draws = (one.changing(0, PIXELS) for one in (measured.mixture, *draws))
+    draws = measured.draws(_DRAWS, np.random.default_rng(0)) if len(parametric.sources) > 1 else []
+    best, *draws = (one.changing(0, PIXELS) for one in (measured.parametric, *draws))
     components, parameters = findings(best, [draws] * bool(draws), flux, index)
     parameters |= {f"left_out_chi2_{name}": value for name, value in left_out.items()}
-    tables, maps = spectra(mixture, data.wavelengths, total), {}
+    tables, maps = spectra(parametric, data.wavelengths, total), {}
     if any(one.kind == "point" for one in components):
         maps["extended"] = whole_sky(data, found, points=False)
     if "star_flux" in parameters:
-        maps["envelope"] = found.image * true_shares(mixture, middle)[0]
-        share = f"{parameters['star_flux']:.4f} at {mixture.wavelength * 1e6:.4f} µm"
+        maps["envelope"] = found.image * true_shares(parametric, middle)[0]
+        share = f"{parameters['star_flux']:.4f} at {parametric.wavelength * 1e6:.4f} µm"
         job.choose("star's share", share, "fitted; it is in the central pixel")
         indices = f"star {index:g}, image {parameters['image_index']:.3f}"
         job.choose("spectral index", indices, "their difference is fitted; F_λ ∝ λ^index")
     tell_of_background(parameters, job)
-    if scene.channels is not None:
-        whole = len(scene.channels) == len(data.wavelengths)
+    if sky.channels is not None:
+        whole = len(sky.channels) == len(data.wavelengths)
         why = "binned; narrow --wavelengths to keep the full resolution"
-        job.choose("channels", len(scene.channels), "those of the data" if whole else why)
+        job.choose("channels", len(sky.channels), "those of the data" if whole else why)
     if shapes.fit and job.settings.companions is not False and not job.stopped:
         # Where shapes fit, they say better than a frozen image what could hide a companion.
         simple = shapes.fit.reduced < 1.3 * max(found.misfit, 1) and shapes.detections == tuple(
             detections
         )
         tables["limits"] = detection_limits(with_background(shapes.fit if simple else fit))
-        components = tell_of_search(components, detections, tables["limits"], job, scene.grid)
-    if scene.nodes > 1 or (detections and likelihood.band.any()):
-        smeared = "modelled" if scene.nodes > 1 else "modelled for companions"
-        why = "from EFF_BAND" if mixture.smeared else "sharp fringes fit better, or as asked"
-        job.choose("smearing", smeared if mixture.smeared else "none", why)
+        components = tell_of_search(components, detections, tables["limits"], job, sky.grid)
+    if sky.nodes > 1 or (detections and likelihood.bandwidth.any()):
+        smeared = "modelled" if sky.nodes > 1 else "modelled for companions"
+        why = "from EFF_BAND" if parametric.smeared else "sharp fringes fit better, or as asked"
+        job.choose("smearing", smeared if parametric.smeared else "none", why)
     _warn(data, found, chi2)
     return conclude(
         job,
         data.observation,
         whole_sky(data, found),
         partial(resample, found, partial(whole_sky, data)),
-        grid=scene.grid,
+        grid=sky.grid,
         chi2=chi2,
         converged=found.converged,
         unit="Jy/pixel" if data.radio else "",
-        wavelengths=middle[None] if scene.channels is None else scene.channels,
+        wavelengths=middle[None] if sky.channels is None else sky.channels,
         beam=beam_of_baselines(likelihood.points.u, likelihood.points.v),
         maps=maps,
         fits=fits,

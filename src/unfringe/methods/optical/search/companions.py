@@ -49,27 +49,27 @@ class Detection(NamedTuple):
     rival: Source | None = None
 
 
-def _band(fit: Fit) -> Array:
-    return fit.likelihood.band * fit.mixture.smeared
+def _bandwidth(fit: Fit) -> Array:
+    return fit.likelihood.bandwidth * fit.parametric.smeared
 
 
 def reach(fit: Fit) -> float:
     """The radius at which a channel's width wipes out the fringe on the median baseline."""
     u, v, _ = fit.likelihood.points
-    blur = float(np.median(np.hypot(u, v) * fit.likelihood.band)) * fit.mixture.fringe
-    return float(np.clip(1 / max(blur, 1e-9), *_RADII)) * fit.mixture.fringe
+    blur = float(np.median(np.hypot(u, v) * fit.likelihood.bandwidth)) * fit.parametric.fringe
+    return float(np.clip(1 / max(blur, 1e-9), *_RADII)) * fit.parametric.fringe
 
 
 def _map(fit: Fit) -> tuple[Grid, Array, Array]:
     """The grid of the search, z on it, and the error of a flux there."""
-    (u, v, _), band, radius = fit.likelihood.points, _band(fit), reach(fit)
-    pixel = fit.mixture.fringe / _SAMPLING
+    (u, v, _), bandwidth, radius = fit.likelihood.points, _bandwidth(fit), reach(fit)
+    pixel = fit.parametric.fringe / _SAMPLING
     grid = Grid((2 * int(radius / pixel) + 2,) * 2, pixel)
     gradient, weight = fit.likelihood.linearised(fit.values)
-    blur = np.hypot(u, v) * band
+    blur = np.hypot(u, v) * bandwidth
     transform = Smeared(
         lambda factors: Nufft(grid, (u * factors).ravel(), (v * factors).ravel(), 1e-3),
-        band,
+        bandwidth,
         min(nodes_for(blur.max() * radius), 16),
     )
     # The mean of sinc² round a circle, to 10%.
@@ -86,9 +86,9 @@ def _variance(fit: Fit, radii: Array) -> Array:
     an excess of scatter in the map of the residuals.
     """
     grid, z, _ = _map(fit)
-    ring = (grid.radius / fit.mixture.fringe).astype(int).ravel()
+    ring = (grid.radius / fit.parametric.fringe).astype(int).ravel()
     sums, counts = (np.append(0, np.bincount(ring, w).cumsum()) for w in (z.ravel() ** 2, None))
-    middle = np.minimum(radii, reach(fit)) / fit.mixture.fringe
+    middle = np.minimum(radii, reach(fit)) / fit.parametric.fringe
     low = np.maximum(0.7 * middle - 1, 0).astype(int)
     high = np.minimum(1.3 * middle + 4, len(sums) - 1).astype(int)
     return np.maximum((sums[high] - sums[low]) / (counts[high] - counts[low]), max(fit.reduced, 1))
@@ -119,9 +119,9 @@ def _gaussian(t: Array | float, fit: Fit) -> Array:
 
 def with_background(fit: Fit) -> Fit:
     """The fit with a free background, which a smeared companion would otherwise stand in for."""
-    if fit.mixture.find("background") is not None or "corrflux" in fit.likelihood.rows:
+    if fit.parametric.find("background") is not None or "corrflux" in fit.likelihood.rows:
         return fit
-    return fit.of(fit.mixture.adding(BACKGROUND)).solved()
+    return fit.of(fit.parametric.adding(BACKGROUND)).solved()
 
 
 def _peaks(fit: Fit, inner: float) -> tuple[list[Source], float]:
@@ -129,13 +129,13 @@ def _peaks(fit: Fit, inner: float) -> tuple[list[Source], float]:
     grid, z, error = _map(fit)
     rows, columns = np.nonzero((z == maximum_filter(z, 3)) & (grid.radius < reach(fit)))
     east, north, height = grid.east[columns], grid.north[rows], z[rows, columns]
-    for k, one in enumerate(fit.mixture.sources):
-        clear = fit.mixture.fringe / 2 if k else inner
+    for k, one in enumerate(fit.parametric.sources):
+        clear = fit.parametric.fringe / 2 if k else inner
         height = height * (np.hypot(east - one.east, north - one.north) >= clear)
-    total = sum(one.flux for one in fit.mixture.sources)
+    total = sum(one.flux for one in fit.parametric.sources)
     share = np.clip(height * error[rows, columns], 1e-4, 0.45)
     # Aliases are as high as the true peak, so of equals the nearer comes first.
-    nearness = 1 - 0.02 * np.log1p(np.hypot(east, north) / fit.mixture.fringe)
+    nearness = 1 - 0.02 * np.log1p(np.hypot(east, north) / fit.parametric.fringe)
     points = [
         Source("point", total * share[k] / (1 - share[k]), 0, east[k], north[k])
         for k in np.argsort(-height * nearness)[:_PEAKS]
@@ -149,7 +149,7 @@ def dirty_peaks(fit: Fit) -> list[tuple[float, float]]:
     likelihood, rows = fit.likelihood, fit.likelihood.rows["visphi"]
     point, sign = likelihood.index[rows, 0], likelihood.power[rows, 0]
     u, v, _ = likelihood.points
-    pixel = fit.mixture.fringe / _SAMPLING
+    pixel = fit.parametric.fringe / _SAMPLING
     grid = Grid((2 * int(reach(fit) / pixel),) * 2, pixel)
     phasors = np.exp(1j * sign * likelihood.value[rows]) / (likelihood.sigma[rows] ** 2 + 0.01)
     dirty = Nufft(grid, u[point], v[point], 1e-3).adjoint(phasors)
@@ -186,10 +186,10 @@ def _bright_trials(fit: Fit, points: list[Source], inner: float) -> list[Fit]:
     even = soft.altered((fit.likelihood.sigma**2 + 0.03**2) ** -1 * ~soft.is_phase)
     points = points + _peaks(rough, inner)[0] + _peaks(replace(fit, likelihood=even), inner)[0]
 
-    total = sum(one.flux for one in fit.mixture.sources)
+    total = sum(one.flux for one in fit.parametric.sources)
     ranked = []
     for point in points:
-        fringe = point.visibilities(*soft.points[:2], _band(fit))[0]
+        fringe = point.visibilities(*soft.points[:2], _bandwidth(fit))[0]
         sides = ((point, fringe), (_turned(point), fringe.conj()))
         trials = (
             (soft((total * fit.values + flux * side) / (total + flux))[0], one._replace(flux=flux))
@@ -197,7 +197,7 @@ def _bright_trials(fit: Fit, points: list[Source], inner: float) -> list[Fit]:
             for flux in (point.flux, 0.1, 0.5)
         )
         ranked.append(min(trials))
-    return [rough.of(fit.mixture.adding(one)).solved(6) for _, one in sorted(ranked)[:_PEAKS]]
+    return [rough.of(fit.parametric.adding(one)).solved(6) for _, one in sorted(ranked)[:_PEAKS]]
 
 
 def best_companion(
@@ -212,34 +212,34 @@ def best_companion(
     points, height = _peaks(fit, inner)
     if not points or height < least * fit.reduced**0.5:
         return None
-    trials = [fit.of(fit.mixture.adding(one)).solved(3) for one in points]
+    trials = [fit.of(fit.parametric.adding(one)).solved(3) for one in points]
     trials = sorted(trials, key=lambda trial: trial.chi2)[:_FINALISTS]
     if bright and fit.reduced > 3:
         trials += sorted(_bright_trials(fit, points, inner), key=lambda one: one.chi2)[:_FINALISTS]
     trials = sorted(
-        (fit.of(trial.mixture).solved(15) for trial in trials), key=lambda one: one.chi2
+        (fit.of(trial.parametric).solved(15) for trial in trials), key=lambda one: one.chi2
     )
-    *others, last = trials[0].mixture.sources
-    trials.append(fit.of(fit.mixture.having(*others, _turned(last))).solved(6))
-    unit, first = min(trial.reduced for trial in trials), fit.mixture.sources[0]
+    *others, last = trials[0].parametric.sources
+    trials.append(fit.of(fit.parametric.having(*others, _turned(last))).solved(6))
+    unit, first = min(trial.reduced for trial in trials), fit.parametric.sources[0]
 
     def cost(trial: Fit) -> float:
         """−2 log posterior, with separations spread evenly in their logarithm."""
-        apart = _apart(trial.mixture.sources[-1], first) / fit.mixture.fringe
+        apart = _apart(trial.parametric.sources[-1], first) / fit.parametric.fringe
         return trial.chi2 / unit + 4 * np.log1p(apart)
 
     best = min(trials, key=cost)
-    point = best.mixture.sources[-1]
+    point = best.parametric.sources[-1]
     variance = _variance(best, np.array([np.hypot(point.east, point.north)]))[0]
     z = _gaussian(np.sqrt(max(fit.solved(5).chi2 - best.chi2, 0) / variance), best)
     rivals = (
-        trial.mixture.sources[-1]
+        trial.parametric.sources[-1]
         for trial in sorted(trials, key=cost)
         if (cost(trial) - cost(best)) * unit < 9 * variance
-        and _apart(trial.mixture.sources[-1], point) > fit.mixture.fringe / 2
+        and _apart(trial.parametric.sources[-1], point) > fit.parametric.fringe / 2
     )
     return Detection(
-        whole.of(best.mixture).solved(), float(_corrected(best, z)), next(rivals, None)
+        whole.of(best.parametric).solved(), float(_corrected(best, z)), next(rivals, None)
     )
 
 
@@ -248,15 +248,15 @@ def detection_limits(fit: Fit) -> Table:
 
     It is a fraction of the total, and allows for all that the other unknowns could absorb.
     """
-    radii = np.geomspace(fit.mixture.fringe / 2, reach(fit), _LIMIT_RINGS)
+    radii = np.geomspace(fit.parametric.fringe / 2, reach(fit), _LIMIT_RINGS)
     angles = np.arange(_LIMIT_SPOKES) * 2 * np.pi / _LIMIT_SPOKES
-    (u, v, _), band = fit.likelihood.points, _band(fit).astype(np.float32)[:, None]
+    (u, v, _), bandwidth = fit.likelihood.points, _bandwidth(fit).astype(np.float32)[:, None]
     along = (np.outer(u, np.sin(angles)) + np.outer(v, np.cos(angles))).astype(np.float32)
     others = np.linalg.qr(fit.jacobian())[0][: len(fit.likelihood.value)]
     errors = []
     for radius in radii.tolist():
         phase = 2 * np.pi * radius * along
-        change = (np.cos(phase) - 1j * np.sin(phase)) * np.sinc(band * along * radius)
+        change = (np.cos(phase) - 1j * np.sin(phase)) * np.sinc(bandwidth * along * radius)
         columns = fit.likelihood.jacobian(fit.values, change - fit.values[:, None])
         power = np.square(columns).sum(axis=0) - np.square(others.T @ columns).sum(axis=0)
         errors.append(np.maximum(power, 1e-12) ** -0.5)
@@ -280,7 +280,7 @@ def tell_of_search(
     """Record the search; returns the components, the companions with their significance."""
     components = list(components)
     for number, found in enumerate(detections, 1):
-        point = found.fit.mixture.sources[-1]
+        point = found.fit.parametric.sources[-1]
         apart = [
             np.hypot(c.east_mas - point.east / MAS, c.north_mas - point.north / MAS)
             for c in components

@@ -7,7 +7,7 @@ import numpy as np
 
 from unfringe.likelihoods.closure import ClosureLikelihood
 from unfringe.methods.optical.data.trust import user_image
-from unfringe.methods.optical.sky.model import Scene
+from unfringe.methods.optical.sky.model import SkyModel
 from unfringe.methods.optical.sky.parametric import Fit
 from unfringe.methods.run import Status, run
 from unfringe.model.job import Job
@@ -24,37 +24,37 @@ _ITERATIONS, _TOLERANCE = 300, 3e-4
 
 
 class Problem:
-    """A scene, the named prior and the data."""
+    """A sky model, the named prior and the data."""
 
-    def __init__(self, scene: Scene, prior: str, likelihood: ClosureLikelihood, job: Job) -> None:
-        self.scene, self.name, self.likelihood, self.job = scene, prior, likelihood, job
-        likeness, beam = user_image(job, "prior_image", scene.grid), scene.fringe / scene.grid.pixel
-        self.prior: SmoothPrior = ImagePrior(prior, scene.shape, beam, likeness)
-        self.fourier = scene.measuring(likelihood)
-        self.sky = scene.at(likelihood, self.fourier)
+    def __init__(self, sky: SkyModel, prior: str, likelihood: ClosureLikelihood, job: Job) -> None:
+        self.sky, self.name, self.likelihood, self.job = sky, prior, likelihood, job
+        likeness, beam = user_image(job, "prior_image", sky.grid), sky.fringe / sky.grid.pixel
+        self.prior: SmoothPrior = ImagePrior(prior, sky.shape, beam, likeness)
+        self.fourier = sky.measuring(likelihood)
+        self.predict = sky.at(likelihood, self.fourier)
         #: Whether the data fix the image's place.
-        self.referenced = "visphi" in likelihood.rows or scene.mixture.find("star") is not None
+        self.referenced = "visphi" in likelihood.rows or sky.parametric.find("star") is not None
         self._levers = self._background = None
-        sources = scene.mixture.sources
+        sources = sky.parametric.sources
         others = sum(one.flux for one in sources if one.kind != "background")
-        for slot, (k, name, scale) in enumerate(scene.mixture.unknowns):
+        for slot, (k, name, scale) in enumerate(sky.parametric.unknowns):
             if (sources[k].kind, name) == ("background", "flux"):
                 self._background = slot, scale / others, sources[k].flux / others
-        if not self.referenced and any(one.east or one.north for one in scene.mixture.sources):
+        if not self.referenced and any(one.east or one.north for one in sky.parametric.sources):
             offsets = np.broadcast_arrays(
-                scene.grid.east, scene.grid.north[:, None], np.zeros(scene.shape)
+                sky.grid.east, sky.grid.north[:, None], np.zeros(sky.shape)
             )
-            planes = scene.size / scene.grid.radius.size
-            self._levers = np.reshape(offsets[:2], (2, -1)) / (scene.fringe * planes)
+            planes = sky.size / sky.grid.radius.size
+            self._levers = np.reshape(offsets[:2], (2, -1)) / (sky.fringe * planes)
 
     def objective(self, weight: float, likelihood: ClosureLikelihood | None = None) -> Objective:
         """χ² + weight·prior, as a function of the unknowns. `likelihood` may have other weights."""
-        scene, size, misfit = self.scene, self.scene.size, likelihood or self.likelihood
+        sky, size, misfit = self.sky, self.sky.size, likelihood or self.likelihood
 
         def evaluate(unknowns: Array) -> tuple[float, Array]:
-            (root, to_unknowns), offsets = scene.root(unknowns), unknowns[size:]
+            (root, to_unknowns), offsets = sky.root(unknowns), unknowns[size:]
             parameters = np.concatenate([(root * root).ravel(), offsets])
-            values, back = self.sky(parameters)
+            values, back = self.predict(parameters)
             total, slope = misfit(values)
             gradient = back(slope).astype(float, copy=False)
             if self._levers is not None:  # companions are placed from the image's photocentre
@@ -70,7 +70,7 @@ class Problem:
                 by_excess = _MISCALIBRATION * misfit.count * (excess / rounded - 1) / 2
                 gradient[size + slot] += scale * (by_excess - weight * roughness * part**2)
             if len(offsets):
-                penalty, stiffness = scene.mixture.penalty(offsets)
+                penalty, stiffness = sky.parametric.penalty(offsets)
                 total += penalty @ penalty
                 gradient[size:] += 2 * penalty * stiffness
             by_root = 2 * root * gradient[:size].reshape(root.shape)
@@ -81,7 +81,7 @@ class Problem:
 
     def values(self, unknowns: Array) -> Array:
         """The model's visibilities."""
-        return self.sky(np.append(self.scene.image(unknowns), unknowns[self.scene.size :]))[0]
+        return self.predict(np.append(self.sky.image(unknowns), unknowns[self.sky.size :]))[0]
 
     def misfit(self, unknowns: Array) -> float:
         """χ² per datum."""
@@ -102,9 +102,9 @@ class Solution:
     history: list[float] = field(default_factory=list)
 
     @cached_property
-    def scene(self) -> Scene:
+    def sky(self) -> SkyModel:
         """With the components as they now are."""
-        return self.problem.scene.settled(self.unknowns)
+        return self.problem.sky.settled(self.unknowns)
 
     @cached_property
     def misfit(self) -> float:
@@ -114,23 +114,23 @@ class Solution:
     @property
     def image(self) -> Array:
         """The pixels, at unit flux."""
-        return self.scene.image(self.unknowns)
+        return self.sky.image(self.unknowns)
 
     @property
     def roughness(self) -> float:
         """The prior, at unit weight."""
-        return self.problem.prior.value(self.scene.root(self.unknowns)[0])
+        return self.problem.prior.value(self.sky.root(self.unknowns)[0])
 
     def fit(self) -> Fit:
         """The components beside the data, with the pixels held fixed."""
         pixels = self.problem.fourier.forward(self.image)
-        return Fit(self.scene.mixture, self.problem.likelihood, pixels)
+        return Fit(self.sky.parametric, self.problem.likelihood, pixels)
 
-    def on(self, scene: Scene, likelihood: ClosureLikelihood | None = None) -> "Solution":
+    def on(self, sky: SkyModel, likelihood: ClosureLikelihood | None = None) -> "Solution":
         """The same image as the start of another problem."""
         old = self.problem
-        problem = Problem(scene, old.name, likelihood or old.likelihood, old.job)
-        start = scene.take_over(old.scene, self.unknowns)
+        problem = Problem(sky, old.name, likelihood or old.likelihood, old.job)
+        start = sky.take_over(old.sky, self.unknowns)
         return replace(self, problem=problem, unknowns=start, converged=False)
 
     def descended(

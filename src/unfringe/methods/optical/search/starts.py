@@ -17,8 +17,8 @@ from unfringe.methods.optical.data.trust import (
 )
 from unfringe.methods.optical.search.objective import Problem, Solution
 from unfringe.methods.optical.search.quick_fits import QuickFit, quick_fits, random_start
-from unfringe.methods.optical.sky.model import Scene
-from unfringe.methods.optical.sky.parametric import Mixture
+from unfringe.methods.optical.sky.model import SkyModel
+from unfringe.methods.optical.sky.parametric import ParametricModel
 from unfringe.methods.optical.sky.shapes import Outline
 from unfringe.methods.parallel import spread
 from unfringe.methods.run import once
@@ -78,7 +78,7 @@ def optical_grid(
 ) -> tuple[Grid, list[QuickFit]]:
     """The grid for these data, and the quick fits that sized it beside any known sources."""
     longest, field, why = 1 / data.fringe, usual_field(data), "a little more than the widest fringe"
-    known = shapes.kept if shapes else Mixture()
+    known = shapes.kept if shapes else ParametricModel()
     likelihood = softened(likelihood_of(thinned(data), len(known.sources) > 1), 9, 0.15)
     rest, share = np.zeros(1), np.ones(1)
     if len(known.sources) > 1:
@@ -100,37 +100,37 @@ def optical_grid(
     return grid, fits
 
 
-def _starts(scene: Scene, fits: list[QuickFit], starts: int, job: Job) -> list[Candidate]:
-    grid, generator = scene.grid, np.random.default_rng(job.settings.seed)
+def _starts(sky: SkyModel, fits: list[QuickFit], starts: int, job: Job) -> list[Candidate]:
+    grid, generator = sky.grid, np.random.default_rng(job.settings.seed)
     own = user_image(job, "start", grid)
     count = job.settings.starts or (starts if own is None else 1)
     offered = [("your start", own), ("your prior image", user_image(job, "prior_image", grid))]
     offered += [(f"the best {fit.name}", fit.draw(grid)) for fit in fits]
     images = [(name, image) for name, image in offered if image is not None][:count]
-    extent = np.clip(min(fit.extent for fit in fits[:2]), 3 * scene.fringe, grid.field)
+    extent = np.clip(min(fit.extent for fit in fits[:2]), 3 * sky.fringe, grid.field)
     while len(images) < count:
         size = min(extent * generator.uniform(0.7, 1.6), grid.field)
         images.append(("a random image", random_start(grid, size, generator)))
-    candidates = [Candidate(0, name, scene.pack(image)) for name, image in images]
-    for slot, (k, name, scale) in enumerate(scene.mixture.unknowns, scene.size):
-        if (scene.mixture.sources[k].kind, name) == ("star", "flux"):
+    candidates = [Candidate(0, name, sky.pack(image)) for name, image in images]
+    for slot, (k, name, scale) in enumerate(sky.parametric.unknowns, sky.size):
+        if (sky.parametric.sources[k].kind, name) == ("star", "flux"):
             for candidate in candidates:  # the star has 20 to 70% of the flux
                 candidate.unknowns[slot] = generator.uniform(-1.4, 0.85) / scale
     return candidates
 
 
 def _advance(
-    scene: Scene, likelihood: ClosureLikelihood, job: Job, stage: Stage, candidate: Candidate
+    sky: SkyModel, likelihood: ClosureLikelihood, job: Job, stage: Stage, candidate: Candidate
 ) -> Candidate:
-    problem = Problem(scene, "smooth", softened(likelihood, stage.reach, stage.floor), job)
+    problem = Problem(sky, "smooth", softened(likelihood, stage.reach, stage.floor), job)
     objective = problem.objective(stage.prior_weight * likelihood.count)
     found = minimise(objective, candidate.unknowns, stage.iterations, 1e-3)
     return Candidate(found.value, candidate.name, found.x)
 
 
-def _race(data: OpticalData, scene: Scene, candidates: list[Candidate], job: Job) -> State:
-    likelihood = likelihood_of(thinned(data), len(scene.mixture.sources) > 1)
-    advance = partial(_advance, scene, likelihood, job.for_task())
+def _race(data: OpticalData, sky: SkyModel, candidates: list[Candidate], job: Job) -> State:
+    likelihood = likelihood_of(thinned(data), len(sky.parametric.sources) > 1)
+    advance = partial(_advance, sky, likelihood, job.for_task())
     for done, stage in enumerate(_STAGES):
         # The user's start, and a binary, already fit long baselines; a taper would undo that.
         waiting = [
@@ -153,18 +153,18 @@ def search(
 
     The search is grey and on a coarser grid, and the only component that it moves is a star.
     """
-    scene, job, mixture = problem.scene, problem.job, problem.scene.mixture
-    held = (one if one.kind == "star" else one._replace(free=()) for one in mixture.sources)
+    sky, job, parametric = problem.sky, problem.job, problem.sky.parametric
+    held = (one if one.kind == "star" else one._replace(free=()) for one in parametric.sources)
     coarse = replace(
-        scene.coarse(), channels=None, edges=None, mixture=mixture.having(*held), nodes=1
+        sky.coarse(), channels=None, edges=None, parametric=parametric.having(*held), nodes=1
     )
     candidates = _starts(coarse, fits, starts, job)
     best = once(partial(_race, data, coarse, candidates, job), job, "searching")
-    if (k := mixture.find("star")) is not None:
-        star = coarse.settled(best["unknowns"]).mixture.sources[k]
-        scene = replace(scene, mixture=mixture.changing(k, star))
-        problem = Problem(scene, problem.name, problem.likelihood, job)
-    found = Solution(problem, scene.take_over(coarse, best["unknowns"]), 0)
+    if (k := parametric.find("star")) is not None:
+        star = coarse.settled(best["unknowns"]).parametric.sources[k]
+        sky = replace(sky, parametric=parametric.changing(k, star))
+        problem = Problem(sky, problem.name, problem.likelihood, job)
+    found = Solution(problem, sky.take_over(coarse, best["unknowns"]), 0)
     weight = _FIRST_WEIGHT * problem.likelihood.count
     weight *= 1 if problem.name == "smooth" else 10 / found.roughness
     found = found.descended("first image", 0.3, weight, softened(problem.likelihood, 9, 0.02))

@@ -13,8 +13,8 @@ from unfringe.methods.optical.search.companions import (
     with_background,
 )
 from unfringe.methods.optical.search.objective import Solution
-from unfringe.methods.optical.sky.model import Scene
-from unfringe.methods.optical.sky.parametric import BACKGROUND, Mixture
+from unfringe.methods.optical.sky.model import SkyModel
+from unfringe.methods.optical.sky.parametric import BACKGROUND, ParametricModel
 from unfringe.methods.optical.sky.shapes import FAIR, HOPELESS, MOST_COMPANIONS, settle_smearing
 from unfringe.model.grid import Grid
 from unfringe.model.optical import OpticalData
@@ -47,13 +47,13 @@ def _better(trial: Solution, found: Solution, part: float = _GAIN) -> bool:
     return gain > max(part, 25 / found.problem.likelihood.count) * found.misfit
 
 
-def _with(found: Solution, mixture: Mixture, stage: str) -> Solution:
-    return found.on(replace(found.scene, mixture=mixture)).descended(stage, TRIAL)
+def _with(found: Solution, parametric: ParametricModel, stage: str) -> Solution:
+    return found.on(replace(found.sky, parametric=parametric)).descended(stage, TRIAL)
 
 
 def rim_flux(found: Solution) -> float:
     """The part of the flux that lies near the edge of the field."""
-    rows, columns = (max(int(_RIM * side), 1) for side in found.scene.grid.shape)
+    rows, columns = (max(int(_RIM * side), 1) for side in found.sky.grid.shape)
     return float(1 - found.image[..., rows:-rows, columns:-columns].sum() / found.image.sum())
 
 
@@ -62,15 +62,15 @@ def try_wider(found: Solution) -> Solution:
     job = found.problem.job
     sparse = len(np.unique(found.problem.likelihood.record)) < _FEWEST_RECORDS
     for _ in range(0 if job.shape or sparse else _MOST_WIDENINGS):
-        scene, rim = found.scene, rim_flux(found)
-        side = min(16 * int(np.ceil(_WIDER * scene.grid.shape[0] / 16)), 128)
-        pixel = job.pixel or min(_WIDER * scene.grid.field / side, scene.fringe / 2.5)
-        pixel = float(f"{max(pixel, scene.grid.pixel):.4g}")
-        side = min(16 * int(np.ceil(0.99 * _WIDER * scene.grid.field / pixel / 16)), _WIDEST)
-        if (rim < CUT_OFF and found.misfit < 2) or side * pixel < 1.1 * scene.grid.field:
+        sky, rim = found.sky, rim_flux(found)
+        side = min(16 * int(np.ceil(_WIDER * sky.grid.shape[0] / 16)), 128)
+        pixel = job.pixel or min(_WIDER * sky.grid.field / side, sky.fringe / 2.5)
+        pixel = float(f"{max(pixel, sky.grid.pixel):.4g}")
+        side = min(16 * int(np.ceil(0.99 * _WIDER * sky.grid.field / pixel / 16)), _WIDEST)
+        if (rim < CUT_OFF and found.misfit < 2) or side * pixel < 1.1 * sky.grid.field:
             break
         found = found.descended("trying a wider field", TRIAL)
-        trial = found.on(replace(found.scene, grid=Grid((side, side), pixel)))
+        trial = found.on(replace(found.sky, grid=Grid((side, side), pixel)))
         trial = trial.descended("trying a wider field", 2 * TRIAL)
         freed = rim > 2 * CUT_OFF and rim_flux(trial) < rim / 2 and trial.misfit < found.misfit
         if job.stopped or not (freed or _better(trial, found, _GAIN * (1 + (rim < CUT_OFF)))):
@@ -78,44 +78,44 @@ def try_wider(found: Solution) -> Solution:
         found, field = trial, f"{side} × {side} ({format_angle(side * pixel)})"
         job.choose("size", field, "widened, as the source needs more room")
         if not job.pixel:
-            sampling = f"{scene.fringe / pixel:.2g} pixels across the finest fringe"
+            sampling = f"{sky.fringe / pixel:.2g} pixels across the finest fringe"
             job.choose("pixel", format_angle(pixel), sampling)
     return found
 
 
-def try_background(found: Solution, afresh: Callable[[Scene], Solution]) -> Solution:
+def try_background(found: Solution, afresh: Callable[[SkyModel], Solution]) -> Solution:
     """Free V(0), which a background lowers and a faulty calibration may raise.
 
     Args:
-        afresh: Searches for the image of a scene from new starts.
+        afresh: Searches for the image of a sky model from new starts.
     """
-    job, mixture = found.problem.job, found.scene.mixture
+    job, parametric = found.problem.job, found.sky.parametric
     asked = job.settings.background
-    if asked is False or mixture.find("background") is not None:
+    if asked is False or parametric.find("background") is not None:
         return found
     if not asked and (found.misfit < 1 or "corrflux" in found.problem.likelihood.rows):
         return found
     found = found.descended("trying a background", TRIAL)
-    mixture = found.scene.mixture
-    trial = _with(found, mixture.adding(BACKGROUND), "trying a background")
-    *others, background = trial.scene.mixture.sources
+    parametric = found.sky.parametric
+    trial = _with(found, parametric.adding(BACKGROUND), "trying a background")
+    *others, background = trial.sky.parametric.sources
     # A raised V(0) also buys freedom from positivity, which fits noise; so it must do far more.
     earned = background.flux > 0 or (found.misfit > GOOD and trial.misfit < 0.4 * found.misfit)
     earned &= background.flux > 1 / _HIGHEST_V0 - 1
     if not (asked or (earned and _better(trial, found))):
         return found
     if background.flux > 0 and np.ptp(found.problem.likelihood.wavelength):
-        coloured = mixture.having(*others, background.freeing("index"))
-        return _with(trial, coloured, "trying a background")
+        chromatic = parametric.having(*others, background.freeing("index"))
+        return _with(trial, chromatic, "trying a background")
     if background.flux > 0:
         return trial
     # The image has shrunk to meet V² above one, and may be trapped so. V(0) is then held, or a
     # heavier prior would raise it further, to pay for a smooth halo.
-    again = afresh(trial.scene).descended("trying a background", TRIAL)
+    again = afresh(trial.sky).descended("trying a background", TRIAL)
     trial = min(trial, again, key=lambda one: one.misfit)
-    *others, background = trial.scene.mixture.sources
+    *others, background = trial.sky.parametric.sources
     return trial.on(
-        replace(trial.scene, mixture=mixture.having(*others, background._replace(free=())))
+        replace(trial.sky, parametric=parametric.having(*others, background._replace(free=())))
     )
 
 
@@ -123,10 +123,10 @@ def _centred(found: Solution, point: Source) -> tuple[Solution, Source]:
     """Both moved so that the image's photocentre, from which points are placed, is the origin."""
     if found.problem.referenced:
         return found, point
-    grid, image = found.scene.grid, found.image
+    grid, image = found.sky.grid, found.image
     east, north = ((image * axis).sum() / image.sum() for axis in (grid.east, grid.north[:, None]))
-    found = found.on(found.scene)
-    moved = found.scene.pack(shift(image, -north / grid.pixel, east / grid.pixel), 1e-6)
+    found = found.on(found.sky)
+    moved = found.sky.pack(shift(image, -north / grid.pixel, east / grid.pixel), 1e-6)
     point = point._replace(east=point.east - east, north=point.north - north)
     return replace(found, unknowns=moved), point
 
@@ -142,14 +142,14 @@ def try_companions(found: Solution, detections: list[Detection]) -> Solution:
         best = best_companion(fit, 0, HOPELESS, bright=False)
         if best is None or best.significance < THRESHOLD:
             break
-        mixture = settle_smearing(best.fit, job.settings.smearing).mixture
-        point = mixture.sources[-1]
-        grid = found.scene.grid
+        parametric = settle_smearing(best.fit, job.settings.smearing).parametric
+        point = parametric.sources[-1]
+        grid = found.sky.grid
         if (found.image * point.draw(grid)).sum() > 0.03 * found.image.max():
             break  # a bright part of the image, which the prior has blurred
         start, point = _centred(found, point)
-        mixture = replace(start.scene.mixture.adding(point), smeared=mixture.smeared)
-        trial = _with(start, mixture, "adding a companion")
+        parametric = replace(start.sky.parametric.adding(point), smeared=parametric.smeared)
+        trial = _with(start, parametric, "adding a companion")
         if trial.misfit > max(FAIR, found.misfit / 2):
             break  # something else is wrong, and a point only hides some of it
         found = trial
@@ -159,11 +159,11 @@ def try_companions(found: Solution, detections: list[Detection]) -> Solution:
 
 def try_smearing(found: Solution) -> Solution:
     """Smear the pixels too, if that changes the model by more than a small part of the errors."""
-    scene, likelihood, job = found.scene, found.problem.likelihood, found.problem.job
-    blur = (np.hypot(*likelihood.points[:2]) * likelihood.band).max()
-    if not (scene.mixture.smeared and blur):
+    sky, likelihood, job = found.sky, found.problem.likelihood, found.problem.job
+    blur = (np.hypot(*likelihood.points[:2]) * likelihood.bandwidth).max()
+    if not (sky.parametric.smeared and blur):
         return found
-    trial = found.on(replace(scene, nodes=min(nodes_for(blur * scene.grid.field / 2), 6)))
+    trial = found.on(replace(sky, nodes=min(nodes_for(blur * sky.grid.field / 2), 6)))
     sharp, smeared = (
         likelihood.residuals(one.problem.values(one.unknowns)) for one in (found, trial)
     )
@@ -182,7 +182,7 @@ def try_differential(data: OpticalData, found: Solution) -> Solution:
     """Bring in the differential phases that were held back, unless they have the other sign."""
     if "visdphi" in found.problem.likelihood.rows or "visdphi" not in data.observables:
         return found
-    trial = found.on(found.scene, likelihood_of(data))
+    trial = found.on(found.sky, likelihood_of(data))
     if has_our_sign(
         trial.problem.likelihood, trial.problem.values(trial.unknowns), trial.problem.job
     ):

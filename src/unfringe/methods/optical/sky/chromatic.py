@@ -8,7 +8,7 @@ import numpy as np
 from unfringe.methods.optical.data.trust import MOST_CHANNELS, cube_channels, softened
 from unfringe.methods.optical.search.objective import Solution
 from unfringe.methods.optical.search.trials import TRIAL
-from unfringe.methods.optical.sky.model import Scene
+from unfringe.methods.optical.sky.model import SkyModel
 from unfringe.methods.optical.sky.parametric import STAR
 from unfringe.model.optical import OpticalData
 from unfringe.model.resources import require_memory
@@ -69,23 +69,23 @@ def _bins(found: Solution, waves: Array) -> Array:
 def as_cube(data: OpticalData, found: Solution) -> Solution:
     """The start of a cube whose planes are all this image. They crowd where the sky changes."""
     job, waves = found.problem.job, data.wavelengths
-    scene = replace(found.scene, channels=cube_channels(data, job.for_task()))
+    sky = replace(found.sky, channels=cube_channels(data, job.for_task()))
     if len(waves) > 2 * MOST_CHANNELS:
         starts = _bins(found, waves)
         channels = np.array([one.mean() for one in np.split(waves, starts[1:])])
-        scene = replace(scene, channels=channels, edges=(waves[starts - 1] + waves[starts])[1:] / 2)
-    if not (job.shape or job.pixel) and scene.size > _MOST_VOXELS:
-        sampling = scene.fringe / scene.grid.pixel * (_MOST_VOXELS / scene.size) ** 0.5
-        scene = scene.coarse(max(sampling, 3))
-    require_memory(400.0 * scene.size, "this cube", "lower --size or narrow --wavelengths")
-    return found.on(scene)
+        sky = replace(sky, channels=channels, edges=(waves[starts - 1] + waves[starts])[1:] / 2)
+    if not (job.shape or job.pixel) and sky.size > _MOST_VOXELS:
+        sampling = sky.fringe / sky.grid.pixel * (_MOST_VOXELS / sky.size) ** 0.5
+        sky = sky.coarse(max(sampling, 3))
+    require_memory(400.0 * sky.size, "this cube", "lower --size or narrow --wavelengths")
+    return found.on(sky)
 
 
 def _left_out(start: Solution, out: Array) -> tuple[Solution, Array]:
     """A descent without the data that are `out`, and then the χ² of each of their spectra."""
     likelihood, stage = start.problem.likelihood, "testing on left-out data"
     training = likelihood.altered(likelihood.weight * ~out)
-    if start.scene.channels is not None and start.misfit > 10:  # or the planes stay where they are
+    if start.sky.channels is not None and start.misfit > 10:  # or the planes stay where they are
         start = start.descended(stage, TRIAL / 2, None, softened(training, 9, 0.05))
     trial = start.descended(stage, TRIAL, None, training)
     squares = likelihood.squares(trial.problem.values(trial.unknowns))[out]
@@ -99,30 +99,30 @@ def _has_plateau(found: Solution) -> bool:
     return bool(np.abs(far).mean() > _FAINTEST_STAR)
 
 
-def try_colour(
+def try_chromatic(
     name: str,
     data: OpticalData,
     found: Solution,
-    afresh: Callable[[Scene], Solution],
+    afresh: Callable[[SkyModel], Solution],
     scores: dict[str, float],
 ) -> Solution:
     """Add a "star", or make a "cube", if that predicts left-out data clearly better.
 
     Args:
-        afresh: Searches for the image of a scene from new starts.
+        afresh: Searches for the image of a sky model from new starts.
         scores: Gains the left-out χ² per datum of each model that is tried.
     """
     job, likelihood = found.problem.job, found.problem.likelihood
     records, record = np.unique(likelihood.record, return_inverse=True)
-    one_colour = np.ptp(likelihood.wavelength) < _NARROWEST[name] * likelihood.wavelength.max()
-    if getattr(job.settings, name) is False or one_colour or len(records) < 4 * _FOLD:
+    narrow = np.ptp(likelihood.wavelength) < _NARROWEST[name] * likelihood.wavelength.max()
+    if getattr(job.settings, name) is False or narrow or len(records) < 4 * _FOLD:
         return found
     if found.misfit < 1 or job.stopped or (name == "star" and not _has_plateau(found)):
         return found
     out = (np.random.default_rng(job.settings.seed).permutation(len(records)) % _FOLD == 0)[record]
     plain, before = _left_out(found, out)
     if name == "star":
-        start = afresh(replace(found.scene, mixture=found.scene.mixture.adding(STAR)))
+        start = afresh(replace(found.sky, parametric=found.sky.parametric.adding(STAR)))
     else:
         start = as_cube(data, plain)
     trial, after = _left_out(start, out)
@@ -130,9 +130,9 @@ def try_colour(
     sure = gains.mean() > 2 * gains.std() / len(gains) ** 0.5
     better = sure and after.sum() < (1 - _GAINS[name]) * before.sum()
     if name == "star":
-        mixture = trial.scene.mixture
-        better &= mixture.shares(np.array(mixture.wavelength))[-1] > _FAINTEST_STAR
-    old = "grey" if found.scene.mixture.find("star") is None else "star"
+        parametric = trial.sky.parametric
+        better &= parametric.shares(np.array(parametric.wavelength))[-1] > _FAINTEST_STAR
+    old = "grey" if found.sky.parametric.find("star") is None else "star"
     scores |= {old: float(before.sum() / out.sum()), name: float(after.sum() / out.sum())}
     listed = ", ".join(f"{model} {value:.3g}" for model, value in scores.items())
     job.choose("colours", name if better else old, f"χ² per datum of left-out data: {listed}")

@@ -1,7 +1,7 @@
 """The sky model of the closure method: pixels, and exact components beside them.
 
 The image is x = z² / ‖z‖², so positivity and unit flux hold for any z and the solver needs no
-constraints. The unknowns are z, and then those of the mixture.
+constraints. The unknowns are z, and then those of the parametric model.
 """
 
 from dataclasses import dataclass, field, replace
@@ -10,24 +10,24 @@ import numpy as np
 
 from unfringe.likelihoods.closure import ClosureLikelihood, Points
 from unfringe.methods.optical.data.trust import nearest_channel
-from unfringe.methods.optical.sky.parametric import Mixture
+from unfringe.methods.optical.sky.parametric import ParametricModel
 from unfringe.model.grid import Grid
 from unfringe.model.sky import Sky
 from unfringe.model.types import Array, Map
-from unfringe.operators.components import SkyModel
+from unfringe.operators.components import Predictor
 from unfringe.operators.fourier import ChannelFourier, Transform, cheapest_transform
 from unfringe.operators.resample import regrid
 from unfringe.operators.smearing import Smeared
 
 
 @dataclass(frozen=True, eq=False)
-class Scene:
+class SkyModel:
     """What is being fitted.
 
     Attributes:
         fringe: The finest fringe, in radians.
         channels: Wavelengths of the planes of a cube; None for a grey image.
-        mixture: The pixels, and then the components: a star (SPARCO, Kluska et al. 2014),
+        parametric: The pixels, and then the components: a star (SPARCO, Kluska et al. 2014),
             companions and a background.
         edges: The wavelengths that part the planes; by default, halfway between them.
         nodes: Samples across each channel for the pixels' visibilities; one for no smearing.
@@ -36,7 +36,7 @@ class Scene:
     grid: Grid
     fringe: float
     channels: Array | None = None
-    mixture: Mixture = field(default_factory=Mixture)
+    parametric: ParametricModel = field(default_factory=ParametricModel)
     edges: Array | None = None
     nodes: int = 1
 
@@ -63,20 +63,20 @@ class Scene:
         image = np.maximum(image, 0)
         image = np.broadcast_to(image + floor * image.mean(), self.shape)
         root = np.sqrt(image / image.sum(axis=(-2, -1), keepdims=True)).ravel()
-        return np.append(root, np.zeros(len(self.mixture.unknowns)))
+        return np.append(root, np.zeros(len(self.parametric.unknowns)))
 
-    def take_over(self, other: "Scene", unknowns: Array) -> Array:
-        """The unknowns for the image of another scene."""
+    def take_over(self, other: "SkyModel", unknowns: Array) -> Array:
+        """The unknowns for the image of another sky model."""
         image = other.image(unknowns)
         if other.grid == self.grid:
             return self.pack(image, 1e-6)
         return self.pack(regrid(Sky(image, other.grid.pixel), self.grid))
 
-    def settled(self, unknowns: Array) -> "Scene":
-        """The scene whose mixture holds the values that these unknowns stand for."""
-        return replace(self, mixture=self.mixture.moved(unknowns[self.size :]))
+    def settled(self, unknowns: Array) -> "SkyModel":
+        """The sky model whose parametric model holds the values that these unknowns stand for."""
+        return replace(self, parametric=self.parametric.moved(unknowns[self.size :]))
 
-    def coarse(self, sampling: float = 3) -> "Scene":
+    def coarse(self, sampling: float = 3) -> "SkyModel":
         """The same field with no more than so many pixels across the finest fringe."""
         ratio = max(self.fringe / sampling / self.grid.pixel, 1)
         rows, columns = (max(2 * int(np.ceil(side / ratio / 2)), 8) for side in self.grid.shape)
@@ -115,27 +115,27 @@ class Scene:
             lambda factors: self.fourier(
                 Points((u * factors).ravel(), (v * factors).ravel(), waves)
             ),
-            likelihood.band,
+            likelihood.bandwidth,
             self.nodes,
         )
 
-    def at(self, likelihood: ClosureLikelihood, fourier: Transform) -> SkyModel:
-        """The sky at the likelihood's points. Its parameters are x, and the mixture's unknowns."""
+    def at(self, likelihood: ClosureLikelihood, fourier: Transform) -> Predictor:
+        """The sky at the likelihood's points. Its parameters are x, and the parametric model's unknowns."""
 
-        if len(self.mixture.sources) > 1 and not self.mixture.unknowns:
-            rest, _, part = self.mixture.evaluate(np.zeros(0), likelihood, np.zeros(1))
+        if len(self.parametric.sources) > 1 and not self.parametric.unknowns:
+            rest, _, part = self.parametric.evaluate(np.zeros(0), likelihood, np.zeros(1))
 
-        def sky(parameters: Array) -> tuple[Array, Map]:
+        def predict(parameters: Array) -> tuple[Array, Map]:
             pixels = fourier.forward(parameters[: self.size].reshape(self.shape))
-            if len(self.mixture.sources) == 1:
+            if len(self.parametric.sources) == 1:
                 return pixels, lambda slope: fourier.adjoint(slope).ravel()
-            if not self.mixture.unknowns:
+            if not self.parametric.unknowns:
                 return rest + part * pixels, lambda slope: fourier.adjoint(part * slope).ravel()
-            values, slopes, share = self.mixture.evaluate(
+            values, slopes, share = self.parametric.evaluate(
                 parameters[self.size :], likelihood, pixels
             )
             return values, lambda slope: np.append(
                 fourier.adjoint(share * slope), (slopes @ slope.conj()).real
             )
 
-        return sky
+        return predict

@@ -26,7 +26,7 @@ _EARNED = 16.0
 
 
 @dataclass(frozen=True, eq=False)
-class Mixture:
+class ParametricModel:
     """Sources, with fluxes and indices relative to the first.
 
     Its unknowns are offsets from the values that it holds, each scaled so that a unit changes V
@@ -56,15 +56,15 @@ class Mixture:
             listed += [(k, name, scales.get(name, 1 / share)) for name in one.free]
         return listed
 
-    def having(self, *sources: Source) -> "Mixture":
+    def having(self, *sources: Source) -> "ParametricModel":
         """The same, with these sources instead."""
         return replace(self, sources=sources)
 
-    def adding(self, *sources: Source) -> "Mixture":
+    def adding(self, *sources: Source) -> "ParametricModel":
         """The same, with these sources too."""
         return self.having(*self.sources, *sources)
 
-    def changing(self, k: int, source: Source) -> "Mixture":
+    def changing(self, k: int, source: Source) -> "ParametricModel":
         """The same, with another source in place k."""
         return self.having(*self.sources[:k], source, *self.sources[k + 1 :])
 
@@ -72,8 +72,8 @@ class Mixture:
         """The place of the first source of this kind."""
         return next((k for k, one in enumerate(self.sources) if one.kind == kind), None)
 
-    def moved(self, offsets: Array) -> "Mixture":
-        """The mixture that these unknowns stand for, kept within what is possible."""
+    def moved(self, offsets: Array) -> "ParametricModel":
+        """The parametric model that these unknowns stand for, kept within what is possible."""
         changes: list[dict[str, Any]] = [{} for _ in self.sources]
         for (k, name, scale), offset in zip(self.unknowns, offsets.tolist(), strict=True):
             old = getattr(self.sources[k], name)
@@ -101,7 +101,7 @@ class Mixture:
     ) -> tuple[Array, Array, Array]:
         """V at the likelihood's points, a row of dV for each unknown, and the first's share."""
         now, (u, v, waves) = self.moved(offsets), likelihood.points
-        band = likelihood.band if self.smeared else None
+        band = likelihood.bandwidth if self.smeared else None
         given = {"pixels": pixels, "background": 0.0}
         parts: list[Any] = [
             (given[one.kind], {}) if one.kind in given else one.visibilities(u, v, band)
@@ -133,28 +133,28 @@ _BOUNDS = {"flux": (-0.5, 1e3), "index": (-40, 40), "shape": (-0.9, 10)}
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """A mixture beside its data. `pixels` are the visibilities of an image that is held fixed."""
+    """A parametric model beside its data. `pixels` are the visibilities of an image that is held fixed."""
 
-    mixture: Mixture
+    parametric: ParametricModel
     likelihood: ClosureLikelihood
     pixels: Array | None = None
 
     def _residuals(self, offsets: Array) -> tuple[Array, Any]:
-        values, slopes, _ = self.mixture.evaluate(offsets, self.likelihood, self.pixels)
-        penalty, stiffness = self.mixture.penalty(offsets)
+        values, slopes, _ = self.parametric.evaluate(offsets, self.likelihood, self.pixels)
+        penalty, stiffness = self.parametric.penalty(offsets)
         return np.append(self.likelihood.residuals(values), penalty), lambda: np.vstack(
             [self.likelihood.jacobian(values, slopes.T), np.diag(stiffness)]
         )
 
     @property
     def origin(self) -> Array:
-        """The unknowns of the mixture as it stands."""
-        return np.zeros(len(self.mixture.unknowns))
+        """The unknowns of the parametric model as it stands."""
+        return np.zeros(len(self.parametric.unknowns))
 
     @cached_property
     def values(self) -> Array:
         """The model's visibilities."""
-        return self.mixture.evaluate(self.origin, self.likelihood, self.pixels)[0]
+        return self.parametric.evaluate(self.origin, self.likelihood, self.pixels)[0]
 
     @cached_property
     def chi2(self) -> float:
@@ -175,13 +175,13 @@ class Fit:
         """Of the residuals, and then of the prior, by the unknowns."""
         return self._residuals(self.origin)[1]()
 
-    def of(self, mixture: Mixture) -> "Fit":
-        """Another mixture beside the same data."""
-        return replace(self, mixture=mixture)
+    def of(self, parametric: ParametricModel) -> "Fit":
+        """Another parametric model beside the same data."""
+        return replace(self, parametric=parametric)
 
     def solved(self, iterations: int = 40) -> "Fit":
         """The nearest best fit."""
-        moved = self.mixture.moved(least_squares(self._residuals, self.origin, iterations)[0])
+        moved = self.parametric.moved(least_squares(self._residuals, self.origin, iterations)[0])
         even = (
             one._replace(size=abs(one.size), shape=abs(one.shape))
             if one.kind == "ring"
@@ -198,12 +198,12 @@ class Fit:
         more = max(len(self.origin) - len(simpler.origin), 1)
         return simpler.chi2 - self.chi2 > max(_EARNED * more * self.reduced, part * simpler.chi2)
 
-    def draws(self, count: int, generator: np.random.Generator) -> list[Mixture]:
-        """Mixtures scattered by the covariance, which is scaled up if χ² is too large."""
+    def draws(self, count: int, generator: np.random.Generator) -> list[ParametricModel]:
+        """Models scattered by the covariance, which is scaled up if χ² is too large."""
         jacobian = self.jacobian()
         # The added curvature keeps a parameter that nothing fixes within one unit.
         root = np.linalg.cholesky(
             jacobian.T @ jacobian / max(self.reduced, 1) + np.eye(len(self.origin))
         )
         normal = generator.standard_normal((len(self.origin), count))
-        return [self.mixture.moved(offsets) for offsets in np.linalg.solve(root.T, normal).T]
+        return [self.parametric.moved(offsets) for offsets in np.linalg.solve(root.T, normal).T]
