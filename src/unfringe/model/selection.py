@@ -15,15 +15,17 @@ class Selection(OpticalSelection):
     target: str | None = option(
         "Name or number of the target (OIFITS), source (UVFITS) or field (Measurement Set)"
     )
-    wavelengths: str | None = option("A range of wavelength or frequency, as in 1.5um:1.7um")
+    wavelengths: str | None = option(
+        "A range of wavelength or frequency, as in 1.5um:1.7um. OIFITS takes several, with commas"
+    )
     dates: str | None = option("A range of MJD or of dates, as in 2016-06-01:2016-06-30")
     scans: str | None = option("Scans to keep, as in 3:9 or 3,5 (radio)")
     antennas: str | None = option(
         "Keep the baselines to these antennas, as in 'DV*'; among them, as in 'DV*&'; or all but "
-        "theirs, as in '!DA41,DV02' (radio)"
+        "theirs, as in '!DA41,DV02'. OIFITS also takes baselines, as in '!A0-G1'"
     )
     uv_range: str | None = option(
-        "Lengths of baseline to keep, as in 10klambda:500klambda or 15m:300m (radio)"
+        "Lengths of baseline to keep, as in 10klambda:500klambda or 15m:300m"
     )
     spw: str | None = option(
         "Spectral windows or IFs to keep, from zero, as in 0,2 or 1:3; or with their channels as "
@@ -64,7 +66,8 @@ class Selection(OpticalSelection):
     )
     continuum: str | None = option(
         "Line-free channels of each window, as in 0:9,50:59, to which the continuum is fitted. "
-        "For radio data it is subtracted; they also take CASA's lists, and auto to find them"
+        "For radio data it is subtracted; they also take CASA's lists. OIFITS also takes ranges "
+        "of wavelength. With auto they are found"
     )
     average: int | None = option("Average this many channels into one", within=(1, 1e6))
 

@@ -24,7 +24,7 @@ _LENGTH = re.compile(r"\s*(\d*\.?\d+(?:[eE][-+]?\d+)?|\d+\.)?\s*(?:([kKMG]?)(lam
 _PREFIXES = {"": 1.0, "k": 1e3, "K": 1e3, "M": 1e6, "G": 1e9}
 
 
-def _uv_range(text: str) -> tuple[float, float, bool]:
+def uv_limits(text: str) -> tuple[float, float, bool]:
     """Its ends, and whether they are in metres. An end with no unit has that of the other."""
     spelled = re.sub(r"^\s*>(.*)", r"\1:", re.sub(r"^\s*<", ":", text))
     ends = [found for end in re.split("[:~]", spelled) if (found := _LENGTH.fullmatch(end))]
@@ -166,7 +166,7 @@ def selected_rows(
     """Each stream with what is left of it, which may be no chunk. Raises if all are so."""
     if not any(getattr(selection, name) for name in ROW_OPTIONS):
         return list(streams)
-    lengths = _uv_range(selection.uv_range) if selection.uv_range else None
+    lengths = uv_limits(selection.uv_range) if selection.uv_range else None
     dates = date_range(selection.dates) if selection.dates else None
     names, held = str(selection.antennas or ""), list[Array]()
     if names:
