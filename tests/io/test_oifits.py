@@ -138,6 +138,59 @@ def test_selection_and_floors(path):
     )
 
 
+def test_selection_by_channel_baseline_and_error(tmp_path):
+    made = units()
+    made.append(table("OI_ARRAY", {}, STA_INDEX=[1, 2, 3], STA_NAME=[b"A0", b"G1", b"K0"]))
+    made.writeto(tmp_path / "a.fits")
+
+    def counts(**selection):
+        data = unfringe.read(tmp_path / "a.fits", target="1", observables="vis2,t3", **selection)
+        return [len(data.observables.get(kind, ())) for kind in ("vis2", "t3phi")]
+
+    assert counts() == [3, 2] and counts(channels="1:2") == [1, 1]
+    assert counts(wavelengths="0,9um:1,1um, 4.5um:6um") == [2, 1]
+    assert counts(antennas="g1-a0") == counts(antennas="!K0") == counts(antennas="!2&3") == [3, 0]
+    assert counts(antennas="A*,G1-K0") == counts(antennas="A0,G1,K0&") == [3, 2]
+    assert counts(uv_range="20m:") == [3, 0] and counts(uv_range=":20Mlambda") == [2, 1]
+    assert counts(max_amplitude_error=0.05) == [2, 2] and counts(max_phase_error=1) == [3, 0]
+    for text, cause in (
+        ("!J3", "stations are A0, G1, K0"),
+        ("!A0", "nothing is left"),
+        ("A0-", "cannot read"),
+    ):
+        with pytest.raises(unfringe.UnfringeError, match=cause):
+            counts(antennas=text)
+
+
+def test_channels_are_averaged_by_weight_and_phases_round_the_circle(tmp_path):
+    made = units()
+    made["OI_T3"].data["T3PHI"][0], made["OI_T3"].data["FLAG"][0] = [170, -160, 0], False
+    made.writeto(tmp_path / "a.fits")
+    parts = unfringe.read(tmp_path / "a.fits", target="1", instrument="wide", average=2).observables
+    squares, phases = parts["vis2"], parts["t3phi"]
+    assert [*squares.value, *squares.sigma] == pytest.approx(
+        [0.8 * 0.5 - 0.2 * 0.01, 0.01 * 0.8**0.5]
+    )
+    assert squares.u[0] * 1.5e-6 == pytest.approx([10]) and phases.wavelength == pytest.approx(
+        [1.5e-6, 4e-6]
+    )
+    assert np.degrees(phases.value) % 360 == pytest.approx([185, 0])
+
+
+@pytest.mark.parametrize(("ra", "one"), [(88.8001, True), (88.801, False), (0, False)])
+def test_two_names_at_one_position_are_one_star(tmp_path, ra, one):
+    made = units()
+    made["OI_TARGET"].data["RAEP0"] = 88.8 * bool(ra), ra
+    made["OI_TARGET"].data["DECEP0"] = 7.4 * bool(ra)
+    made.writeto(tmp_path / "a.fits")
+    apart = sum(len(unfringe.read(tmp_path / "a.fits", target=name)) for name in ("1", "Cal"))
+    if one:
+        assert len(unfringe.read(tmp_path / "a.fits")) == apart
+    else:
+        with pytest.raises(unfringe.UnfringeError, match="several targets"):
+            unfringe.read(tmp_path / "a.fits")
+
+
 @pytest.mark.parametrize(
     ("keywords", "kept", "referenced"),
     [

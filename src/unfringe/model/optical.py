@@ -1,7 +1,8 @@
 """Measurements that survive unknown station phases: amplitudes, closure phases and their kin."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, fields, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,6 +22,14 @@ POWERS: dict[str, tuple[int, ...]] = {
     "logcamp": (1, 1, -1, -1),
 }
 PHASES = ("t3phi", "visphi", "visdphi")
+#: A pause of this many days ends a night: longer than any in a night, and shorter than daylight.
+_DAYTIME = 0.35
+
+
+def night_numbers(time: Array) -> Array:
+    """The night of each date, counting from zero."""
+    dates, index = np.unique(np.nan_to_num(time), return_inverse=True)
+    return np.cumsum(np.diff(dates, prepend=dates[:1]) > _DAYTIME)[index]
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +75,12 @@ class Observable:
         """The longest leg of each measurement, in wavelengths."""
         return np.hypot(self.u, self.v).max(axis=1)
 
+    @property
+    def family(self) -> Array:
+        """The instrument, without the wavelengths that some pipelines add to its name."""
+        names, index = np.unique(self.instrument, return_inverse=True)
+        return np.array([name.partition("(")[0] for name in names], str)[index]
+
     def take(self, rows: Array) -> "Observable":
         """The rows picked by an index or a mask."""
         return Observable(*(getattr(self, column.name)[rows] for column in fields(self)))
@@ -75,6 +90,32 @@ def join_observables(parts: Sequence[Observable]) -> Observable:
     """The rows of several observables of one kind."""
     names = [column.name for column in fields(Observable)]
     return Observable(*(np.concatenate([getattr(part, name) for part in parts]) for name in names))
+
+
+def averaged(one: Observable, bins: Array, centres: Array, is_phase: bool) -> Observable:
+    """The weighted mean of each spectrum's data in each bin, at that bin's wavelength."""
+    cells = one.record * len(centres) + bins
+    _, first, cell = np.unique(cells, return_index=True, return_inverse=True)
+    weight, out, wavelength = one.sigma**-2, one.take(first), centres[bins[first]]
+    total, start = np.bincount(cell, weight), out.value
+    offsets = one.value - start[cell]
+    if is_phase:
+        sines, cosines = (np.bincount(cell, weight * f(offsets)) for f in (np.sin, np.cos))
+        change = np.arctan2(sines, cosines)
+    else:
+        change = np.bincount(cell, weight * offsets) / total
+    spread = np.bincount(cell, (one.wavelength / wavelength[cell] - 1) ** 2) / np.bincount(cell)
+    stretch = (out.wavelength / wavelength)[:, None]
+    return replace(
+        out,
+        u=out.u * stretch,
+        v=out.v * stretch,
+        wavelength=wavelength,
+        value=start + change,
+        sigma=total**-0.5,
+        band=np.sqrt(out.band**2 + 12 * spread),
+        label=0 * out.label,
+    )
 
 
 def matching_rows(one: Observable, other: Observable) -> tuple[Array, Array]:
@@ -115,6 +156,18 @@ def mean_spectrum(parts: Sequence[Spectrum]) -> Spectrum | None:
     return Spectrum(distinct, mean, weight**-0.5, parts[0].unit)
 
 
+class LineChannels(NamedTuple):
+    """What the user has said of a spectral line, as ranges of wavelength.
+
+    Attributes:
+        free: Those of the continuum; none if they are to be found.
+        shown: That of the channels that were selected, if some were.
+    """
+
+    free: tuple[tuple[float, float], ...]
+    shown: tuple[float, float] | None
+
+
 @dataclass(frozen=True, eq=False)
 class OpticalData:
     """An optical data set, or the closure quantities of a radio one.
@@ -126,6 +179,7 @@ class OpticalData:
         correlations: Rows of two labels (see `Observable`) and the correlation of their errors.
         radio: Whether these were formed from radio visibilities, whose amplitudes share one total
             flux and have generous gain errors.
+        relative_spectrum: From an OI_FLUX that is not calibrated, which still shows a line.
     """
 
     observables: dict[str, Observable]
@@ -134,6 +188,8 @@ class OpticalData:
     spectrum: Spectrum | None = None
     correlations: Array = field(default_factory=lambda: np.zeros((0, 3)))
     radio: bool = False
+    relative_spectrum: Spectrum | None = None
+    line: LineChannels | None = None
 
     def __post_init__(self) -> None:
         filled = {kind: part for kind, part in self.observables.items() if len(part)}
@@ -159,9 +215,23 @@ class OpticalData:
         """The finest fringe, in radians."""
         return float(1 / np.hypot(*self.baselines).max())
 
+    def column(self, name: str) -> Array:
+        """One attribute of all the observables, in their order."""
+        return np.concatenate([getattr(one, name) for one in self.observables.values()])
+
+    def where(self, keep: Callable[[Observable], Array]) -> "OpticalData":
+        """The rows of each observable that this picks."""
+        return replace(self, observables={k: o.take(keep(o)) for k, o in self.observables.items()})
+
     def only(self, kinds: Sequence[str]) -> "OpticalData":
         """The observables of these kinds."""
         return replace(self, observables={k: o for k, o in self.observables.items() if k in kinds})
+
+
+def _joined_lines(lines: Sequence[LineChannels]) -> LineChannels | None:
+    ends = [end for one in lines for end in one.shown or ()]
+    free = tuple(dict.fromkeys(span for one in lines for span in one.free))
+    return LineChannels(free, (min(ends), max(ends)) if ends else None) if lines else None
 
 
 def merge_optical(parts: Sequence[OpticalData]) -> OpticalData:
@@ -185,4 +255,8 @@ def merge_optical(parts: Sequence[OpticalData]) -> OpticalData:
         merge_observations([part.observation for part in parts]),
         mean_spectrum([part.spectrum for part in parts if part.spectrum]),
         np.concatenate(correlations),
+        relative_spectrum=mean_spectrum(
+            [p.relative_spectrum for p in parts if p.relative_spectrum]
+        ),
+        line=_joined_lines([part.line for part in parts if part.line]),
     )

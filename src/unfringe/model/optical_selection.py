@@ -13,6 +13,12 @@ class OpticalSelection(Options):
     observables: str | None = option(
         "Which of vis2,t3phi,t3amp,visamp,visphi,visdphi to keep (OIFITS)"
     )
+    max_amplitude_error: float | None = option(
+        "Leave out V² and amplitudes whose error is above this (OIFITS)", within=(0, 1e30)
+    )
+    max_phase_error: float | None = option(
+        "Leave out phases whose error is above this many degrees (OIFITS)", within=(0, 1e30)
+    )
     amplitude_floor: float | None = option(
         "Least error of V² and amplitudes, as a fraction of the value (OIFITS)", within=(0, 1)
     )

@@ -8,19 +8,30 @@ import numpy as np
 
 from unfringe.io.files import PathLike
 from unfringe.io.fitsfile import keyword, open_fits
-from unfringe.io.selection import in_range, pick_target
+from unfringe.io.oifits.choosing import (
+    chosen_channels,
+    chosen_rows,
+    free_channels,
+    precise,
+    spans,
+    within_lengths,
+)
+from unfringe.io.selection import date_range, pick_target, same_name
 from unfringe.model.errors import UnfringeError
-from unfringe.model.observation import Observation
+from unfringe.model.observation import Observation, separation
 from unfringe.model.optical import (
     PHASES,
+    LineChannels,
     Observable,
     OpticalData,
     Spectrum,
+    averaged,
     join_observables,
     mean_spectrum,
 )
 from unfringe.model.selection import Selection
 from unfringe.model.types import Array
+from unfringe.model.units import ARCSEC
 
 #: For each table, the observables in it: their value and error columns.
 COLUMNS = {
@@ -33,6 +44,8 @@ _LENGTHS = {"nm": 1e-9, "um": 1e-6, "mum": 1e-6, "micro": 1e-6, "mm": 1e-3}
 _POLARISED = "OI_INSPOL is not used: all polarisations are taken to see one image."
 #: A differential phase noisier than this, in degrees, cannot be unwrapped along its spectrum.
 _NOISIEST_DIFFERENTIAL = 30.0
+#: Two names in one file whose places agree to this are one star; a known pair lies further apart.
+_ONE_STAR = 1 * ARCSEC
 
 
 def _column(table: Any, name: str, default: float | None = None) -> Array:
@@ -78,25 +91,17 @@ def _correlations(units: Any) -> tuple[dict[str, int], Array]:
     return offsets, np.concatenate(rows)
 
 
-def _date_range(text: str | None) -> tuple[float, float]:
-    if text is None:
-        return -np.inf, np.inf
-    ends = []
-    try:
-        first, last = text.split(":") if ":" in text else (text, text)
-        for end, whole_day in ((first, 0), (last, 1)):
-            if "-" in end:
-                ends.append(
-                    (np.datetime64(end.strip(), "D") - np.datetime64("1858-11-17")).astype(int)
-                    + whole_day
-                )
-            else:
-                ends.append(float(end) + whole_day * (first == last))
-    except ValueError:
-        raise UnfringeError(
-            f"cannot read --dates {text}; give a range, as in 57540:57570 or 2016-06-01:2016-06-30"
-        ) from None
-    return ends[0], ends[1]
+def _stations(units: Any) -> dict[str, dict[int, set[str]]]:
+    """For each array and station number, the names of the station and its telescope."""
+    arrays: dict[str, dict[int, set[str]]] = {}
+    for unit in units[1:]:
+        if unit.name == "OI_ARRAY" and len(unit.data) and "STA_INDEX" in unit.columns.names:
+            columns = [unit.data[n] for n in ("STA_NAME", "TEL_NAME") if n in unit.columns.names]
+            arrays[keyword(unit.header, "ARRNAME")] = {
+                int(number): {str(name).upper().replace(" ", "") for name in names}
+                for number, *names in zip(_column(unit, "STA_INDEX")[:, 0], *columns, strict=True)
+            }
+    return arrays
 
 
 def _wanted_kinds(text: str | None) -> list[str]:
@@ -123,14 +128,17 @@ class _Reader:
 
     def __init__(self, units: Any, selection: Selection, targets: list[int]) -> None:
         self.selection, self.targets = selection, targets
-        self.kinds, self.dates = _wanted_kinds(selection.observables), _date_range(selection.dates)
+        self.kinds, self.dates = _wanted_kinds(selection.observables), date_range(selection.dates)
         self.wavelengths: dict[str, list[Array]] = {}
         for unit in units[1:]:
             if unit.name == "OI_WAVELENGTH" and len(unit.data):
                 name = keyword(unit.header, "INSNAME")
                 self.wavelengths.setdefault(name, []).append(_channels(unit))
         self.offsets, self.correlations = _correlations(units)
-        self.spectra: list[Spectrum] = []
+        self.arrays = _stations(units)
+        self.spectra: dict[bool, list[Spectrum]] = {True: [], False: []}
+        self.for_line = bool(selection.continuum or selection.rest_frequency)
+        self.lines: dict[int, LineChannels] = {}
         if not self.wavelengths:
             raise UnfringeError("it has no OI_WAVELENGTH table; export it again")
         self.parts: dict[str, list[Observable]] = {}
@@ -179,10 +187,9 @@ class _Reader:
         return ours & ~((time < self.dates[0]) | (time > self.dates[1]))
 
     def add_flux(self, table: Any) -> None:
-        """Take a calibrated spectrum. No image depends on one, so a faulty table is only noted."""
-        if keyword(table.header, "CALSTAT").upper() != "C":
-            self.notes.append("An OI_FLUX that is not calibrated (CALSTAT) is not used.")
-            return
+        """Take a spectrum. No image depends on one, so a faulty table is only noted."""
+        if not (calibrated := keyword(table.header, "CALSTAT").upper() == "C"):
+            self.notes.append("An OI_FLUX that is not calibrated (CALSTAT) is used only for lines.")
         try:
             instrument = self._instrument(table)
             name = "FLUX" if "FLUX" in table.columns.names else "FLUXDATA"  # as GRAVITY has it
@@ -199,7 +206,44 @@ class _Reader:
         if good.any() and (self.selection.instrument or "").casefold() in instrument.casefold():
             sigma = np.where(sigma > 0, sigma, flux)
             unit = (table.columns[name].unit or "").strip()
-            self.spectra.append(Spectrum(waves[good], flux[good], sigma[good], unit))
+            if not calibrated:  # each telescope has its own scale
+                level = np.ma.median(np.ma.array(flux, mask=~good), axis=1).filled(1)[:, None]
+                flux, sigma, unit = flux / level, np.ones(flux.shape), instrument.partition("(")[0]
+            self.spectra[calibrated].append(Spectrum(waves[good], flux[good], sigma[good], unit))
+
+    def _chosen(self, table: Any, wavelengths: Array, stations: Array) -> Array:
+        """Which cells the user wants. A line's continuum is read even if it is not selected."""
+        selection, rows = self.selection, self._rows(table)
+        if selection.antennas:
+            first = next(iter(self.arrays.values()), {})
+            named = self.arrays.get(keyword(table.header, "ARRNAME"), first)
+            names = [[named.get(n, set()) | {str(n)} for n in row] for row in stations.tolist()]
+            rows &= chosen_rows(names, selection.antennas)
+        channels = chosen_channels(wavelengths, selection)
+        if self.for_line and rows.any() and channels.any():
+            free, ends = (
+                free_channels(wavelengths, selection.continuum),
+                spans(wavelengths, channels),
+            )
+            shown = None if channels.all() else (float(np.min(ends)), float(np.max(ends)))
+            self.lines[len(wavelengths)] = LineChannels(tuple(spans(wavelengths, free)), shown)
+            channels = channels | free
+        return rows[:, None] & channels
+
+    def _averaged(self, one: Observable, channel: Array, used: Array, is_phase: bool) -> Observable:
+        """With so many channels as one, from the first that is selected.
+
+        Args:
+            used: The wavelength of each channel of the table; NaN if it is not selected.
+        """
+        if (count := self.selection.average or 1) == 1 or not len(one):
+            return one
+        if one.label.any():
+            self.notes.append("OI_CORR is not used for averaged channels.")
+        kept = np.flatnonzero(np.isfinite(used))
+        bins = (kept - kept[0]) // count
+        centres = np.bincount(bins, used[kept]) / np.maximum(np.bincount(bins), 1)
+        return averaged(one, (channel - kept[0]) // count, centres, is_phase)
 
     def _meaning(self, table: Any, kind: str, values: Array, good: Array) -> str | None:
         """What an OI_VIS column really holds; None if it cannot be imaged."""
@@ -208,6 +252,8 @@ class _Reader:
         referred = "VISREFMAP" in table.columns.names and np.any(table.data["VISREFMAP"])
         if kind == "visphi" and not declared and referred and not self.selection.phase_referenced:
             declared = "differential"
+        if kind == "visphi" and self.for_line and not (declared or self.selection.phase_referenced):
+            return "visdphi"  # whatever they are, a line's phases are taken from the continuum's
         if kind == "visphi" and "visdphi" in self.kinds:
             return "visdphi" if declared != "absolute" or kind not in self.kinds else kind
         if kind == "visphi" and declared == "differential":
@@ -247,7 +293,9 @@ class _Reader:
         stations = np.broadcast_to(_column(table, "STA_INDEX", 0), (count, len(legs) + 1)).astype(
             int
         )
-        chosen = self._rows(table)[:, None] & in_range(wavelengths, self.selection.wavelengths)
+        chosen = self._chosen(table, wavelengths, stations)
+        used = np.where(chosen.any(axis=0) & (wavelengths > 0), wavelengths, np.nan)
+        chosen &= within_lengths(np.hypot(u, v), wavelengths, self.selection.uv_range)
         placed = (
             np.isfinite(u + v).all(axis=1)[:, None] & (wavelengths > 0) & np.isfinite(wavelengths)
         )
@@ -274,6 +322,10 @@ class _Reader:
                 continue
             self.dropped["flagged"] += int((chosen & flagged).sum())
             self.dropped["not finite or without error"] += int((chosen & ~flagged & ~good).sum())
+            self.dropped["with too large an error"] += int(
+                (good & ~precise(kind, sigma, self.selection)).sum()
+            )
+            good &= precise(kind, sigma, self.selection)
             meaning = (
                 self._meaning(table, kind, values, good)
                 if table.name == "OI_VIS" and good.any()
@@ -302,13 +354,20 @@ class _Reader:
                 band[channel],
                 self._labels(table, names[0], row, channel),
             )
-            self.parts.setdefault(meaning, []).append(one)
+            self.parts.setdefault(meaning, []).append(
+                self._averaged(one, channel, used, kind in PHASES)
+            )
         self.records += count * (1 + int(repeat.max()))
 
     def _with_floor(self, kind: str, value: Array, sigma: Array) -> tuple[Array, Array]:
         if kind in PHASES:
             return np.radians(value), np.radians(np.maximum(sigma, self.selection.phase_floor or 0))
         return value, np.maximum(sigma, (self.selection.amplitude_floor or 0) * np.abs(value))
+
+
+def _one_star(places: list[tuple[float, float]]) -> bool:
+    """Whether these positions agree. Zeros stand in for one that is not known."""
+    return all(any(one) and separation(one, places[0]) < _ONE_STAR for one in places)
 
 
 def _target(units: Any, tables: list[Any], wanted: str | None) -> tuple[list[int], Observation]:
@@ -321,14 +380,23 @@ def _target(units: Any, tables: list[Any], wanted: str | None) -> tuple[list[int
         {int(n) for table in tables for n in _column(table, "TARGET_ID", numbers[0]).flat}
     )
     only = names[numbers[0]] if len(numbers) == 1 and len(used) == 1 else "unnamed"
-    targets = pick_target({number: names.get(number, only) for number in used}, wanted)
+    places = np.radians(np.hstack([_column(listed, name, np.nan) for name in ("RAEP0", "DECEP0")]))
+    known = {n: (ra, dec) for n, (ra, dec) in zip(numbers, places.tolist(), strict=True)}
+    called = {number: names.get(number, only) for number in used}
+    aliases = wanted is None and _one_star([known.get(number, (0, 0)) for number in used])
+    targets = used if aliases else pick_target(called, wanted)
     row = numbers.index(targets[0]) if targets[0] in numbers else 0
-    ra, dec = (
-        float(np.radians(_column(listed, name, np.nan)[row, 0])) for name in ("RAEP0", "DECEP0")
-    )
+    ra, dec = places[row].tolist()
     centre = (ra, dec) if np.isfinite(ra) and abs(dec) <= np.pi / 2 else None
+    spellings = {same_name(called[number]): called[number] for number in targets}.values()
+    note = f"{' and '.join(spellings)} lie at one position, and are one star; --target picks one."
     frame = "FK4" if _column(listed, "EQUINOX", 2000)[row, 0] == 1950 else "ICRS"
-    return targets, Observation(target=names.get(targets[0], only), centre=centre, frame=frame)
+    return targets, Observation(
+        target=names.get(targets[0], only),
+        centre=centre,
+        frame=frame,
+        notes=(note,) * (len(spellings) > 1),
+    )
 
 
 def read_oifits(path: PathLike, selection: Selection) -> OpticalData:
@@ -348,7 +416,11 @@ def read_oifits(path: PathLike, selection: Selection) -> OpticalData:
         for unit in units[1:]:
             if unit.name == "OI_FLUX" and len(unit.data):
                 reader.add_flux(unit)
-        notes = [*reader.notes, *(_POLARISED for unit in units[1:] if unit.name == "OI_INSPOL")]
+        notes = [
+            *observation.notes,
+            *reader.notes,
+            *(_POLARISED for unit in units[1:] if unit.name == "OI_INSPOL"),
+        ]
     if reader.guessed_differential and not reader.declared_absolute:
         reader.parts.pop("visphi", None)  # one pipeline wrote them all
     observables = {kind: join_observables(parts) for kind, parts in reader.parts.items()}
@@ -357,13 +429,26 @@ def read_oifits(path: PathLike, selection: Selection) -> OpticalData:
     instruments = dict.fromkeys(
         str(name) for one in observables.values() for name in set(one.instrument)
     )
+    names = {name for array in reader.arrays.values() for some in array.values() for name in some}
     observation = replace(
         observation,
         files=(str(path),),
         instrument=", ".join(sorted(instruments or reader.wavelengths)),
         dropped=dict(+reader.dropped),
+        station_names=tuple(sorted(names)) if selection.antennas else (),
         notes=tuple(dict.fromkeys(notes)),
     )
     referenced = referenced and "visphi" in observables
-    spectrum = mean_spectrum(reader.spectra)
-    return OpticalData(observables, referenced, observation, spectrum, reader.correlations)
+    return OpticalData(
+        observables,
+        referenced,
+        observation,
+        mean_spectrum(reader.spectra[True]),
+        reader.correlations,
+        relative_spectrum=mean_spectrum(sorted(reader.spectra[False], key=_channel_count)[::-1]),
+        line=reader.lines[max(reader.lines)] if reader.lines else None,  # of the finest table
+    )
+
+
+def _channel_count(spectrum: Spectrum) -> int:
+    return len(np.unique(spectrum.wavelength))
