@@ -182,7 +182,7 @@ def _merge(parts: list[Data | Field], paths: Sequence[PathLike], fields: RadioFi
     narrowed = set(ROW_OPTIONS) & set(given(fields.selection))
     if optical := [part for part in parts if isinstance(part, OpticalData)]:
         if len(optical) == len(parts):
-            return joined_optical(optical)
+            return joined_optical(optical, fields.selection)
     elif len(parts) == 1 and not (isinstance(parts[0], Field) or narrowed):
         return parts[0]
     radio = [
