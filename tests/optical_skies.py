@@ -4,8 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 from reference import MAS
+from scipy.optimize import brentq
 from scipy.special import j0
 
+from unfringe.model.optical import merge_optical
 from unfringe.simulation import coverages
 
 VLTI = np.array([[0, 0, 0], [30, -65, 0], [106, 40, 0], [-20, 70, 0.0]])
@@ -53,3 +55,42 @@ def night(sky, seed=0, smear=True, steps=8, errors=(0.01, 0.5), waves=WAVES, cal
         value = clean + sigma * (rng.normal(size=len(one)) + shared)
         parts[kind] = replace(one, value=value, sigma=sigma, band=np.array([BAND]))
     return replace(plan, observables=parts)
+
+
+def nights(sky_on, days, **options):
+    """A night of sky_on(day) on each of these days after the first."""
+    parts = []
+    for seed, day in enumerate(days, 100 * options.pop("seed", 0)):
+        data = night(sky_on(day), seed, **options)
+        moved = {
+            k: replace(one, time=0 * one.time + 60_000 + day) for k, one in data.observables.items()
+        }
+        parts.append(replace(data, observables=moved))
+    return merge_optical(parts)
+
+
+def kepler(day, period, eccentricity, passage, axis, inclination, node, argument):
+    """East and north by the textbook's true anomaly. Angles are in degrees."""
+    mean = 2 * np.pi * ((day - passage) / period % 1)
+    anomaly = brentq(lambda e: e - eccentricity * np.sin(e) - mean, -1, 7)
+    true = 2 * np.arctan(np.sqrt((1 + eccentricity) / (1 - eccentricity)) * np.tan(anomaly / 2))
+    radius, along = axis * (1 - eccentricity * np.cos(anomaly)), true + np.radians(argument)
+    node, squash = np.radians(node), np.cos(np.radians(inclination))
+    north = np.cos(along) * np.cos(node) - np.sin(along) * np.sin(node) * squash
+    return radius * (
+        np.cos(along) * np.sin(node) + np.sin(along) * np.cos(node) * squash
+    ), radius * north
+
+
+def with_phases(data, sky, rng, sigma=0.005, kind="visdphi", sign=1):
+    """With a phase on every baseline. Differential ones have lost an offset and a delay."""
+    one = data.observables["vis2"]
+    phase = sign * np.angle(sky(one.u, one.v, one.wavelength[:, None]))[:, 0]
+    phase += rng.normal(0, sigma, len(one))
+    if kind == "visdphi":
+        offset, delay = rng.uniform(-3, 3, (2, one.record.max() + 1))[:, one.record]
+        phase += offset + delay * 3e-6 / one.wavelength
+    phases = replace(one, value=np.angle(np.exp(1j * phase)), sigma=0 * phase + sigma)
+    return replace(
+        data, observables=data.observables | {kind: phases}, phase_referenced=kind == "visphi"
+    )

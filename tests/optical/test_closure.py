@@ -109,6 +109,7 @@ def test_predictions_are_those_of_a_direct_sum(rng):
         {"parametric": parametric(BACKGROUND._replace(flux=-0.1))},
         {"parametric": parametric(COMPANION._replace(free=())), "nodes": 3},
         {"prior_image": SKY.image},
+        {"support": Source("limb", size=7 * MAS, limb=0.3)},
     ],
 )
 @pytest.mark.parametrize("weight", [0, 1e9])
@@ -142,9 +143,9 @@ def test_gradient_agrees_with_finite_differences(rng, monkeypatch, extra, weight
     "options",
     [
         {},
-        *({**GRID, "prior": name} for name in ("sa", "tv", "l1", "compact")),
+        *({**GRID, "starts": 4, "prior": name} for name in ("sa", "tv", "l1", "compact")),
         {**GRID, "start": SKY},
-        {**GRID, "prior_image": SKY},
+        {**GRID, "starts": 4, "prior_image": SKY},
     ],
 )
 def test_closure_finds_the_sky_the_right_way_round(options):
@@ -189,7 +190,7 @@ def test_a_cube_follows_a_spot_that_brightens():
     cube /= cube.sum(axis=(1, 2), keepdims=True)
     sky = unfringe.Sky(cube, SKY.pixel, wavelengths=WAVES)
     data = observe(sky, 45)
-    result = unfringe.image(data, cube=True, **GRID)
+    result = unfringe.image(data, cube=True, starts=4, **GRID)
     assert result.image.shape == cube.shape and max(result.chi2.values()) < 1.5
     assert unfringe.image(data, starts=4, **GRID).image.shape == cube.shape
     grey = unfringe.image(data, **GREY)
@@ -224,7 +225,7 @@ def test_closure_images_radio_data_with_random_station_phases(rng):
 @pytest.mark.parametrize("reports", [2, 12, 30])
 def test_a_stopped_run_resumes_to_the_same_image(tmp_path, reports):
     data, stop, seen = observe(), Event(), []
-    options = {**GRID, "starts": 3, "checkpoint": tmp_path / "a.npz"}
+    options = {**GREY, "starts": 3, "companions": False, "checkpoint": tmp_path / "a.npz"}
 
     def progress(report):
         seen.append(report)

@@ -5,7 +5,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from optical_skies import BAND, WAVES, binary, disc, night, point, radial
+from optical_skies import BAND, WAVES, binary, disc, night, point, radial, with_phases
 from reference import MAS, blobs, choice, direct_sum, kinds
 
 import unfringe
@@ -118,13 +118,7 @@ def test_correlated_errors_give_the_full_quadratic_form(rng):
 
 def differential(sky, rng, sign=1):
     """A night with phases that have each lost an offset and a delay of their own."""
-    data = night(sky, smear=False)
-    one = data.observables["vis2"]
-    offset, delay = rng.uniform(-3, 3, (2, one.record.max() + 1))[:, one.record]
-    phase = sign * np.angle(sky(one.u, one.v, one.wavelength[:, None]))[:, 0] + offset
-    phase += delay * 3e-6 / one.wavelength + rng.normal(0, 0.005, len(one))
-    phases = replace(one, value=np.angle(np.exp(1j * phase)), sigma=0 * phase + 0.005)
-    return replace(data, observables=data.observables | {"visdphi": phases})
+    return with_phases(night(sky, smear=False), sky, rng, sign=sign)
 
 
 def test_differential_phases_fix_the_side_of_a_companion(rng):

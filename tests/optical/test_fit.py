@@ -12,22 +12,36 @@ import unfringe
 from unfringe.operators.components import Source
 from unfringe.solvers.marquardt import least_squares
 
-EVERYTHING = ("east", "north", "size", "shape", "tilt_east", "tilt_north")
+LENGTHS = ("east", "north", "size", "width", "separation")
+FORMS = {
+    "disc": {},
+    "limb": {"limb": 0.6},
+    "limb-linear": {"limb": 0.6},
+    "limb-quadratic": {"limb": 0.4, "second_limb": 0.3},
+    "limb-sqrt": {"limb": 0.2, "second_limb": 0.5},
+    "gaussian": {},
+    "ring": {"width": MAS, "skew_east": 0.5, "skew_north": 0.4},
+}
 
 
-@pytest.mark.parametrize("kind", ["disc", "limb", "gaussian", "ring"])
+@pytest.mark.parametrize("kind", FORMS)
 def test_a_shape_is_the_transform_of_its_picture_and_has_the_right_slopes(rng, kind):
-    shape = {"limb": 0.6, "ring": 0.3}.get(kind, 0)
-    source = Source(kind, 1, 0, MAS, -0.5 * MAS, 3 * MAS, shape, 0.5, -0.3, EVERYTHING)
-    grid, (u, v) = unfringe.Grid((128, 128), 0.1 * MAS), rng.normal(0, 4e7, (2, 30))
-    expected = direct_sum(source.draw(grid), grid.pixel, u, v)
-    np.testing.assert_allclose(source.visibilities(u, v)[0], expected, atol=3e-3)
-    band = np.full(30, 0.3)
-    value, slopes = source.visibilities(u, v, band)
-    for name in EVERYTHING:
-        step = 1e-6 * (MAS if name in EVERYTHING[:3] else 1)
-        moved = source._replace(**{name: getattr(source, name) + step}).visibilities(u, v, band)[0]
-        np.testing.assert_allclose(moved - value, slopes[name] * step, atol=2e-11)
+    names = ("east", "north", "size", "tilt_east", "tilt_north", "separation", "angle", "tilt")
+    names += tuple(FORMS[kind])
+    source = Source(kind, 1, 0, MAS, -0.5 * MAS, 3 * MAS, free=names, **FORMS[kind])
+    source = source._replace(tilt_east=0.5, tilt_north=-0.3)
+    grid, (u, v) = unfringe.Grid((128, 128), 0.1 * MAS), rng.normal(0, 4e7, (2, 600))
+    expected = direct_sum(source.draw(grid), grid.pixel, u[:30], v[:30])
+    value = source.visibilities(u[:30], v[:30])[0]
+    np.testing.assert_allclose(value, expected, atol=3e-3)
+    np.testing.assert_allclose(source.visibilities(u, v)[0][:30], value, atol=2e-8)  # by a table
+    bandwidth = np.full(600, 0.3)
+    slopes = source.visibilities(u, v, bandwidth)[1]
+    for name in names:
+        step = 1e-4 * (MAS if name in LENGTHS else 1)
+        ends = (source.changed({name: source.value_of(name) + k * step}) for k in (1, -1))
+        change = np.subtract(*(one.visibilities(u, v, bandwidth)[0] for one in ends)) / 2
+        np.testing.assert_allclose(change, slopes[name] * step, atol=2e-9, err_msg=name)
 
 
 def test_marquardt_finds_scipys_minimum(rng):
@@ -40,6 +54,9 @@ def test_marquardt_finds_scipys_minimum(rng):
 
     theirs = scipy.optimize.least_squares(lambda x: function(x)[0], [1, 5]).x
     np.testing.assert_allclose(least_squares(function, np.array([1.0, 5]))[0], theirs, rtol=1e-4)
+
+
+QUICK = {"bootstrap": 0, "background": False, "search": "5mas"}
 
 
 def close(result, **expected):
@@ -65,7 +82,7 @@ def test_a_binary_is_found_wherever_it_is(flux, east, north):
 
 def test_auto_tells_limb_darkening_from_a_uniform_disc():
     uniform, darkened = (
-        unfringe.fit(night(disc(6, exponent), errors=(3e-4, 2)), bootstrap=0)
+        unfringe.fit(night(disc(6, exponent), errors=(3e-4, 2)), bootstrap=0, search="20mas")
         for exponent in (0, 0.4)
     )
     assert [choice(one, "model") for one in (uniform, darkened)] == ["disc", "limb"]
@@ -93,13 +110,14 @@ def test_a_gaussian_on_a_background():
     close(result, fwhm_mas=(2, 0.02), background=(0.2, 0.02))
 
 
-def test_the_bootstrap_sees_errors_that_a_spectrum_shares():
+def test_the_bootstrap_and_the_covariance_see_errors_that_a_spectrum_shares():
     nights = [night(disc(2), seed, smear=False, calibration=3) for seed in range(25)]
-    found = [unfringe.fit(one, "disc", bootstrap=0, background=False).parameters for one in nights]
+    found = [unfringe.fit(one, "disc", **QUICK).parameters for one in nights]
     scatter = np.std([one["diameter_mas"] for one in found])
     stated = unfringe.fit(nights[0], "disc", bootstrap=100, background=False).parameters
     assert stated["diameter_mas_error"] == pytest.approx(scatter, rel=0.4)
-    assert found[0]["diameter_mas_error"] < 0.6 * scatter
+    covariance = np.median([one["diameter_mas_error"] for one in found])
+    assert covariance == pytest.approx(scatter, rel=0.4)
 
 
 def test_a_single_star_has_no_companion_even_with_a_poor_calibration():

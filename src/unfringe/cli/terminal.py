@@ -108,6 +108,12 @@ def exit_status(result: "Result", strict: bool, interrupted: bool) -> int:
     return 130 if interrupted else 3 if strict and result.verdict != "good" else 0
 
 
+def rows_of(table: dict[str, Any]) -> list[dict[str, float]]:
+    """A table of numbers, row by row."""
+    rows = zip(*(column.tolist() for column in table.values()), strict=True)
+    return [dict(zip(table, row, strict=True)) for row in rows]
+
+
 def print_result(result: "Result", paths: dict[str, Path], as_json: bool) -> None:
     """The choices, the warnings, the fit and the files. With JSON the prose goes to stderr."""
     seen = result.observation
@@ -141,6 +147,8 @@ def print_result(result: "Result", paths: dict[str, Path], as_json: bool) -> Non
         facts["left_out_chi2"] = result.parameters.get("left_out_chi2")
         facts["stokes"] = result.stokes or "I"
         facts["components"] = [one.flat() for one in result.components]
+        if result.method == "fit":
+            facts["epochs"] = rows_of(result.tables.get("epochs", {}))
         facts |= {"shape": result.image.shape, "pixel_rad": getattr(result.grid, "pixel", None)}
         facts |= {
             "choices": [choice._asdict() for choice in result.choices],

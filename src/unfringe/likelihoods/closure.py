@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from unfringe.likelihoods.correlated import detrending, whitening
+from unfringe.likelihoods.noise import Modes
 from unfringe.model.optical import PHASES, POWERS, OpticalData
 from unfringe.model.types import Array
 from unfringe.operators.compiled import kernel
@@ -27,15 +28,17 @@ class Points(NamedTuple):
 
 
 def distinct_points(
-    u: Array, v: Array, wavelength: Array, resolution: float
+    u: Array, v: Array, wavelength: Array, resolution: float, time: Array | None = None
 ) -> tuple[Points, Array, Array]:
     """The distinct points, and for each input its index and −1 if it is the mirror image.
 
-    Baselines closer than about `resolution` wavelengths count as one.
+    Baselines closer than about `resolution` wavelengths count as one, unless their `time`
+    differs.
     """
     sign = np.where((u < 0) | ((u == 0) & (v < 0)), -1, 1)
     u, v = sign * u, sign * v
-    keys = np.rint(u / resolution), np.rint(v / resolution), wavelength
+    keys = [np.rint(u / resolution), np.rint(v / resolution), wavelength]
+    keys += [] if time is None else [time]
     order = np.lexsort(keys)
     new = np.any([np.diff(key[order], prepend=np.nan) != 0 for key in keys], axis=0)
     index = np.empty(len(u), int)
@@ -122,26 +125,29 @@ class ClosureLikelihood:
     Args:
         resolution: Baselines closer than this many wavelengths are evaluated once.
         chromatic: Whether visibilities at one (u, v) may differ with wavelength.
+        timed: Whether they may differ with time.
 
     Attributes:
         points: Where the model's visibilities are wanted, and `bandwidth` is Δλ/λ there.
+        time: The date of each point, if `timed`.
         core: A phasor is V / √(|V|² + core²). That rounds off the singularity of the phase at
             V = 0, which would otherwise trap any descent that has to move a null.
         rows: The span of each observable in `value`, `sigma`, `length`, `wavelength` and `record`.
         channels: The wavelengths of `totals`.
     """
 
-    def __init__(self, data: OpticalData, resolution: float, chromatic: bool = True) -> None:
-        parts = data.observables
-
-        def joined(name: str) -> Array:
-            return np.concatenate([getattr(one, name) for one in parts.values()])
-
+    def __init__(
+        self, data: OpticalData, resolution: float, chromatic: bool = True, timed: bool = False
+    ) -> None:
+        parts, joined = data.observables, data.column
+        self.data, self.modes = data, Modes(data)
         self.value, self.sigma, self.length = joined("value"), joined("sigma"), joined("length")
         self.wavelength, self.record = joined("wavelength"), joined("record")
         counts = np.concatenate([np.full(len(one), one.u.shape[1]) for one in parts.values()])
         waves = self.wavelength.repeat(counts) * chromatic
-        self.points, index, sign = distinct_points(*data.baselines, waves, resolution)
+        time = np.nan_to_num(joined("time")).repeat(counts) if timed else None
+        self.points, index, sign = distinct_points(*data.baselines, waves, resolution, time)
+        self.time = None if time is None else time[np.unique(index, return_index=True)[1]]
         self.bandwidth = np.bincount(index, joined("band").repeat(counts)) / np.bincount(index)
         self.index = np.zeros((len(data), _LEGS), np.int32)
         self.power = np.zeros((len(data), _LEGS), np.int8)
@@ -161,6 +167,7 @@ class ClosureLikelihood:
             row, leg = rows.stop, legs.stop
         self.is_phase, self.core = self.form == _PHASE, _core(data)
         self._whitening, self._correlated = whitening(joined("label"), data.correlations)
+        self._damping: Array | None = None
         self._set(self.value, 1 / self.sigma**2)
         self.channels = np.zeros(0)
         if (fluxes := parts.get("corrflux")) is not None:
@@ -174,7 +181,7 @@ class ClosureLikelihood:
         self.value, self.weight = value, weight
         self.count = int(np.count_nonzero(weight))
         self._target = np.where(self.is_phase, np.exp(1j * value), value)
-        self._coupled, self._trends = self._correlated.copy(), None
+        self._coupled, self._trends = self._correlated | (self._damping is not None), None
         if rows := self.rows.get("visdphi"):
             self._coupled[rows] = True
             self._trends = detrending(self.record, self.wavelength, weight, rows)
@@ -186,9 +193,17 @@ class ClosureLikelihood:
         other = copy.copy(self)
         if not correlated:
             other._whitening, other._correlated = None, np.zeros(len(self.value), bool)
+            other._damping = None
         other._set(
             self.value if value is None else value, self.weight if weight is None else weight
         )
+        return other
+
+    def damped(self, factors: Array) -> "ClosureLikelihood":
+        """A copy in which each of `modes` counts for less, by these factors."""
+        other = copy.copy(self)
+        other._damping = factors if (factors < 1).any() else None
+        other._set(self.value, self.weight)
         return other
 
     def totals(self, values: Array) -> Array:
@@ -210,7 +225,7 @@ class ClosureLikelihood:
             target[rows] *= 1 / each
             weight[rows] *= each**2
             total = float(self._stiffness @ (flux - self._largest) ** 2)
-        coupled = self._whitening is not None or self._trends is not None
+        coupled = self._coupled.any()
         gradient = np.empty(len(values), complex)
         weight = weight * ~self._coupled if coupled else weight
         arguments = self.index, self.power, self.form, target, weight, self.core
@@ -246,12 +261,16 @@ class ClosureLikelihood:
     def _mixed(self, differences: Array) -> Array:
         """M·differences / σ, for a vector or for columns."""
         residuals = self._detrended((differences.T * np.sqrt(self.weight)).T)
-        if self._whitening is None:
-            return residuals
-        return ((self._whitening @ residuals).T * (self.weight > 0)).T
+        if self._whitening is not None:
+            residuals = ((self._whitening @ residuals).T * (self.weight > 0)).T
+        return self._damped(residuals)
+
+    def _damped(self, residuals: Array) -> Array:
+        return residuals if self._damping is None else self.modes.filtered(residuals, self._damping)
 
     def _unmixed(self, residuals: Array) -> Array:
         """The transpose of `_mixed`."""
+        residuals = self._damped(residuals)
         if self._whitening is not None:
             residuals = (residuals * (self.weight > 0)) @ self._whitening
         return self._detrended(residuals) * np.sqrt(self.weight)

@@ -26,6 +26,11 @@ class OpticalOptions(Options):
     star_index: float | None = option(
         "Spectral index of that star, F_λ ∝ λ^index. By default -4", "closure", within=(-20, 20)
     )
+    surface: bool | None = option(
+        "Confine the image to the disc of a resolved star. By default, if that predicts held-out "
+        "data better",
+        "closure",
+    )
     background: bool | None = option(
         "Fit over-resolved flux, or a visibility above one at zero baseline. By default, if the "
         "data ask for it",

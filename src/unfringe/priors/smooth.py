@@ -71,6 +71,24 @@ def smooth(shape: tuple[int, int], beam: float) -> Objective:
     return prior
 
 
+def surface(disc: Array, beam: float) -> Objective:
+    """Σ d·|∇√(x/d)|²: the same for the contrast with a disc d, whose own edge costs nothing."""
+    inverse = np.where(disc > 0, 1 / np.sqrt(disc + 1e-300), 0)
+    down, across = np.minimum(disc[1:], disc[:-1]), np.minimum(disc[:, 1:], disc[:, :-1])
+
+    def prior(root: Array) -> tuple[float, Array]:
+        contrast, half = root * inverse, np.zeros(root.shape)
+        pull = down * np.diff(contrast, axis=-2)
+        half[..., 1:, :] += pull
+        half[..., :-1, :] -= pull
+        pull = across * np.diff(contrast, axis=-1)
+        half[..., 1:] += pull
+        half[..., :-1] -= pull
+        return beam**2 * float(np.vdot(contrast, half)), 2 * beam**2 * half * inverse
+
+    return prior
+
+
 def total_variation(shape: tuple[int, int], beam: float) -> Objective:
     """‖∇x‖₂,₁, rounded at zero."""
     gradient, rounding = Gradient(), _rounding(beam)
@@ -154,10 +172,21 @@ SMOOTH_PRIORS = {
 
 
 class ImagePrior:
-    """The named prior; for a cube, its mean with the joint prior; and likeness to any `image`."""
+    """The named prior; for a cube, its mean with the joint prior; and likeness to any `image`.
 
-    def __init__(self, name: str, shape: tuple[int, ...], beam: float, image: Array | None) -> None:
-        self._main = SMOOTH_PRIORS[name]((shape[-2], shape[-1]), beam)
+    With a `disc`, the main prior is `surface`.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        shape: tuple[int, ...],
+        beam: float,
+        image: Array | None,
+        disc: Array | None = None,
+    ) -> None:
+        plane = shape[-2], shape[-1]
+        self._main = SMOOTH_PRIORS[name](plane, beam) if disc is None else surface(disc, beam)
         self._others: list[tuple[float, Objective]] = [(_JOINT, joint_sparsity)] * (len(shape) > 2)
         self._others += [] if image is None else [(_LIKENESS, likeness(image))]
         self._last: tuple[Array | None, float, Array] = None, 0.0, np.zeros(0)

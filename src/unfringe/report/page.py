@@ -15,6 +15,7 @@ from matplotlib.figure import Figure
 
 from unfringe.io.files import PathLike, atomically
 from unfringe.methods.table import METHODS, PAPERS, RECIPES
+from unfringe.model.doppler import radio_velocity
 from unfringe.model.grid import Grid
 from unfringe.model.result import Result
 from unfringe.model.types import Array
@@ -22,6 +23,7 @@ from unfringe.model.units import LIGHT_SPEED, format_angle
 from unfringe.model.verdict import MEANINGS
 from unfringe.model.version import __version__
 from unfringe.report.calibration import mending_figures
+from unfringe.report.optical import optical_figures
 from unfringe.report.pictures import figure_bytes, maps_figure, picture, raster
 from unfringe.report.plots import extra_figures, fit_figure, spectra_figure
 from unfringe.report.view import View, stretch, view_of
@@ -40,7 +42,10 @@ def _figure(figure: Figure | None, description: str) -> str:
 
 def _table(heads: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     def line(cells: Sequence[Any], tag: str) -> str:
-        texts = (f"{cell:.6g}" if isinstance(cell, float) else str(cell) for cell in cells)
+        texts = (
+            f"{cell:.{6 + 2 * (abs(cell) > 1e4)}g}" if isinstance(cell, float) else str(cell)
+            for cell in cells
+        )
         return "<tr>" + "".join(f"<{tag}>{escape(text)}</{tag}>" for text in texts) + "</tr>"
 
     return f"<table>{line(heads, 'th')}{''.join(line(row, 'td') for row in rows)}</table>"
@@ -60,7 +65,10 @@ def _planes(result: Result) -> tuple[list[Array], list[str]]:
             f"{w * 1e6:.5g} µm" if w < 1e-4 else f"{LIGHT_SPEED / w / 1e9:.6g} GHz"
             for w in result.wavelengths
         ]
-        if (speeds := result.tables.get("spectrum", {}).get("velocity")) is not None:
+        speeds, seen = result.tables.get("spectrum", {}).get("velocity"), result.observation
+        if "line" in result.maps and seen.velocities and seen.rest_frequency:
+            speeds = radio_velocity(LIGHT_SPEED / result.wavelengths, seen.rest_frequency) / 1e3
+        if speeds is not None:
             names = [f"{name}, {speed:.2f} km/s" for name, speed in zip(names, speeds, strict=True)]
     step = -(-len(cube) // _MOST_PLANES)
     return [result.plane, *cube[::step]], [first, *names[::step]]
@@ -144,6 +152,16 @@ def _catalogue(result: Result) -> str:
     )
 
 
+def _epochs(result: Result) -> str:
+    if not (nights := result.tables.get("epochs")):
+        return ""
+    columns = (
+        [f"{date:.4f}" for date in values] if name == "mjd" else values.tolist()
+        for name, values in nights.items()
+    )
+    return f'<div class="wide">{_table(list(nights), zip(*columns, strict=True))}</div>'
+
+
 def _data(result: Result) -> str:
     seen = result.observation
     facts = {
@@ -189,6 +207,8 @@ def render(result: Result, overview: bytes | None = None) -> str:
         **{name: _figure(one, name) for name, one in figures},
         "How far to trust it": _trust(result) + _figure(maps_figure(result), "Further maps"),
         "Sources": _catalogue(result),
+        "Epochs": _epochs(result),
+        **{name: _figure(one, name) for name, one in optical_figures(result)},
         "Coverage, convergence and fit": "<p>Residuals of a good fit lie in the green band, with "
         "no pattern. Large data sets are thinned.</p>"
         + _figure(

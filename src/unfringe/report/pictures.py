@@ -36,8 +36,14 @@ _NOT_SHOWN = (
     "moment1",
     "moment2",
     "peak",
+    "line",
 )
-_COLOURS_OF = {"residual": "RdBu_r", "index": "viridis", "index_error": "viridis"}
+_COLOURS_OF = {
+    "residual": "RdBu_r",
+    "contrast": "RdBu_r",
+    "index": "viridis",
+    "index_error": "viridis",
+}
 
 
 def figure_bytes(figure: Figure, **options: Any) -> bytes:
@@ -196,6 +202,9 @@ def _map_scale(name: str, image: Array) -> Normalize:
     least, most = float(np.nanmin(image)), float(np.nanmax(image))
     if name.startswith("index"):
         return Normalize(least - 0.02, most + 0.02)
+    if name == "contrast":
+        reach = max(1 - least, most - 1, 0.05)
+        return Normalize(1 - reach, 1 + reach)
     if name == "sensitivity":
         return Normalize(0, 1)
     if name == "significance":

@@ -10,7 +10,7 @@ from unfringe.model.grid import Grid
 from unfringe.model.optical import PHASES
 from unfringe.model.result import Result, Table
 
-_NAMES = {
+NAMES = {
     "vis": "Amplitude",
     "vis2": "V²",
     "t3phi": "Closure phase (°)",
@@ -21,7 +21,7 @@ _NAMES = {
     "corrflux": "Correlated flux",
     "logcamp": "Log closure amplitude",
 }
-_DATA, _MODEL = "#6b7a8f", "#d9480f"
+DATA, MODEL = "#6b7a8f", "#d9480f"
 _MOST_SPECTRA = 12
 
 
@@ -42,12 +42,12 @@ def _fit_row(
     data, model = table["data"], table["model"]
     residual = (data - model) / table["sigma"]
     shown = np.degrees if kind in PHASES else np.abs if np.iscomplexobj(data) else np.asarray
-    _dots(left, abscissa, shown(data), _DATA, "data")
-    _dots(left, abscissa, shown(model), _MODEL, "model")
+    _dots(left, abscissa, shown(data), DATA, "data")
+    _dots(left, abscissa, shown(model), MODEL, "model")
     for part in (residual.real, residual.imag) if np.iscomplexobj(residual) else (residual,):
-        _dots(right, abscissa, part, _DATA)
+        _dots(right, abscissa, part, DATA)
     right.axhspan(-3, 3, color="#2f9e44", alpha=0.12, linewidth=0)
-    left.set(xlabel=label, ylabel=_NAMES[kind])
+    left.set(xlabel=label, ylabel=NAMES[kind])
     right.set(xlabel=label, ylabel="(data − model) / σ")
     left.legend(markerscale=8 / left.lines[0].get_markersize(), loc="upper right")
 
@@ -63,10 +63,10 @@ def fit_figure(result: Result) -> Figure:
     for (left, right), (kind, table) in zip(axes[1:], result.fits.items(), strict=True):
         if on_sky:
             u, v = table["u"] / unit, table["v"] / unit
-            _dots(coverage, np.append(u, -u), np.append(v, -v), _DATA)
+            _dots(coverage, np.append(u, -u), np.append(v, -v), DATA)
             _fit_row(left, right, kind, table, np.hypot(u, v), f"Longest baseline ({name})")
         else:
-            _dots(coverage, table["u"], table["v"], _DATA)
+            _dots(coverage, table["u"], table["v"], DATA)
             _fit_row(left, right, kind, table, table["u"], "Receiver")
     if on_sky:
         coverage.set(title="Coverage", xlabel=f"u ({name})", ylabel=f"v ({name})")
@@ -78,9 +78,9 @@ def fit_figure(result: Result) -> Figure:
         )
     steps = np.arange(1, len(result.history) + 1)
     convergence.semilogy(
-        steps, np.maximum(result.history, 1e-30), ".-" if len(steps) < 40 else "-", color=_MODEL
+        steps, np.maximum(result.history, 1e-30), ".-" if len(steps) < 40 else "-", color=MODEL
     )
-    convergence.axhline(1, color=_DATA, linestyle=":")
+    convergence.axhline(1, color=DATA, linestyle=":")
     convergence.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
     convergence.yaxis.set_major_formatter("{x:g}")
     low, high = convergence.get_ylim()
@@ -108,9 +108,9 @@ def spectra_figure(result: Result) -> Figure | None:
             table["spectrum_error"][index],
         )
         axes.fill_between(
-            waves / unit, flux - error, flux + error, color=_MODEL, alpha=0.25, linewidth=0
+            waves / unit, flux - error, flux + error, color=MODEL, alpha=0.25, linewidth=0
         )
-        axes.plot(waves / unit, flux, color=_MODEL, linewidth=1)
+        axes.plot(waves / unit, flux, color=MODEL, linewidth=1)
         axes.locator_params(nbins=4)
         axes.set_title(
             f"{index + 1}: {table['east'][index]:+.4g}, {table['north'][index]:+.4g} mas", size=10
@@ -139,20 +139,18 @@ def _limits_figure(result: Result) -> Figure:
     bar = figure.colorbar(
         mesh, figure.add_axes((0.41, 0.13, 0.012, 0.77)), label="Limit (% of the flux)"
     )
-    curve.fill_between(radii, limits.min(1), limits.max(1), color=_DATA, alpha=0.3, linewidth=0)
-    curve.loglog(radii, np.median(limits, axis=1), color=_DATA, label="limit: median and range")
+    curve.fill_between(radii, limits.min(1), limits.max(1), color=DATA, alpha=0.3, linewidth=0)
+    curve.loglog(radii, np.median(limits, axis=1), color=DATA, label="limit: median and range")
     for number, one in enumerate(c for c in result.components if "significance" in c.more):
         apart, share = np.hypot(one.east_mas, one.north_mas), 100 * one.flux
         sky.plot(
             np.arctan2(one.east_mas, one.north_mas),
             np.log10(apart / radii[0]) + 0.3,
             "*",
-            color=_MODEL,
+            color=MODEL,
             markersize=12,
         )
-        curve.plot(
-            apart, share, "*", color=_MODEL, markersize=12, label=None if number else "found"
-        )
+        curve.plot(apart, share, "*", color=MODEL, markersize=12, label=None if number else "found")
     curve.set(xlabel="Separation (mas)", ylabel="Flux (% of the total)")
     for axis, span in (
         (curve.xaxis, radii),
@@ -173,6 +171,7 @@ def _parts_figure(result: Result) -> Figure:
         if name == "total" or (flux.any() and len(table) > 2):
             axes.plot(microns, flux, ".-" if len(flux) < 40 else "-", label=name.replace("_", " "))
     axes.set(xlabel="Wavelength (µm)", ylabel="Flux", ylim=(0, None))
+    axes.ticklabel_format(axis="x", useOffset=False)
     axes.legend()
     return figure
 

@@ -95,6 +95,12 @@ def _restored_view(result: Result, grid: Grid) -> View:
     return View(restored, norm, unit, window, levels=np.append(-levels[0], levels))
 
 
+def _surface_scale(result: Result, image: Array) -> Normalize:
+    """Linear, from just under the faintest tenth of a star's disc, so that its spots show."""
+    low, high = np.quantile(image[np.isfinite(flat(result.maps["contrast"]))], [0.1, 1])
+    return Normalize(float(np.clip(1.3 * low - 0.3 * high, 0, 0.7 * high)), high)
+
+
 def view_of(result: Result) -> View:
     """The model at full resolution, with points as marks; or on sparse coverage, in the beam."""
     grid, image = result.grid, result.plane
@@ -111,4 +117,5 @@ def view_of(result: Result) -> View:
         return _restored_view(result, grid)
     places = np.array([[c.north_mas, -c.east_mas] for c in marks]).reshape(-1, 2) * MAS / grid.pixel
     window = _window(np.abs(image), places + np.array(grid.shape) // 2, 2)
-    return View(image, stretch("root", image), result.unit or "flux per pixel", window, marks)
+    norm = _surface_scale(result, image) if "contrast" in result.maps else stretch("root", image)
+    return View(image, norm, result.unit or "flux per pixel", window, marks)

@@ -7,6 +7,7 @@ from scipy.spatial import KDTree
 
 from unfringe.likelihoods.closure import ClosureLikelihood
 from unfringe.methods.grids import shortest_useful
+from unfringe.methods.optical.data.agreement import leave_out, with_sound_phases, with_sound_squares
 from unfringe.model.errors import UnfringeError
 from unfringe.model.grid import Grid
 from unfringe.model.job import Job
@@ -20,6 +21,8 @@ MOST_CHANNELS = 32
 _MOST_DATA = 2500
 #: Fewer different baselines than six telescopes give at one moment make no image.
 _FEWEST_BASELINES = 15
+#: The factor by which an observable must raise χ² per datum to count as wrong.
+_SPOILED = 3.0
 #: The kind of the warning about that.
 FEW_BASELINES = "few_baselines"
 
@@ -59,6 +62,7 @@ def _count_baselines(data: OpticalData) -> int:
 
 def trusted(data: OpticalData, job: Job, differential: bool = False) -> OpticalData:
     """The observables that can be fitted together. Raises if they cannot make an image."""
+    data = with_sound_squares(data, job)
     parts = {k: o for k, o in data.observables.items() if differential or k != "visdphi"}
     if not data.phase_referenced and "visphi" in parts:
         del parts["visphi"]
@@ -95,7 +99,7 @@ def trusted(data: OpticalData, job: Job, differential: bool = False) -> OpticalD
 
 def prepared(data: OpticalData, job: Job) -> OpticalData:
     """The trusted data with differential phases, scaled errors, and any known total flux."""
-    data = trusted(data, job, differential=True)
+    data = with_sound_phases(trusted(data, job, differential=True), job)
     parts, scale = dict(data.observables), job.settings.error_scale or 1
     fluxes, spectrum = parts.get("corrflux"), data.spectrum
     if spectrum and not spectrum.covers(data.wavelengths):
@@ -125,21 +129,14 @@ def without_differential(data: OpticalData) -> OpticalData:
     return data.only([kind for kind in data.observables if kind != "visdphi"]) if others else data
 
 
-def has_our_sign(likelihood: ClosureLikelihood, values: Array, job: Job) -> bool:
-    """Whether the differential phases agree with a model made without them, rather than oppose it.
+def spoiled_by_phases(misfit: float, without: float, job: Job) -> bool:
+    """Whether χ² per datum is so much lower without the absolute phases that they must be wrong.
 
-    Pipelines differ in their sign.
+    Phases that hold the atmosphere's pistons still add up to the closure phases.
     """
-    rows, turned = likelihood.rows["visdphi"], likelihood.value.copy()
-    turned[rows] *= -1
-    ours, other = (
-        one.squares(values)[rows].sum() for one in (likelihood, likelihood.altered(value=turned))
-    )
-    if agree := bool(ours < 1.1 * other + 25):
-        job.choose("VISPHI", "differential", "each spectrum is fitted less an offset and a delay")
-    else:
-        job.choose("VISPHI", "not used", "its sign is opposite to that of the closure phases")
-    return agree
+    if spoiled := misfit > _SPOILED * max(without, 1):
+        leave_out(job, "VISPHI", "the other observables fit far better without it")
+    return spoiled
 
 
 def cube_channels(data: OpticalData, job: Job) -> Array:
@@ -170,9 +167,11 @@ def usual_field(data: OpticalData) -> float:
     return 1.2 / np.quantile(lengths[lengths >= shortest_useful(lengths)], 0.01)
 
 
-def likelihood_of(data: OpticalData, chromatic: bool = True) -> ClosureLikelihood:
+def likelihood_of(
+    data: OpticalData, chromatic: bool = True, timed: bool = False
+) -> ClosureLikelihood:
     """The likelihood, with baselines that agree to 1e-6 of the longest taken as one."""
-    return ClosureLikelihood(data, 1e-6 * np.hypot(*data.baselines).max(), chromatic)
+    return ClosureLikelihood(data, 1e-6 * np.hypot(*data.baselines).max(), chromatic, timed)
 
 
 def thinned(data: OpticalData, most: int = _MOST_DATA) -> OpticalData:
@@ -251,4 +250,6 @@ def judge(
         one = data.observables[kind]
         longest = np.arange(len(one)), np.hypot(one.u, one.v).argmax(axis=1)
         fits[kind] = fit_table(one.u[longest], one.v[longest], one.value, model[rows], one.sigma)
+        sample = fit_table(one.wavelength, one.record, one.value, one.value, one.sigma)
+        fits[kind] |= {"wavelength": sample["u"], "spectrum": sample["v"]}
     return {kind: float(np.concatenate(some).mean()) for kind, some in pooled.items()}, fits

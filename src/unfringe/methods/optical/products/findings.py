@@ -10,9 +10,18 @@ from unfringe.model.job import Job
 from unfringe.model.result import Table
 from unfringe.model.types import Array
 from unfringe.model.units import MAS
-from unfringe.operators.components import PROFILES, Source
+from unfringe.operators.components import Source
+from unfringe.operators.kepler import Orbit
+from unfringe.operators.profiles import PROFILES
 
-_PERIODS = {"position_angle_deg": 360.0, "major_axis_deg": 180.0}
+_PERIODS = dict.fromkeys(("position_angle_deg", "skew_angle_deg", "periastron_argument_deg"), 360.0)
+_PERIODS |= {"major_axis_deg": 180.0, "node_deg": 360.0}
+_LIMB_NAMES: dict[str, tuple[str, ...]] = {"limb": ("limb_exponent",), "limb-linear": ("limb_u",)}
+_LIMB_NAMES |= dict.fromkeys(("limb-quadratic", "limb-sqrt"), ("limb_a", "limb_b"))
+#: A scatter under this part of a value is the rounding of one that is fixed.
+_ROUNDING = 1e-12
+#: The jackknife's factor for three folds. It also makes two variants count as about their distance.
+_JACKKNIFE = 2 / 3
 
 
 def true_shares(parametric: ParametricModel, wavelength: Array) -> Array:
@@ -21,54 +30,105 @@ def true_shares(parametric: ParametricModel, wavelength: Array) -> Array:
     return shares / shares.sum(axis=0)
 
 
-def _source_numbers(one: Source, share: float) -> dict[str, float]:
-    numbers = {"east_mas": one.east / MAS, "north_mas": one.north / MAS, "flux": share}
-    if one.east or one.north:
-        numbers["separation_mas"] = np.hypot(one.east, one.north) / MAS
-        numbers["position_angle_deg"] = np.degrees(np.arctan2(one.east, one.north)) % 360
-    if "index" in one.free:
-        numbers["index"] = one.index
-    if one.kind in PROFILES:
-        numbers["fwhm_mas" if one.kind == "gaussian" else "diameter_mas"] = abs(one.size) / MAS
-    if one.kind == "limb":
-        numbers["limb_exponent"] = one.shape
+def _flattened(one: Source) -> bool:
+    return bool({"tilt", "tilt_east"} & set(one.free)) or one.axis_ratio < 1
+
+
+def name_of(one: Source) -> str:
+    """The kind, as users know it."""
+    return (
+        "ellipse" if one.kind == "disc" and _flattened(one) else one.kind.replace("star", "point")
+    )
+
+
+def _form_numbers(one: Source) -> dict[str, float]:
+    if one.kind not in PROFILES:
+        return {}
+    numbers = {"fwhm_mas" if one.kind == "gaussian" else "diameter_mas": abs(one.size) / MAS}
+    numbers |= dict(zip(_LIMB_NAMES.get(one.kind, ()), (one.limb, one.second_limb), strict=False))
     if one.kind == "ring":
-        numbers["width_mas"] = abs(one.shape * one.size) / MAS
-    if "tilt_east" in one.free:
-        numbers["inclination_deg"] = np.degrees(np.arcsin(np.hypot(one.tilt_east, one.tilt_north)))
-        numbers["major_axis_deg"] = np.degrees(np.arctan2(one.tilt_north, -one.tilt_east)) % 180
+        numbers["width_mas"] = abs(one.width) / MAS
+    if _flattened(one):
+        numbers["axis_ratio"] = one.axis_ratio
+        numbers["inclination_deg"] = np.degrees(np.arccos(one.axis_ratio))
+        numbers["major_axis_deg"] = (np.degrees(one.value_of("tilt_angle")) + 90) % 180
+    if one.value_of("skew") > _ROUNDING or {"skew", "skew_east"} & set(one.free):
+        numbers["skew"] = one.value_of("skew")
+        numbers["skew_angle_deg"] = np.degrees(one.value_of("skew_angle")) % 360
     return numbers
 
 
-def _numbers(
-    parametric: ParametricModel, total: float, star_index: float
-) -> list[dict[str, float]]:
+def _place_numbers(east: float, north: float) -> dict[str, float]:
+    numbers = {"east_mas": east / MAS, "north_mas": north / MAS}
+    if east or north:
+        numbers["separation_mas"] = np.hypot(east, north) / MAS
+        numbers["position_angle_deg"] = np.degrees(np.arctan2(east, north)) % 360
+    return numbers
+
+
+def _orbit_numbers(orbit: Orbit) -> dict[str, float]:
+    return {
+        "period_days": orbit.period,
+        "eccentricity": orbit.eccentricity,
+        "periastron_mjd": orbit.passage,
+        "semi_major_axis_mas": orbit.axis / MAS,
+        "inclination_deg": np.degrees(np.arccos(np.cos(orbit.inclination))),
+        "node_deg": np.degrees(orbit.node) % 360,
+        "periastron_argument_deg": np.degrees(orbit.argument) % 360,
+    }
+
+
+def _headline(model: ParametricModel) -> dict[str, float]:
+    """The form of the first shape, and the place and flux of the first companion."""
+    first, *later = (one for one in model.sources if one.kind not in ("background", "star"))
+    shapes = [one for one in later if one.kind in ("ring", "gaussian") or not one.placed]
+    formed = [] if first.kind == "pixels" else [_form_numbers(one) for one in (first, *shapes)]
+    numbers = next(filter(None, formed), {})
+    if not later:
+        return numbers
+    one = min(later, key=lambda one: one in shapes)
+    if one.placed:
+        numbers |= _place_numbers(one.east - first.east, one.north - first.north)
+    central = first.flux + sum(star.flux for star in model.sources if star.kind == "star")
+    numbers["flux_ratio"] = one.flux / central
+    return numbers | (_orbit_numbers(one.orbit) if one.orbit else {})
+
+
+def _numbers(model: ParametricModel, total: float, star_index: float) -> list[dict[str, float]]:
     """Those of the whole sky, and then those of each source that is a component."""
-    middle, first = np.array(parametric.wavelength), parametric.sources[0]
-    shares = true_shares(parametric, middle)
-    whole: dict[str, float] = {}
-    listed = []
-    central = first.flux + sum(one.flux for one in parametric.sources if one.kind == "star")
-    for k, (one, share) in enumerate(zip(parametric.sources, shares, strict=True)):
+    middle, whole, listed = np.array(model.wavelength), _headline(model), []
+    shares = true_shares(model, middle)
+    for k, (one, share) in enumerate(zip(model.sources, shares, strict=True)):
+        chromatic = "index" in one.free or one.index
         if one.kind == "background":
             whole["background"] = share
-            whole |= {"v0": 1 - parametric.shares(middle)[k]} if one.flux < 0 else {}
-            whole |= {"background_index": one.index} if "index" in one.free else {}
+            whole |= {"v0": 1 - model.shares(middle)[k]} if one.flux < 0 else {}
+            whole |= {"background_index": one.index} if chromatic else {}
         elif one.kind != "pixels":
-            listed.append(numbers := _source_numbers(one, share * total))
+            numbers = _place_numbers(one.east, one.north) | {"flux": share * total}
+            listed.append(
+                numbers | ({"index": one.index} if chromatic else {}) | _form_numbers(one)
+            )
         if one.kind == "star":
             whole |= {"star_flux": share, "image_index": star_index - one.index}
-        elif k == 0 and one.kind in PROFILES:
-            whole |= {name: numbers[name] for name in list(numbers)[3:] if name not in _PLACE}
-        elif k and "east" in one.free and "flux_ratio" not in whole:
-            apart = one._replace(east=one.east - first.east, north=one.north - first.north)
-            place = _source_numbers(apart, 0)
-            whole |= {name: place.get(name, 0) for name in _PLACE}
-            whole["flux_ratio"] = one.flux / central
+        elif one.kind in ("ring", "gaussian") and model.sources[0].kind == "point":
+            whole["star_flux"] = shares[0]
     return [whole, *listed]
 
 
-_PLACE = ("separation_mas", "position_angle_deg")
+def _deviations(
+    numbers: dict[str, float], others: Sequence[dict[str, float]], centred: bool
+) -> dict[str, float]:
+    """The scatter of each number that moves: about its mean if `centred`, or else its value."""
+    found = {}
+    for name, value in numbers.items():
+        offsets = np.array([other.get(name, value) - value for other in others])
+        if period := _PERIODS.get(name):
+            offsets = (offsets + period / 2) % period - period / 2
+        error = offsets.std(ddof=1) if centred else np.sqrt(_JACKKNIFE * offsets @ offsets)
+        if error > _ROUNDING * max(abs(value), 1):
+            found[name] = float(error)
+    return found
 
 
 def findings(
@@ -76,31 +136,34 @@ def findings(
     samples: Sequence[Sequence[ParametricModel]],
     total: float = 1.0,
     star_index: float = 0.0,
+    variants: Sequence[ParametricModel] = (),
 ) -> tuple[list[Component], dict[str, float]]:
     """The components and the parameters.
 
     Args:
-        samples: Sets of scattered parametric models. An error is the greatest scatter that one of them has.
+        samples: Sets of scattered models. An error is the greatest scatter that one of them has.
+        variants: The models that other fair choices give. Their distance adds to each error.
         total: The flux of the whole sky, in the unit of the image.
         star_index: The assumed spectral index of a star, which sets that of the image.
     """
     found = _numbers(parametric, total, star_index)
+
+    def deviations(models: Sequence[ParametricModel], centred: bool) -> list[dict[str, float]]:
+        others = zip(*(_numbers(one, total, star_index) for one in models), strict=True)
+        return [_deviations(*pair, centred) for pair in zip(found, others, strict=False)]
+
     errors: list[dict[str, float]] = [{} for _ in found]
     for some in samples:
-        others = [_numbers(one, total, star_index) for one in some]
-        for k, numbers in enumerate(found):
-            for name, value in numbers.items():
-                offsets = np.array([other[k].get(name, value) - value for other in others])
-                if period := _PERIODS.get(name):
-                    offsets = (offsets + period / 2) % period - period / 2
-                if (error := float(offsets.std(ddof=1))) > errors[k].get(name, 0):
-                    errors[k][name] = error
-    kinds = [one.kind for one in parametric.sources if one.kind not in ("pixels", "background")]
+        for own, new in zip(errors, deviations(some, True), strict=True):
+            own |= {name: max(error, own.get(name, 0)) for name, error in new.items()}
+    for own, new in zip(errors, deviations(variants, False), strict=False):
+        own |= {name: float(np.hypot(error, own.get(name, 0))) for name, error in new.items()}
+    kinds = [name_of(one) for one in parametric.sources if one.kind not in ("pixels", "background")]
     components = []
     for kind, numbers, own in zip(kinds, found[1:], errors[1:], strict=True):
         more = {name: float(value) for name, value in numbers.items()}
         east, north, flux = (more.pop(name) for name in ("east_mas", "north_mas", "flux"))
-        components.append(Component(kind.replace("star", "point"), east, north, flux, more, own))
+        components.append(Component(kind, east, north, flux, more, own))
     parameters = {name: float(value) for name, value in found[0].items()}
     return components, parameters | {f"{name}_error": one for name, one in errors[0].items()}
 

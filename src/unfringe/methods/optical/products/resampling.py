@@ -14,7 +14,8 @@ from unfringe.operators.resample import align
 _ROUGHER = 1.75
 
 
-def _with_free_fluxes(found: Solution) -> Solution:
+def with_free_fluxes(found: Solution) -> Solution:
+    """The same, with the flux of every component fitted."""
     first, *others = found.sky.parametric.sources
     parametric = found.sky.parametric.having(first, *(one.freeing("flux") for one in others))
     return found.on(replace(found.sky, parametric=parametric))
@@ -29,7 +30,7 @@ def resample(
     random, so the scatter of the samples includes the bias. The noise is scaled up to the misfit
     where the error bars are too small.
     """
-    likelihood, truth = found.problem.likelihood, _with_free_fluxes(found)
+    likelihood, truth = found.problem.likelihood, with_free_fluxes(found)
     squares = likelihood.squares(found.problem.values(found.unknowns))
     noise, sky = likelihood.noise(generator), truth.sky
     for rows in likelihood.rows.values():
@@ -37,6 +38,7 @@ def resample(
     # Components would not turn with the pixels, and a total flux would not survive the turn.
     movable = all(one.kind == "background" for one in sky.parametric.sources[1:])
     movable &= "corrflux" not in likelihood.rows and sky.grid.shape[0] == sky.grid.shape[1]
+    movable &= sky.support is None
     turns, side = (int(generator.integers(4)), generator.choice([-1, 1])) if movable else (0, 1)
     moved = np.rot90(found.image, turns, (-2, -1))[..., ::side]
     truth = replace(truth, unknowns=sky.pack(moved, 1e-6))

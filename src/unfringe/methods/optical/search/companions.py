@@ -12,10 +12,13 @@ from scipy.ndimage import maximum_filter
 from scipy.special import log_ndtr, ndtri_exp, stdtr
 
 from unfringe.methods.optical.data.trust import softened
+from unfringe.methods.optical.search.pairs import highest_peaks, pair_map
+from unfringe.methods.optical.sky.limits import BACKGROUND_SLOT, nearest_place
 from unfringe.methods.optical.sky.parametric import BACKGROUND, Fit
 from unfringe.model.component import Component
 from unfringe.model.grid import Grid
 from unfringe.model.job import Job
+from unfringe.model.resources import require_memory
 from unfringe.model.result import Table
 from unfringe.model.types import Array
 from unfringe.model.units import MAS
@@ -26,6 +29,9 @@ from unfringe.operators.smearing import Smeared, nodes_for
 #: The significance, corrected for the search, at which a companion is believed. At CANDID's 3σ,
 #: one single star in 700 would get one even with ideal errors.
 THRESHOLD = 4.0
+#: While the misfit is this many times that of the noise alone, a point may only hide some of it,
+#: and needs this significance.
+_EXPLAINED, _CLEARLY = 1.5, 6.0
 #: The least and the greatest radius of the search, in finest fringes; the greatest bounds the time.
 _RADII = (12, 128)
 _SAMPLING = 3
@@ -33,6 +39,14 @@ _SAMPLING = 3
 _PEAKS, _FINALISTS = 10, 3
 #: The median of χ² with one degree of freedom.
 _MEDIAN_SQUARE = 0.455
+#: Peaks of the map of bright pairs that all the data then rank. Few baselines give many aliases.
+_PAIRS = 40
+#: A primary beside a bright companion starts no wider than this part of the finest fringe.
+_COMPACT = 0.3
+#: A bright companion leaves residuals of over this part of the visibility, or as many radians.
+_LARGE = 0.03
+#: Two fluxes that differ by less than this part are equal.
+_EQUAL = 0.1
 _LIMIT_RINGS, _LIMIT_SPOKES = 20, 24
 
 
@@ -48,23 +62,49 @@ class Detection(NamedTuple):
     significance: float
     rival: Source | None = None
 
+    @property
+    def believed(self) -> bool:
+        """Whether it is significant; and clearly so, if the model is wrong in some other way."""
+        return self.significance >= (THRESHOLD if self.fit.excess < _EXPLAINED else _CLEARLY)
+
+    def against(self, smooth: Fit) -> "Detection":
+        """No more significant than its lead over a model that has no companion.
+
+        That model pays for any parameters that it has in excess, as in Akaike's criterion.
+        """
+        excess = max(len(smooth.origin) - len(self.fit.origin), 0)
+        z = np.sqrt(max(self.fit.gain(smooth) + 2 * excess, 0))
+        return self._replace(significance=min(self.significance, float(_corrected(self.fit, z))))
+
 
 def _bandwidth(fit: Fit) -> Array:
-    return fit.likelihood.bandwidth * fit.parametric.smeared
+    return fit.likelihood.bandwidth * fit.parametric.smearing
 
 
 def reach(fit: Fit) -> float:
     """The radius at which a channel's width wipes out the fringe on the median baseline."""
+    if fit.parametric.radius:
+        return fit.parametric.radius
     u, v, _ = fit.likelihood.points
     blur = float(np.median(np.hypot(u, v) * fit.likelihood.bandwidth)) * fit.parametric.fringe
     return float(np.clip(1 / max(blur, 1e-9), *_RADII)) * fit.parametric.fringe
 
 
+def _grid(fit: Fit) -> Grid:
+    pixel = fit.parametric.fringe / _SAMPLING
+    side = 2 * int(reach(fit) / pixel) + 4
+    require_memory(150.0 * side**2, "a search so wide", "lower --search, or bound the place")
+    return Grid((side, side), pixel)
+
+
 def _map(fit: Fit) -> tuple[Grid, Array, Array]:
     """The grid of the search, z on it, and the error of a flux there."""
-    (u, v, _), bandwidth, radius = fit.likelihood.points, _bandwidth(fit), reach(fit)
-    pixel = fit.parametric.fringe / _SAMPLING
-    grid = Grid((2 * int(radius / pixel) + 2,) * 2, pixel)
+    (u, v, _), bandwidth, radius, grid = (
+        fit.likelihood.points,
+        _bandwidth(fit),
+        reach(fit),
+        _grid(fit),
+    )
     gradient, weight = fit.likelihood.linearised(fit.values)
     blur = np.hypot(u, v) * bandwidth
     transform = Smeared(
@@ -107,7 +147,7 @@ def _corrected(fit: Fit, z: Array | float) -> Array:
     moments = 4 * np.pi**2 * (baselines * weight) @ baselines.T / (weight.sum() + 1e-300)
     area = np.pi * reach(fit) ** 2 * np.sqrt(max(np.linalg.det(moments), 0))
     peaks = np.log(area / (2 * np.pi) ** 1.5 * np.maximum(z, 1) + 1e-300) - np.square(z) / 2
-    return -ndtri_exp(np.minimum(np.logaddexp(peaks, log_ndtr(-z)), np.log(0.5)))
+    return -ndtri_exp(np.minimum(np.logaddexp(peaks, log_ndtr(-z)), np.log(0.5))) + 0.0
 
 
 def _gaussian(t: Array | float, fit: Fit) -> Array:
@@ -119,29 +159,41 @@ def _gaussian(t: Array | float, fit: Fit) -> Array:
 
 def with_background(fit: Fit) -> Fit:
     """The fit with a free background, which a smeared companion would otherwise stand in for."""
-    if fit.parametric.find("background") is not None or "corrflux" in fit.likelihood.rows:
+    fluxes = "corrflux" in fit.likelihood.rows and not fit.parametric.limits_of(BACKGROUND_SLOT)
+    if fit.parametric.find("background") is not None or fluxes:
         return fit
     return fit.of(fit.parametric.adding(BACKGROUND)).solved()
 
 
+def _allowed(fit: Fit, grid: Grid, inner: float) -> Array:
+    """Where one more point may be: in reach, within its limits, and clear of the sources."""
+    model, east, north = fit.parametric, grid.east, grid.north[:, None]
+    allowed = grid.radius < reach(fit)
+    if limits := model.limits_of(max(model.slots) + 1):
+        nearest = nearest_place(east, north, limits)
+        allowed &= np.hypot(nearest[0] - east, nearest[1] - north) < grid.pixel
+    for k, one in enumerate(model.sources):
+        if one.kind != "background":
+            clear = model.fringe / 2 if k else inner
+            allowed &= np.hypot(east - one.east, north - one.north) >= clear
+    return allowed
+
+
+def _point(flux: float, east: float, north: float) -> Source:
+    return Source("point", flux, 0, east, north).freeing("flux", "east", "north")
+
+
 def _peaks(fit: Fit, inner: float) -> tuple[list[Source], float]:
-    """Points at the highest peaks of z that are clear of the sources, and the highest z."""
+    """Points at the highest allowed peaks of z, and the highest z."""
     grid, z, error = _map(fit)
-    rows, columns = np.nonzero((z == maximum_filter(z, 3)) & (grid.radius < reach(fit)))
-    east, north, height = grid.east[columns], grid.north[rows], z[rows, columns]
-    for k, one in enumerate(fit.parametric.sources):
-        clear = fit.parametric.fringe / 2 if k else inner
-        height = height * (np.hypot(east - one.east, north - one.north) >= clear)
-    total = sum(one.flux for one in fit.parametric.sources)
-    share = np.clip(height * error[rows, columns], 1e-4, 0.45)
+    allowed = _allowed(fit, grid, inner)
     # Aliases are as high as the true peak, so of equals the nearer comes first.
-    nearness = 1 - 0.02 * np.log1p(np.hypot(east, north) / fit.parametric.fringe)
-    points = [
-        Source("point", total * share[k] / (1 - share[k]), 0, east[k], north[k])
-        for k in np.argsort(-height * nearness)[:_PEAKS]
-        if height[k] > 0
-    ]
-    return [one.freeing("flux", "east", "north") for one in points], float(height.max(initial=0))
+    nearness = 1 - 0.02 * np.log1p(grid.radius / fit.parametric.fringe)
+    rows, columns = highest_peaks(allowed * np.maximum(z, 1e-9) * nearness, _PEAKS)
+    share = np.clip((z * error)[rows, columns], 1e-4, 0.45)
+    fluxes = fit.parametric.total * share / (1 - share)
+    points = map(_point, fluxes, grid.east[columns], grid.north[rows])
+    return list(points), float(z[rows, columns].max(initial=0))
 
 
 def dirty_peaks(fit: Fit) -> list[tuple[float, float]]:
@@ -149,8 +201,7 @@ def dirty_peaks(fit: Fit) -> list[tuple[float, float]]:
     likelihood, rows = fit.likelihood, fit.likelihood.rows["visphi"]
     point, sign = likelihood.index[rows, 0], likelihood.power[rows, 0]
     u, v, _ = likelihood.points
-    pixel = fit.parametric.fringe / _SAMPLING
-    grid = Grid((2 * int(reach(fit) / pixel),) * 2, pixel)
+    grid = _grid(fit)
     phasors = np.exp(1j * sign * likelihood.value[rows]) / (likelihood.sigma[rows] ** 2 + 0.01)
     dirty = Nufft(grid, u[point], v[point], 1e-3).adjoint(phasors)
     peaks = np.argsort(-(dirty * (dirty == maximum_filter(dirty, 3))).ravel())[:_FINALISTS]
@@ -179,25 +230,67 @@ def _turned(point: Source) -> Source:
     return point._replace(east=-point.east, north=-point.north)
 
 
-def _bright_trials(fit: Fit, points: list[Source], inner: float) -> list[Fit]:
-    """Rough fits for a companion that is no small change. V² shows it best, but not its side."""
-    soft = softened(fit.likelihood, 9, 0.15)
-    rough = replace(fit, likelihood=soft)
-    even = soft.altered((fit.likelihood.sigma**2 + 0.03**2) ** -1 * ~soft.is_phase)
-    points = points + _peaks(rough, inner)[0] + _peaks(replace(fit, likelihood=even), inner)[0]
-
-    total = sum(one.flux for one in fit.parametric.sources)
-    ranked = []
+def _rough_fits(rough: Fit, points: list[Source]) -> list[Fit]:
+    """Short fits of the most promising points, each on its better side and at its best flux."""
+    soft, total, ranked = rough.likelihood, rough.parametric.total, []
     for point in points:
-        fringe = point.visibilities(*soft.points[:2], _bandwidth(fit))[0]
+        fringe = point.visibilities(*soft.points[:2], _bandwidth(rough))[0]
         sides = ((point, fringe), (_turned(point), fringe.conj()))
         trials = (
-            (soft((total * fit.values + flux * side) / (total + flux))[0], one._replace(flux=flux))
+            (soft((total * rough.values + flux * side) / (total + flux))[0], flux, one[3:5])
             for one, side in sides
             for flux in (point.flux, 0.1, 0.5)
         )
         ranked.append(min(trials))
-    return [rough.of(fit.parametric.adding(one)).solved(6) for _, one in sorted(ranked)[:_PEAKS]]
+    starts = (_point(flux, *place) for _, flux, place in sorted(ranked)[:_PEAKS])
+    return [rough.of(rough.parametric.adding(one)).solved(6) for one in starts]
+
+
+def _bright_trials(fit: Fit, inner: float) -> list[Fit]:
+    """The best rough fits for a companion that is no small change to the sky.
+
+    It has made a lone first source seem too large, so that also starts again from a small one.
+    """
+    rough, model = replace(fit, likelihood=softened(fit.likelihood, 9, 0.15)), fit.parametric
+    trials = _rough_fits(rough, _peaks(rough, inner)[0])
+    grid = _grid(fit)
+    gain, flux = pair_map(fit.likelihood, grid)
+    if max(model.slots) == 0:
+        first = model.sources[0]
+        small = first._replace(size=min(first.size, _COMPACT * model.fringe))
+        rough = rough.of(model.having(small, *(one._replace(flux=0) for one in model.sources[1:])))
+    rows, columns = highest_peaks(gain * _allowed(rough, grid, 0), 2 * _PAIRS)
+    pairs = map(_point, flux[rows, columns], grid.east[columns], grid.north[rows])
+    unique = {(abs(one.east), one.east * one.north, abs(one.north)): one for one in pairs}
+    trials += _rough_fits(rough, list(unique.values()))
+    return _distinct(sorted(trials, key=lambda one: one.chi2))[:_FINALISTS]
+
+
+def _distinct(trials: list[Fit]) -> list[Fit]:
+    """The first at each place."""
+    kept: list[Fit] = []
+    for trial in trials:
+        near = trial.parametric.fringe / _SAMPLING
+        if all(_apart(trial.sources[-1], one.sources[-1]) > near for one in kept):
+            kept.append(trial)
+    return kept
+
+
+def _is_rival(other: Source, best: Source, fringe: float) -> bool:
+    """Whether it is another sky. The same pair with its stars swapped is not."""
+    swapped = _apart(_turned(other), best) < fringe / 2 and abs(other.flux * best.flux - 1) < _EQUAL
+    return _apart(other, best) > fringe / 2 and not swapped
+
+
+def _candidates(fit: Fit, inner: float, least: float) -> list[Fit]:
+    """Rough fits at the best peaks of z; none if no peak, over the misfit, reaches `least`."""
+    points, height = _peaks(fit, inner)
+    trials = (fit.of(fit.parametric.adding(one)).solved(3) for one in points)
+    return (
+        sorted(trials, key=lambda one: one.chi2)[:_FINALISTS]
+        if height >= least * fit.reduced**0.5
+        else []
+    )
 
 
 def best_companion(
@@ -208,17 +301,20 @@ def best_companion(
     None if there is no peak whose z, over the misfit, reaches `least`. With `bright`, a poor
     fit is taken as a sign that the companion may be a large part of the sky.
     """
-    fit = _tamed(whole)
-    points, height = _peaks(fit, inner)
-    if not points or height < least * fit.reduced**0.5:
+    tamed, soft = _tamed(whole), softened(whole.likelihood, 9, _LARGE)
+    trials = _candidates(tamed, inner, least or -np.inf)
+    if (tamed.noise.damping < 1).any():  # shared errors can hide a faint companion
+        trials += _candidates(tamed.evened, inner, least or -np.inf)
+    judge = tamed
+    if bright and whole.reduced > 3 and soft(whole.values)[0] > soft.count:
+        trials = (rough := _bright_trials(tamed, inner)) + trials
+        judge = rough[0] if rough else tamed  # weights from a model so wrong would mislead
+    if not (trials := _distinct(trials)):
         return None
-    trials = [fit.of(fit.parametric.adding(one)).solved(3) for one in points]
-    trials = sorted(trials, key=lambda trial: trial.chi2)[:_FINALISTS]
-    if bright and fit.reduced > 3:
-        trials += sorted(_bright_trials(fit, points, inner), key=lambda one: one.chi2)[:_FINALISTS]
-    trials = sorted(
-        (fit.of(trial.parametric).solved(15) for trial in trials), key=lambda one: one.chi2
-    )
+    # A companion's own signal passes for shared errors, so those are measured with it in the model.
+    closest = min((judge.of(one.parametric) for one in trials), key=lambda one: one.chi2)
+    fit = _tamed(whole.of(closest.parametric).solved(10)).evened.of(whole.parametric)
+    trials = sorted((fit.of(one.parametric).solved(15) for one in trials), key=lambda one: one.chi2)
     *others, last = trials[0].parametric.sources
     trials.append(fit.of(fit.parametric.having(*others, _turned(last))).solved(6))
     unit, first = min(trial.reduced for trial in trials), fit.parametric.sources[0]
@@ -231,16 +327,18 @@ def best_companion(
     best = min(trials, key=cost)
     point = best.parametric.sources[-1]
     variance = _variance(best, np.array([np.hypot(point.east, point.north)]))[0]
-    z = _gaussian(np.sqrt(max(fit.solved(5).chi2 - best.chi2, 0) / variance), best)
+    # The search may also have led the other sources out of a false minimum.
+    alone = fit.of(best.parametric.without(len(fit.sources)))
+    plain = min(fit.solved(5), alone.solved(8), key=lambda one: one.chi2)
+    z = _gaussian(np.sqrt(max(plain.chi2 - best.chi2, 0) / variance), best)
     rivals = (
-        trial.parametric.sources[-1]
+        trial.sources[-1]
         for trial in sorted(trials, key=cost)
         if (cost(trial) - cost(best)) * unit < 9 * variance
-        and _apart(trial.parametric.sources[-1], point) > fit.parametric.fringe / 2
+        and _is_rival(trial.sources[-1], point, fit.parametric.fringe)
     )
-    return Detection(
-        whole.of(best.parametric).solved(), float(_corrected(best, z)), next(rivals, None)
-    )
+    found = Detection(best, float(_corrected(best, z)), next(rivals, None)).against(plain)
+    return found._replace(fit=whole.of(best.parametric).solved())
 
 
 def detection_limits(fit: Fit) -> Table:
@@ -248,11 +346,12 @@ def detection_limits(fit: Fit) -> Table:
 
     It is a fraction of the total, and allows for all that the other unknowns could absorb.
     """
-    radii = np.geomspace(fit.parametric.fringe / 2, reach(fit), _LIMIT_RINGS)
+    fit = fit.evened
+    radii = np.geomspace(min(fit.parametric.fringe, reach(fit)) / 2, reach(fit), _LIMIT_RINGS)
     angles = np.arange(_LIMIT_SPOKES) * 2 * np.pi / _LIMIT_SPOKES
     (u, v, _), bandwidth = fit.likelihood.points, _bandwidth(fit).astype(np.float32)[:, None]
     along = (np.outer(u, np.sin(angles)) + np.outer(v, np.cos(angles))).astype(np.float32)
-    others = np.linalg.qr(fit.jacobian())[0][: len(fit.likelihood.value)]
+    others = np.linalg.qr(fit.jacobian)[0][: len(fit.likelihood.value)]
     errors = []
     for radius in radii.tolist():
         phase = 2 * np.pi * radius * along

@@ -29,17 +29,17 @@ class Problem:
     def __init__(self, sky: SkyModel, prior: str, likelihood: ClosureLikelihood, job: Job) -> None:
         self.sky, self.name, self.likelihood, self.job = sky, prior, likelihood, job
         likeness, beam = user_image(job, "prior_image", sky.grid), sky.fringe / sky.grid.pixel
-        self.prior: SmoothPrior = ImagePrior(prior, sky.shape, beam, likeness)
+        self.prior: SmoothPrior = ImagePrior(prior, sky.shape, beam, likeness, sky.disc)
         self.fourier = sky.measuring(likelihood)
         self.predict = sky.at(likelihood, self.fourier)
         #: Whether the data fix the image's place.
         self.referenced = "visphi" in likelihood.rows or sky.parametric.find("star") is not None
+        self.referenced |= sky.support is not None
         self._levers = self._background = None
         sources = sky.parametric.sources
-        others = sum(one.flux for one in sources if one.kind != "background")
         for slot, (k, name, scale) in enumerate(sky.parametric.unknowns):
             if (sources[k].kind, name) == ("background", "flux"):
-                self._background = slot, scale / others, sources[k].flux / others
+                self._background = slot, scale, sources[k].flux
         if not self.referenced and any(one.east or one.north for one in sky.parametric.sources):
             offsets = np.broadcast_arrays(
                 sky.grid.east, sky.grid.north[:, None], np.zeros(sky.shape)

@@ -11,8 +11,8 @@ from unfringe.likelihoods.closure import ClosureLikelihood
 from unfringe.model.grid import Grid
 from unfringe.model.types import Array, Map
 from unfringe.operators.beam import FWHM
-from unfringe.operators.components import PROFILES
 from unfringe.operators.fourier import Nufft, point_phasors
+from unfringe.operators.profiles import transform
 
 
 class Blob(NamedTuple):
@@ -27,7 +27,7 @@ class Blob(NamedTuple):
     def visibilities(self, u: Array, v: Array) -> Array:
         """Its Fourier transform."""
         phase = np.pi * self.width * np.hypot(u, v) + 1e-9
-        shape = PROFILES["disc" if self.disc else "gaussian"](phase)[0]
+        shape = transform("disc" if self.disc else "gaussian", phase)[0]
         if not (self.east or self.north):
             return self.flux * shape
         return (

@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from unfringe.methods.optical.data.trust import has_our_sign, likelihood_of
+from unfringe.methods.optical.data.agreement import with_sound_differential
+from unfringe.methods.optical.data.trust import likelihood_of
 from unfringe.methods.optical.search.companions import (
-    THRESHOLD,
     Detection,
     best_companion,
     with_background,
@@ -15,7 +15,13 @@ from unfringe.methods.optical.search.companions import (
 from unfringe.methods.optical.search.objective import Solution
 from unfringe.methods.optical.sky.model import SkyModel
 from unfringe.methods.optical.sky.parametric import BACKGROUND, ParametricModel
-from unfringe.methods.optical.sky.shapes import FAIR, HOPELESS, MOST_COMPANIONS, settle_smearing
+from unfringe.methods.optical.sky.shapes import (
+    FAIR,
+    GOOD,
+    HOPELESS,
+    MOST_COMPANIONS,
+    settle_smearing,
+)
 from unfringe.model.grid import Grid
 from unfringe.model.optical import OpticalData
 from unfringe.model.units import format_angle
@@ -27,6 +33,8 @@ from unfringe.operators.smearing import nodes_for
 TRIAL = 0.5
 #: The part of χ² that a further part must remove; more iterations alone can remove half as much.
 _GAIN = 0.15
+#: A gain in χ² of 5σ for one unknown.
+_CLEAR = 25.0
 #: The outer tenth of the field on each side, and the part of the flux there that is suspect.
 _RIM, CUT_OFF = 0.1, 0.02
 #: One widening, the most of them, and the most pixels on a side that they lead to.
@@ -37,14 +45,12 @@ _FEWEST_RECORDS = 30
 _HIGHEST_V0 = 1.3
 #: A change of the model, in σ² per datum, that is too small to be worth its time.
 _NEGLIGIBLE = 0.1
-#: χ² per datum at which nothing more is wanted.
-GOOD = 1.3
 
 
 def _better(trial: Solution, found: Solution, part: float = _GAIN) -> bool:
     """Whether χ² fell by this part, and by 5σ for one unknown."""
     gain = found.misfit - trial.misfit
-    return gain > max(part, 25 / found.problem.likelihood.count) * found.misfit
+    return gain > max(part, _CLEAR / found.problem.likelihood.count) * found.misfit
 
 
 def _with(found: Solution, parametric: ParametricModel, stage: str) -> Solution:
@@ -131,6 +137,37 @@ def _centred(found: Solution, point: Source) -> tuple[Solution, Source]:
     return replace(found, unknowns=moved), point
 
 
+def _outshone(found: Solution, point: Source) -> bool:
+    """Whether the pixels round a point, short of the centre, hold more light than it does."""
+    grid, fringe = found.sky.grid, found.sky.fringe
+    radius = np.clip(point.value_of("separation") / 2, fringe / 2, fringe)
+    near = np.hypot(grid.east - point.east, grid.north[:, None] - point.north) < radius
+    return bool((found.image * near).sum() > point.flux * found.image.sum())
+
+
+def without_details(found: Solution, detections: list[Detection]) -> Solution:
+    """Less the companions, and their `detections`, that prove to be parts of the image."""
+    places = [k for k, one in enumerate(found.sky.parametric.sources) if k and one.placed]
+    for number, k in reversed(list(enumerate(places))):
+        model = found.sky.parametric
+        faded = model.sources[k].flux < detections[number].fit.sources[-1].flux / 2
+        if _outshone(found, model.sources[k]) or (faded and "flux" in model.sources[k].free):
+            del detections[number]
+            found = _with(found, model.without(k), "trying fewer parts")
+    return found
+
+
+def try_without_background(found: Solution, afresh: Callable[[SkyModel], Solution]) -> Solution:
+    """Drop a background that simple shapes needed, if the pixels do not."""
+    k, stage = found.sky.parametric.find("background"), "trying fewer parts"
+    if k is None or found.problem.job.settings.background:
+        return found
+    found = found.descended(stage, TRIAL)
+    trial = _with(found, found.sky.parametric.without(k), stage)
+    trial = min(trial, afresh(trial.sky).descended(stage, TRIAL), key=lambda one: one.misfit)
+    return found if _better(found, trial) else trial
+
+
 def try_companions(found: Solution, detections: list[Detection]) -> Solution:
     """Search the residuals of the image for points; the significant ones join `detections`."""
     job = found.problem.job
@@ -140,18 +177,22 @@ def try_companions(found: Solution, detections: list[Detection]) -> Solution:
         fit = found.fit()
         fit = fit if job.settings.background is False else with_background(fit)
         best = best_companion(fit, 0, HOPELESS, bright=False)
-        if best is None or best.significance < THRESHOLD:
+        if best is None or not best.believed:
             break
         parametric = settle_smearing(best.fit, job.settings.smearing).parametric
         point = parametric.sources[-1]
         grid = found.sky.grid
-        if (found.image * point.draw(grid)).sum() > 0.03 * found.image.max():
+        if (found.image * point.draw(grid)).sum() > 0.03 * found.image.max() or _outshone(
+            found, point
+        ):
             break  # a bright part of the image, which the prior has blurred
         start, point = _centred(found, point)
-        parametric = replace(start.sky.parametric.adding(point), smeared=parametric.smeared)
+        parametric = replace(start.sky.parametric.adding(point), smearing=parametric.smearing)
         trial = _with(start, parametric, "adding a companion")
-        if trial.misfit > max(FAIR, found.misfit / 2):
+        if trial.misfit > max(FAIR * trial.fit().noise.white, FAIR, found.misfit / 2):
             break  # something else is wrong, and a point only hides some of it
+        if found.sky.support and trial.misfit > GOOD * max(trial.fit().noise.white, 1):
+            break  # the point may stand for any light beyond the disc
         found = trial
         detections.append(best)
     return found
@@ -161,7 +202,7 @@ def try_smearing(found: Solution) -> Solution:
     """Smear the pixels too, if that changes the model by more than a small part of the errors."""
     sky, likelihood, job = found.sky, found.problem.likelihood, found.problem.job
     blur = (np.hypot(*likelihood.points[:2]) * likelihood.bandwidth).max()
-    if not (sky.parametric.smeared and blur):
+    if not (sky.parametric.smearing and blur):
         return found
     trial = found.on(replace(sky, nodes=min(nodes_for(blur * sky.grid.field / 2), 6)))
     sharp, smeared = (
@@ -178,13 +219,13 @@ def try_smearing(found: Solution) -> Solution:
     return found if found.misfit < 0.98 * trial.misfit else trial
 
 
-def try_differential(data: OpticalData, found: Solution) -> Solution:
-    """Bring in the differential phases that were held back, unless they have the other sign."""
+def try_differential(data: OpticalData, found: Solution, final: bool) -> Solution:
+    """Bring in the differential phases that were held back, unless they contradict the image."""
     if "visdphi" in found.problem.likelihood.rows or "visdphi" not in data.observables:
         return found
     trial = found.on(found.sky, likelihood_of(data))
-    if has_our_sign(
-        trial.problem.likelihood, trial.problem.values(trial.unknowns), trial.problem.job
-    ):
-        return trial.descended("adding differential phases", TRIAL)
-    return found
+    values = trial.problem.values(trial.unknowns)
+    data = with_sound_differential(trial.problem.likelihood, values, trial.problem.job, final)
+    if "visdphi" not in data.observables:
+        return found
+    return found.on(found.sky, likelihood_of(data)).descended("adding differential phases", TRIAL)

@@ -5,16 +5,19 @@ from dataclasses import replace
 
 import numpy as np
 
+from unfringe.methods.optical.data.folds import folds_of
 from unfringe.methods.optical.data.trust import MOST_CHANNELS, cube_channels, softened
+from unfringe.methods.optical.search.held_out import training
 from unfringe.methods.optical.search.objective import Solution
 from unfringe.methods.optical.search.trials import TRIAL
 from unfringe.methods.optical.sky.model import SkyModel
 from unfringe.methods.optical.sky.parametric import STAR
-from unfringe.model.optical import OpticalData
+from unfringe.methods.selection import CLEARLY, advantage
+from unfringe.model.job import Job
 from unfringe.model.resources import require_memory
 from unfringe.model.types import Array
 
-#: One in so many spectra is left out.
+#: One in so many nights, baselines or spectra is left out.
 _FOLD = 5
 #: The part of the left-out χ² that each must remove. A cube can also mimic errors of calibration.
 _GAINS = {"star": 0.1, "cube": 0.3}
@@ -66,17 +69,30 @@ def _bins(found: Solution, waves: Array) -> Array:
     return np.array(starts)
 
 
-def as_cube(data: OpticalData, found: Solution) -> Solution:
+def _coarsened(sky: SkyModel, planes: int, job: Job) -> SkyModel:
+    """With fewer pixels, if they are ours to choose and so many planes would hold too many."""
+    voxels = planes * sky.grid.shape[0] * sky.grid.shape[1]
+    if job.shape or job.pixel or voxels <= _MOST_VOXELS:
+        return sky
+    return sky.coarse(max(sky.fringe / sky.grid.pixel * (_MOST_VOXELS / voxels) ** 0.5, 3))
+
+
+def within_memory(found: Solution, planes: int) -> Solution:
+    """The grey image on a grid that suits a cube of so many planes."""
+    sky = _coarsened(found.sky, planes, found.problem.job)
+    return found if sky.grid == found.sky.grid else found.on(sky).descended("imaging", 1)
+
+
+def as_cube(found: Solution) -> Solution:
     """The start of a cube whose planes are all this image. They crowd where the sky changes."""
-    job, waves = found.problem.job, data.wavelengths
+    job, data = found.problem.job, found.problem.likelihood.data
+    waves = data.wavelengths
     sky = replace(found.sky, channels=cube_channels(data, job.for_task()))
     if len(waves) > 2 * MOST_CHANNELS:
         starts = _bins(found, waves)
         channels = np.array([one.mean() for one in np.split(waves, starts[1:])])
         sky = replace(sky, channels=channels, edges=(waves[starts - 1] + waves[starts])[1:] / 2)
-    if not (job.shape or job.pixel) and sky.size > _MOST_VOXELS:
-        sampling = sky.fringe / sky.grid.pixel * (_MOST_VOXELS / sky.size) ** 0.5
-        sky = sky.coarse(max(sampling, 3))
+    sky = _coarsened(sky, sky.shape[0], job)
     require_memory(400.0 * sky.size, "this cube", "lower --size or narrow --wavelengths")
     return found.on(sky)
 
@@ -84,10 +100,10 @@ def as_cube(data: OpticalData, found: Solution) -> Solution:
 def _left_out(start: Solution, out: Array) -> tuple[Solution, Array]:
     """A descent without the data that are `out`, and then the χ² of each of their spectra."""
     likelihood, stage = start.problem.likelihood, "testing on left-out data"
-    training = likelihood.altered(likelihood.weight * ~out)
+    kept = training(likelihood, out)
     if start.sky.channels is not None and start.misfit > 10:  # or the planes stay where they are
-        start = start.descended(stage, TRIAL / 2, None, softened(training, 9, 0.05))
-    trial = start.descended(stage, TRIAL, None, training)
+        start = start.descended(stage, TRIAL / 2, None, softened(kept, 9, 0.05))
+    trial = start.descended(stage, TRIAL, None, kept)
     squares = likelihood.squares(trial.problem.values(trial.unknowns))[out]
     return trial, np.bincount(np.unique(likelihood.record[out], return_inverse=True)[1], squares)
 
@@ -101,7 +117,6 @@ def _has_plateau(found: Solution) -> bool:
 
 def try_chromatic(
     name: str,
-    data: OpticalData,
     found: Solution,
     afresh: Callable[[SkyModel], Solution],
     scores: dict[str, float],
@@ -113,22 +128,24 @@ def try_chromatic(
         scores: Gains the left-out χ² per datum of each model that is tried.
     """
     job, likelihood = found.problem.job, found.problem.likelihood
-    records, record = np.unique(likelihood.record, return_inverse=True)
+    folds = folds_of(likelihood, _FOLD, job.settings.seed)
     narrow = np.ptp(likelihood.wavelength) < _NARROWEST[name] * likelihood.wavelength.max()
-    if getattr(job.settings, name) is False or narrow or len(records) < 4 * _FOLD:
+    if getattr(job.settings, name) is False or narrow or not folds:
         return found
     if found.misfit < 1 or job.stopped or (name == "star" and not _has_plateau(found)):
         return found
-    out = (np.random.default_rng(job.settings.seed).permutation(len(records)) % _FOLD == 0)[record]
+    out = folds[0] == _FOLD // 2
     plain, before = _left_out(found, out)
     if name == "star":
         start = afresh(replace(found.sky, parametric=found.sky.parametric.adding(STAR)))
     else:
-        start = as_cube(data, plain)
+        start = as_cube(plain)
     trial, after = _left_out(start, out)
-    gains = np.sqrt(before) - np.sqrt(after)  # roots, so that no one spectrum decides
-    sure = gains.mean() > 2 * gains.std() / len(gains) ** 0.5
-    better = sure and after.sum() < (1 - _GAINS[name]) * before.sum()
+    counts = np.unique(likelihood.record[out], return_counts=True)[1]
+    sure = advantage(after + 1, before + 1, counts) > CLEARLY
+    # A star must help the typical spectrum, whereas a cube may help only the few that see a line.
+    typical = np.exp(np.average(np.log((after + 1) / (before + 1)), weights=counts))
+    better = sure and (typical if name == "star" else after.sum() / before.sum()) < 1 - _GAINS[name]
     if name == "star":
         parametric = trial.sky.parametric
         better &= parametric.shares(np.array(parametric.wavelength))[-1] > _FAINTEST_STAR

@@ -5,6 +5,7 @@ constraints. The unknowns are z, and then those of the parametric model.
 """
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -14,10 +15,13 @@ from unfringe.methods.optical.sky.parametric import ParametricModel
 from unfringe.model.grid import Grid
 from unfringe.model.sky import Sky
 from unfringe.model.types import Array, Map
-from unfringe.operators.components import Predictor
+from unfringe.operators.components import Predictor, Source
 from unfringe.operators.fourier import ChannelFourier, Transform, cheapest_transform
 from unfringe.operators.resample import regrid
 from unfringe.operators.smearing import Smeared
+
+#: Spots bias a fitted diameter by a few per cent, so the support is this much wider, but faint.
+_MARGIN, _FAINT = 1.04, 0.03
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +35,7 @@ class SkyModel:
             companions and a background.
         edges: The wavelengths that part the planes; by default, halfway between them.
         nodes: Samples across each channel for the pixels' visibilities; one for no smearing.
+        support: The stellar disc to which the pixels are confined, if there is one.
     """
 
     grid: Grid
@@ -39,6 +44,7 @@ class SkyModel:
     parametric: ParametricModel = field(default_factory=ParametricModel)
     edges: Array | None = None
     nodes: int = 1
+    support: Source | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -50,6 +56,14 @@ class SkyModel:
         """The number of pixels."""
         planes = 1 if self.channels is None else len(self.channels)
         return planes * self.grid.shape[0] * self.grid.shape[1]
+
+    @cached_property
+    def disc(self) -> Array | None:
+        """The brightness of the support, with a faint margin in which its edge can move."""
+        if self.support is None:
+            return None
+        wider = self.support._replace(size=_MARGIN * self.support.size + self.grid.pixel, limb=0)
+        return (1 - _FAINT) * self.support.draw(self.grid) + _FAINT * wider.draw(self.grid)
 
     def plane_of(self, wavelength: Array) -> Array:
         """Which plane of the cube each wavelength sees."""
@@ -85,12 +99,15 @@ class SkyModel:
     def root(self, unknowns: Array) -> tuple[Array, Map]:
         """z / ‖z‖, and the map from a gradient by it to one by z."""
         root = unknowns[: self.size].reshape(self.shape)
+        inside = None if self.disc is None else self.disc > 0
+        root = root if inside is None else root * inside
         scale = np.einsum("...ij,...ij", root, root)[..., None, None] ** -0.5
         root = root * scale
 
         def back(gradient: Array) -> Array:
             along = np.einsum("...ij,...ij", root, gradient)[..., None, None]
-            return ((gradient - root * along) * scale).ravel()
+            gradient = (gradient - root * along) * scale
+            return (gradient if inside is None else gradient * inside).ravel()
 
         return root, back
 
@@ -120,7 +137,7 @@ class SkyModel:
         )
 
     def at(self, likelihood: ClosureLikelihood, fourier: Transform) -> Predictor:
-        """The sky at the likelihood's points. Its parameters are x, and the parametric model's unknowns."""
+        """The sky at the likelihood's points, as a function of x and the components' unknowns."""
 
         if len(self.parametric.sources) > 1 and not self.parametric.unknowns:
             rest, _, part = self.parametric.evaluate(np.zeros(0), likelihood, np.zeros(1))

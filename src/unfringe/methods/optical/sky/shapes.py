@@ -1,4 +1,4 @@
-"""Finding the best parametric model of given kinds, and the outline of a sky that guides its image."""
+"""Finding the best sources of given kinds, and the outline of a sky that guides its image."""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -10,23 +10,37 @@ import numpy as np
 from unfringe.likelihoods.closure import ClosureLikelihood
 from unfringe.methods.optical.data.trust import likelihood_of, softened, thinned, usual_field
 from unfringe.methods.optical.search.companions import (
-    THRESHOLD,
     Detection,
     best_companion,
     dirty_peaks,
     with_background,
 )
+from unfringe.methods.optical.sky.limits import BACKGROUND_SLOT
 from unfringe.methods.optical.sky.parametric import Fit, ParametricModel
 from unfringe.model.job import Job
 from unfringe.model.optical import OpticalData
 from unfringe.model.settings import Settings
 from unfringe.model.types import Array
-from unfringe.operators.components import PROFILES, Source
+from unfringe.operators.components import Source
+from unfringe.operators.profiles import LIMB_LAWS, PROFILES
 
-#: First values of `Source.shape`: a Sun-like limb in the near infrared, and a fairly thin ring.
-_SHAPES = {"limb": 0.2, "ring": 0.25}
+#: First values: a Sun-like limb in the near infrared, and a ring's width over its diameter.
+_LIMB, _WIDTH = 0.2, 0.25
+#: What each kind has besides its size.
+_EXTRAS: dict[str, tuple[str, ...]] = {
+    "ring": ("width",),
+    "limb": ("limb",),
+    "limb-linear": ("limb",),
+}
+_EXTRAS |= dict.fromkeys(("limb-quadratic", "limb-sqrt"), ("limb", "second_limb"))
+#: A spectrograph's line spread can be several channels wide; widths are tried in this ratio.
+_WIDER, _WIDEST = 2**0.5, 8.0
 #: χ² per datum up to which shapes describe a sky. Real errors are often too small by this much.
 FAIR = 3.0
+#: χ² per datum at which nothing more is wanted.
+GOOD = 1.3
+#: χ² per datum this high comes from a wrong model: calibration seldom errs by over 5σ.
+WRONG = 30.0
 #: χ² per datum beyond which no background or spectrum could make them do so.
 _USELESS = 100.0
 #: The part of χ² that a background must remove, as it also mends errors of calibration;
@@ -34,6 +48,10 @@ _USELESS = 100.0
 _BACKGROUND_PART = 0.1
 #: A companion wider than this part of the finest fringe loses 15% of its visibility.
 _RESOLVED = 0.35
+#: No star is flatter than 2/3, which it reaches as it breaks up; this leaves room for the errors.
+_FLATTEST = 0.4
+#: Finest fringes across the least field that the pixels can be given.
+_ROOM = 8
 MOST_COMPANIONS = 4
 #: The most data that a search for shapes uses; what it finds is then fitted to all.
 MOST_DATA = 8000
@@ -45,7 +63,7 @@ def frame_of(data: OpticalData, settings: Settings) -> ParametricModel:
     """Pixels alone, with the scales of these data."""
     middle = float(np.sqrt(data.wavelengths[0] * data.wavelengths[-1]))
     return ParametricModel(
-        wavelength=middle, fringe=data.fringe, smeared=settings.smearing is not False
+        wavelength=middle, fringe=data.fringe, smearing=float(settings.smearing is not False)
     )
 
 
@@ -60,12 +78,13 @@ def _sizes(fit: Fit, count: int) -> Array:
 def _source(kind: str, size: float, flux: float = 1.0) -> Source:
     if kind not in PROFILES:
         return Source(kind, flux)
-    free = ("size", "shape") if kind in _SHAPES else ("size",)
-    return Source(kind, flux, size=size, shape=_SHAPES.get(kind, 0), free=free)
+    extras = _EXTRAS.get(kind, ())
+    limb, width = _LIMB * ("limb" in extras), _WIDTH * size * ("width" in extras)
+    return Source(kind, flux, size=size, limb=limb, width=width, free=("size", *extras))
 
 
 def _best(fit: Fit, models: Iterable[ParametricModel], tries: int) -> Fit:
-    """The best fit that the most promising parametric models lead to. They have no phases of their own."""
+    """The best fit that the most promising models lead to. They have no phases of their own."""
     soft = softened(fit.likelihood, 9, 0.1)
     rough = replace(fit, likelihood=soft.altered(soft.weight * ~soft.is_phase))
     ranked = sorted(map(rough.of, models), key=lambda one: one.chi2)[:tries]
@@ -94,7 +113,7 @@ def add_concentric(fit: Fit, kind: str) -> Fit:
     factors = (0.1, 0.4, 1, 1.6, 3) if first.size else (1,)
     models = (
         fit.parametric.having(
-            first._replace(size=first.size * factor),
+            first._replace(size=first.size * factor, width=first.width * factor),
             *others,
             _source(kind, size, flux)._replace(east=first.east, north=first.north).freeing("flux"),
         )
@@ -115,6 +134,58 @@ def resolved(fit: Fit, k: int, kind: str) -> Fit:
     )
 
 
+def flattened(fit: Fit, k: int, again: bool = False) -> Fit:
+    """The best fit with the source in place k flattened; if it is already, only `again`."""
+    source = fit.sources[k]
+    if not again and (source.axis_ratio < 1 or {"tilt", "tilt_east"} & set(source.free)):
+        return fit
+    source = source.freeing("tilt_east", "tilt_north")
+    if source.kind in LIMB_LAWS and source.size > fit.parametric.fringe:
+        # A round fit may have matched the wrong nulls, and phases that jump there give no way down.
+        forms = product(
+            source.size * np.geomspace(0.5, 1.5, 12), (0.45, 0.7), np.arange(6) * np.pi / 6
+        )
+        source = source._replace(limb=_LIMB * bool(source.limb))
+        named = (dict(zip(("size", "tilt", "tilt_angle"), one, strict=True)) for one in forms)
+        return _best(fit, (fit.parametric.changing(k, source.changed(one)) for one in named), 3)
+    starts = (
+        source.changed({"size": 1.15 * source.size, "tilt": 0.7, "tilt_angle": angle})
+        for angle in np.radians([0, 60, 120])
+    )
+    trials = (fit.of(fit.parametric.changing(k, one)).solved(8) for one in starts)
+    return min(trials, key=lambda one: one.chi2).solved()
+
+
+def skewed(fit: Fit, k: int, again: bool = False) -> Fit:
+    """The best fit with the ring in place k brighter on one side; if it is, only `again`."""
+    source = fit.sources[k]
+    if not again and (source.value_of("skew") or not fit.likelihood.is_phase.any()):
+        return fit
+    source = source.freeing("skew_east", "skew_north")
+    starts = (source.changed({"skew": 0.3, "skew_angle": a}) for a in np.radians([0, 120, 240]))
+    trials = (fit.of(fit.parametric.changing(k, one)).solved(8) for one in starts)
+    return min(trials, key=lambda one: one.chi2).solved()
+
+
+def settle_flattening(fit: Fit, k: int) -> Fit:
+    """The fit with the source in place k flattened, if that earns its place.
+
+    A disc as thin as a needle only stands in for something else, such as a close pair.
+    """
+    flat = flattened(fit, k)
+    needle = flat.sources[k].kind in LIMB_LAWS and flat.sources[k].axis_ratio < _FLATTEST
+    return flat if flat.earns(fit) and not needle else fit
+
+
+def smoothest(fit: Fit) -> Fit:
+    """The fit with its first source darkened and flattened, as far as that earns its place."""
+    first = fit.sources[0]
+    if first.kind == "disc" and first.size > fit.parametric.fringe:
+        limb = fit.of(fit.parametric.changing(0, first._replace(kind="limb").freeing("limb")))
+        fit = limb if (limb := limb.solved(6)).earns(fit) else fit
+    return settle_flattening(fit, 0) if first.kind in PROFILES else fit
+
+
 def brightest_first(fit: Fit) -> Fit:
     """A pair with its brighter star at the centre, where the fringes are tracked."""
     first, last = fit.parametric.sources[0], fit.parametric.sources[-1]
@@ -124,7 +195,7 @@ def brightest_first(fit: Fit) -> Fit:
         one._replace(
             flux=one.flux / last.flux, east=one.east - last.east, north=one.north - last.north
         )
-        if "east" in one.free
+        if one.placed
         else one._replace(flux=one.flux / last.flux)
         for one in fit.parametric.sources[1:-1]
     )
@@ -134,16 +205,30 @@ def brightest_first(fit: Fit) -> Fit:
 
 
 def settle_smearing(fit: Fit, asked: bool | None) -> Fit:
-    """Smeared, unless sharp fringes fit better, as they do where EFF_BAND is only nominal."""
-    if asked is not None or not any(one.east or one.north for one in fit.parametric.sources):
+    """Smeared over EFF_BAND, unless sharp fringes or a wider channel fit better.
+
+    Some files give only a nominal width, and others that of a pixel, not of the line spread.
+    """
+    if asked is not None or not any(one.placed for one in fit.sources):
         return fit
-    other = fit.of(replace(fit.parametric, smeared=not fit.parametric.smeared)).solved()
-    smeared, sharp = (fit, other) if fit.parametric.smeared else (other, fit)
-    return sharp if sharp.earns(smeared, 0) else smeared
+
+    def over(width: float) -> Fit:
+        other = fit.of(replace(fit.parametric, smearing=width))
+        return fit if width == fit.parametric.smearing else other.solved()
+
+    stated = best = over(1.0)
+    while best.parametric.smearing * _WIDER < _WIDEST:
+        if not (wider := over(best.parametric.smearing * _WIDER)).chi2 < best.chi2 - best.reduced:
+            break
+        best = wider
+    best = over(0.0) if best is stated else best
+    return best if best.earns(stated) else stated
 
 
 def settle_background(fit: Fit, asked: bool | None) -> Fit:
     """The fit with a background if it is asked for or earns its place, and else without."""
+    if fit.parametric.limits_of(BACKGROUND_SLOT):
+        return with_background(fit)
     k = fit.parametric.find("background")
     sources = (one for one in fit.parametric.sources if one.kind != "background")
     without = fit if k is None else fit.of(fit.parametric.having(*sources)).solved()
@@ -158,7 +243,11 @@ def settle_background(fit: Fit, asked: bool | None) -> Fit:
 
 def settle_index(fit: Fit, k: int) -> Fit:
     """The fit with a spectral index for the source in place k, if that earns its place."""
-    if "index" in fit.parametric.sources[k].free or not np.ptp(fit.likelihood.wavelength):
+    if (
+        fit.sources[k].span
+        or "index" in fit.sources[k].free
+        or not np.ptp(fit.likelihood.wavelength)
+    ):
         return fit
     chromatic = fit.of(
         fit.parametric.changing(k, fit.parametric.sources[k].freeing("index"))
@@ -196,19 +285,33 @@ class Outline(NamedTuple):
         return max(4 * first.size, 10 * self.fit.parametric.fringe) + offset
 
 
+def _plausible(fit: Fit) -> bool:
+    """Whether its misfit could be errors that are too small, or are shared along the spectra."""
+    spectra = len(fit.likelihood.value) > 2 * len(np.unique(fit.likelihood.record))
+    shared = spectra and fit.reduced < WRONG and min(fit.excess, fit.noise.white) < FAIR / 2
+    return fit.reduced < FAIR or shared
+
+
+def _explains(fit: Fit, paired: bool) -> bool:
+    """Whether it fits to the noise; or all but so, for unresolved stars, which hide no detail."""
+    if fit.reduced < 1 + 4 * (2 / fit.freedom) ** 0.5:
+        return fit.reduced < FAIR * fit.noise.white  # or the error bars are too large to tell
+    return (
+        paired and fit.sources[0].size < fit.parametric.fringe * 2 * _RESOLVED and _plausible(fit)
+    )
+
+
 def _exact(found: Detection, before: Fit, field: float) -> Detection | None:
     """The companion, if it is not merely the best that a point can do for a complex sky."""
     fit, fringe = brightest_first(found.fit), found.fit.parametric.fringe
     first, point = fit.parametric.sources[0], fit.parametric.sources[-1]
     outside = max(abs(point.east), abs(point.north)) > 0.45 * field
     apart = np.hypot(point.east - first.east, point.north - first.north)
-    if apart < (first.size + fringe) / 2 or not (
-        fit.reduced < FAIR or fit.chi2 < 0.7 * before.chi2
-    ):
+    if apart < (first.size + fringe) / 2 or not (_plausible(fit) or fit.chi2 < 0.7 * before.chi2):
         return None
     wide = resolved(fit, len(fit.parametric.sources) - 1, "disc")
     size = wide.parametric.sources[-1].size
-    if size < _RESOLVED * fringe or (not wide.earns(fit) and (outside or fit.reduced < FAIR)):
+    if size < _RESOLVED * fringe or (not wide.earns(fit) and (outside or _plausible(fit))):
         return found._replace(fit=fit)
     return found._replace(fit=wide) if outside and size < 2 * fringe else None
 
@@ -224,37 +327,45 @@ def outline(data: OpticalData, job: Job) -> Outline:
     if data.radio and not settings.companions:
         return Outline(None, frame)
     job.report("outlining", 0)
-    field = max(job.shape) * job.pixel if job.shape and job.pixel else usual_field(data)
+    field = (
+        max(job.shape) * job.pixel
+        if job.shape and job.pixel
+        else max(usual_field(data), _ROOM * data.fringe)
+    )
     likelihood = likelihood_of(thinned(data, MOST_DATA))
     firsts = (first_source(frame, likelihood, kind) for kind in ("disc", "gaussian"))
     fits = [one if settings.background is False else with_background(one) for one in firsts]
     fit = min(fits, key=lambda one: one.chi2)
     if (k := fit.parametric.find("background")) and fit.parametric.sources[k].flux > 0:
         fit = settle_index(fit, k)
-    if (first := fit.parametric.sources[0]).kind == "disc" and first.size > frame.fringe:
-        limb = fit.of(fit.parametric.changing(0, first._replace(kind="limb").freeing("shape")))
-        limb = limb.solved(6)
-        fit = limb if limb.earns(fit) else fit
     steps: list[Detection] = []
-    plain, refused = fit, False
+    plain, refused = smoothest(fit), False
+    fit = plain
     while settings.companions is not False and len(steps) < MOST_COMPANIONS:
         found = best_companion(fit, fit.parametric.sources[0].size / 2, HOPELESS)
-        if not found or found.significance < THRESHOLD:
+        if not found or not found.believed:
             break
+        moves = (
+            np.hypot(a.east - b.east, a.north - b.north)
+            for a, b in zip(fit.sources, found.fit.sources, strict=False)
+        )
+        if max(moves) > frame.fringe:
+            break  # it has split an earlier companion in two
         if not (found := _exact(found, fit, field)):
             refused = True
             break
         fit = settle_smearing(found.fit, settings.smearing)
         fit = settle_index(fit, len(fit.parametric.sources) - 1)
         steps.append(found._replace(fit=fit))
-    if fit.reduced > FAIR and fit.chi2 > 0.25 * plain.chi2:
+    if not _plausible(fit) and fit.chi2 > 0.25 * plain.chi2:
         fit, steps = plain, []
     if not steps and fit.reduced > _USELESS and not settings.background:
         return Outline(fit, frame)
     fit = settle_background(fit, settings.background)
     trusted = fit.reduced < FAIR or settings.background
     others = [one for one in fit.parametric.sources[1:] if trusted or one.kind != "background"]
-    complete = bool(others) and not refused and fit.reduced < 1 + 4 * (2 / fit.freedom) ** 0.5
-    if complete := complete and not (wants_star(settings) or settings.cube):
-        others = [one._replace(free=()) for one in others]
+    complete = bool(others) and not refused and _explains(fit, bool(steps))
+    complete = complete and not (wants_star(settings) or settings.cube)
+    if complete or _plausible(fit):  # or the pixels would share a companion's light
+        others = [one._replace(free=()) if complete or one.placed else one for one in others]
     return Outline(fit, fit.parametric.having(frame.sources[0], *others), tuple(steps), complete)

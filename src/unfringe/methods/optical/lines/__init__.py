@@ -1,0 +1,1 @@
+"""A spectral line, measured against the continuum beside it."""
