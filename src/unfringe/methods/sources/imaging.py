@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from unfringe.methods.grids import choose_grid
+from unfringe.methods.optical.data.agreement import phases_close
 from unfringe.methods.outcome import conclude, warn_of_misfit
 from unfringe.methods.radio.data.noise import NoiseEstimator
 from unfringe.methods.radio.data.summary import summarise
@@ -33,6 +34,8 @@ def looks_like_points(data: OpticalData) -> bool:
     amplitudes = data.observables.get("visamp") or data.observables.get("corrflux")
     baselines = len(set(amplitudes.record)) if amplitudes else 0
     if not data.phase_referenced or amplitudes is None or baselines < _FEWEST_BASELINES:
+        return False
+    if not phases_close(data):
         return False
     power = (amplitudes.value**2 - amplitudes.sigma**2)[np.argsort(amplitudes.length)]
     short, _, long = (part.mean() for part in np.array_split(power, 3))

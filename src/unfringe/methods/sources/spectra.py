@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import DTypeLike
 
+from unfringe.methods.optical.data.agreement import phases_close
 from unfringe.model.errors import UnfringeError
 from unfringe.model.grid import Grid
 from unfringe.model.job import Job
@@ -32,6 +33,8 @@ def complex_visibilities(data: OpticalData, job: Job) -> Visibilities:
             "phases_not_absolute",
             "The file does not say that VISPHI is absolute. If it is not, use --method closure.",
         )
+    elif not phases_close(data):
+        job.warn("contradiction", "VISPHI contradicts the closure phases; use --method closure.")
     phases, amplitudes = phases.take(mine), amplitudes.take(theirs)  # type: ignore[arg-type]
     across = np.hypot(amplitudes.value, amplitudes.sigma) * np.minimum(phases.sigma, 1)
     sigma = np.hypot(amplitudes.sigma, across) / np.sqrt(2)
