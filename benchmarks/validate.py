@@ -14,7 +14,7 @@ from importlib import import_module
 from pathlib import Path
 
 from common import OUT
-from validation import files, lines
+from validation import files, lines, optical, optical_draws
 from validation.draws import draw
 from validation.judging import judge, wsclean_db
 from validation.tables import BASELINE, Row, load, regressions, save, summary
@@ -25,6 +25,8 @@ def run(name: str, before: Row) -> Row:
     kind, _, rest = name.partition("/")
     if kind == "lines":
         return lines.judge(int(rest), before.get("peer"))
+    if kind == "optical":
+        return optical.judge(optical_draws.draw(int(rest)))
     if kind != "draw":
         return (files.judge_paper if kind == "paper" else files.judge_real)(name)
     one = draw(int(rest))
@@ -40,12 +42,20 @@ def override(settings: list[str]) -> None:
         setattr(owner, constant, json.loads(value))
 
 
+def _home(name: str) -> Path:
+    """The baseline that holds this row."""
+    return optical.BASELINE if name.startswith("optical/") else BASELINE
+
+
 def main() -> None:
     """Run, print the table and what got worse, and leave the rows in benchmarks/out."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", default="2000:2200", help="FIRST:END of the random draws")
-    parser.add_argument("--parts", default="draws,paper,real", help="which parts to run")
-    parser.add_argument("--baseline", type=Path, default=BASELINE, help="the rows to compare with")
+    parser.add_argument(
+        "--parts", default="draws,paper,real", help="of draws, lines, paper, real, optical"
+    )
+    parser.add_argument("--baseline", type=Path, help="the rows to compare with")
+    parser.add_argument("--workers", type=int, help="processes; by default one for each core")
     parser.add_argument("--save", action="store_true", help="add these rows to the baseline")
     parser.add_argument(
         "--set",
@@ -58,12 +68,16 @@ def main() -> None:
     parts = {
         "draws": lambda: [f"draw/{seed}" for seed in seeds],
         "lines": lambda: [f"lines/{seed}" for seed in seeds[: lines.COUNT]],
+        "optical": lambda: [f"optical/{seed}" for seed in seeds],
         "paper": files.paper_names,
         "real": files.real_names,
     }
     names = [name for part in options.parts.split(",") for name in parts[part]()]
-    baseline = load(options.baseline)
-    with ProcessPoolExecutor(initializer=override, initargs=(options.set,)) as pool:
+    homes = {name: options.baseline or _home(name) for name in names}
+    baseline = {name: row for path in set(homes.values()) for name, row in load(path).items()}
+    with ProcessPoolExecutor(
+        options.workers, initializer=override, initargs=(options.set,)
+    ) as pool:
         done = pool.map(run, names, [baseline.get(name, {}) for name in names])
         rows = dict(zip(names, done, strict=True))
     save(rows, OUT / "validation.json")
@@ -71,8 +85,8 @@ def main() -> None:
     compared = len(rows.keys() & baseline.keys())
     print(*summary(rows), f"\n{len(worse)} of {compared} are worse than in the baseline.", sep="\n")
     print(*worse, sep="\n")
-    if options.save:
-        save(baseline | rows, options.baseline)
+    for path in set(homes.values()) if options.save else ():
+        save(load(path) | {name: rows[name] for name in names if homes[name] == path}, path)
 
 
 if __name__ == "__main__":

@@ -57,6 +57,11 @@ def summary(rows: dict[str, Row]) -> Iterator[str]:
         yield _line("all draws", draws)
         excused = sum(r["right"] and r["db"] != 0 and abs(r["flux"]) > TOLERANCE for r in draws)
         yield f"{excused} of the right ones miss the flux by over 10%, but within their noise."
+    if stars := [row for row in rows.values() if "faults" in row]:
+        yield _line("all optical draws", stars)
+        false = sum("false companion" in row["faults"] for row in stars)
+        faint = sum(row["right"] and row["excused"] for row in stars)
+        yield f"{false} have a false companion; {faint} right ones miss one that is too faint."
 
 
 def regressions(rows: dict[str, Row], baseline: dict[str, Row]) -> Iterator[str]:
