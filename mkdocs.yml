@@ -27,6 +27,8 @@ nav:
       - mosaics.md
       - lines.md
       - single-dish.md
+      - optical-fits.md
+      - optical-lines.md
       - stars.md
       - arrays.md
   - Reference:
