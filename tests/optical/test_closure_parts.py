@@ -79,7 +79,8 @@ def test_a_field_that_cuts_the_source_is_widened_or_warned_of():
     data = night(
         lambda u, v, w: sum(shape(u, v) * point(u, v, x, x / 5) for x in range(-8, 9, 2)) / 9
     )
-    cut = unfringe.image(data, size=32, pixel="0.45mas", star=False, cube=False, **QUICK)
+    grey = {"star": False, "cube": False, "companions": False}
+    cut = unfringe.image(data, size=32, pixel="0.45mas", **grey, **QUICK)
     assert "field_edge" in kinds(cut)
     assert not unfringe.image(data, **QUICK).warnings
 

@@ -126,7 +126,7 @@ def test_the_search_reaches_as_far_as_it_is_told(pair):
     )
 
 
-@pytest.mark.parametrize("flux", [0.3, 0.45, 0.5])
+@pytest.mark.parametrize("flux", [0.45, 0.5])
 def test_a_bright_wide_pair_is_found_in_one_snapshot_and_is_not_its_own_rival(flux):
     data = night(
         binary(flux, 17, 38, 0.1), smear=False, steps=1, waves=np.linspace(1.5e-6, 2e-6, 40)

@@ -12,7 +12,11 @@ from reference import choice, kinds
 import unfringe
 from unfringe.methods.optical.data.folds import folds_of
 from unfringe.methods.optical.data.trust import likelihood_of
+from unfringe.methods.optical.search.companions import best_companion
+from unfringe.methods.optical.sky.shapes import first_source, frame_of
+from unfringe.model.component import Component
 from unfringe.model.optical import night_numbers
+from unfringe.model.settings import Settings
 from unfringe.report.view import view_of
 
 sys.path.append(str(Path(__file__).parents[2] / "benchmarks"))
@@ -54,10 +58,6 @@ def test_a_copy_of_the_data_adds_nothing_to_a_significance():
     squares = data.observables["vis2"]
     size = np.sqrt(squares.value)
     twice = {"visamp": replace(squares, value=size, sigma=squares.sigma / 2 / size)}
-    from unfringe.methods.optical.search.companions import best_companion
-    from unfringe.methods.optical.sky.shapes import first_source, frame_of
-    from unfringe.model.settings import Settings
-
     once, again = (
         best_companion(
             first_source(frame_of(one, Settings()), likelihood_of(one), "disc")
@@ -88,7 +88,7 @@ def test_absolute_phases_are_left_out_if_they_are_wrong(rng, fault):
     )
     assert kinds(result) == (set() if fault == "none" else {"contradiction"})
     if fault == "pistons":
-        image = unfringe.image(data, starts=1, iterations=40, threads=1)
+        image = unfringe.image(data, starts=1, iterations=40, star=False, cube=False, threads=1)
         assert choice(image, "VISPHI") == "not used" and max(image.chi2.values()) < 2
 
 
@@ -158,5 +158,5 @@ def test_a_spotted_star_gets_its_disc_and_the_judge_sees_a_wrong_one(public):
     assert view_of(result).norm.vmin > 0.2 * result.image.max()
     assert not optical.faults(draw, result)
     assert optical.faults(draw, replace(result, image=np.rot90(result.image))) == ["image"]
-    ghost = unfringe.Component("point", 9, 9, 0.01, {"significance": 5})
+    ghost = Component("point", 9, 9, 0.01, {"significance": 5})
     assert optical.faults(draw, replace(result, components=(ghost,))) == ["false companion"]
