@@ -62,7 +62,12 @@ def _first_image(data: OpticalData, job: Job, shapes: Outline) -> tuple[Solution
 def _ladder(found: Solution) -> Ladder | None:
     """Held-out data judge the default prior, unless the user has weighed it or a heavy one fits."""
     job, radio = found.problem.job, found.problem.likelihood.data.radio
-    if radio or job.settings.prior_weight is not None or found.problem.name != "smooth":
+    if (
+        radio
+        or job.stopped
+        or job.settings.prior_weight is not None
+        or found.problem.name != "smooth"
+    ):
         return None
     heavy = found.descended(
         "weighing the prior", TRIAL / 2, _HEAVY * found.problem.likelihood.count

@@ -135,7 +135,10 @@ def _measured(state: Imaged, flux: float, index: float) -> tuple[list[Component]
     if shapes.fit and shapes.complete:  # all the data, where the outline had a sample
         fit = replace(shapes.fit, likelihood=found.problem.likelihood).solved(5)
     else:
-        fit, variants = with_free_fluxes(found).fit(), _variants(found)
+        fit, variants = (
+            with_free_fluxes(found).fit(),
+            [] if found.problem.job.stopped else _variants(found),
+        )
     draws = fit.draws(_DRAWS, np.random.default_rng(0))
     best, *draws = (one.changing(0, PIXELS) for one in (fit.parametric, *draws))
     return findings(best, [draws], flux, index, variants)

@@ -97,7 +97,7 @@ def try_background(found: Solution, afresh: Callable[[SkyModel], Solution]) -> S
     """
     job, parametric = found.problem.job, found.sky.parametric
     asked = job.settings.background
-    if asked is False or parametric.find("background") is not None:
+    if asked is False or parametric.find("background") is not None or job.stopped:
         return found
     if not asked and (found.misfit < 1 or "corrflux" in found.problem.likelihood.rows):
         return found
@@ -160,7 +160,7 @@ def without_details(found: Solution, detections: list[Detection]) -> Solution:
 def try_without_background(found: Solution, afresh: Callable[[SkyModel], Solution]) -> Solution:
     """Drop a background that simple shapes needed, if the pixels do not."""
     k, stage = found.sky.parametric.find("background"), "trying fewer parts"
-    if k is None or found.problem.job.settings.background:
+    if k is None or found.problem.job.settings.background or found.problem.job.stopped:
         return found
     found = found.descended(stage, TRIAL)
     trial = _with(found, found.sky.parametric.without(k), stage)
