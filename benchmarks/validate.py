@@ -1,6 +1,6 @@
 """The validation suite: `python benchmarks/validate.py`. docs/benchmarks.md has its method.
 
-Seeds below 2000 are for development. Figures are reported on seeds that no one has looked at.
+Seeds below 4000 are for development. Figures are reported on seeds that no one has looked at.
 """
 
 import os
@@ -14,7 +14,7 @@ from importlib import import_module
 from pathlib import Path
 
 from common import OUT
-from validation import files, lines, optical, optical_draws
+from validation import calibration, files, lines, optical, optical_draws
 from validation.draws import draw
 from validation.judging import judge, wsclean_db
 from validation.tables import BASELINE, Row, load, regressions, save, summary
@@ -27,6 +27,8 @@ def run(name: str, before: Row) -> Row:
         return lines.judge(int(rest), before.get("peer"))
     if kind == "optical":
         return optical.judge(optical_draws.draw(int(rest)))
+    if kind == "calibration":
+        return calibration.judge(name)
     if kind != "draw":
         return (files.judge_paper if kind == "paper" else files.judge_real)(name)
     one = draw(int(rest))
@@ -44,15 +46,16 @@ def override(settings: list[str]) -> None:
 
 def _home(name: str) -> Path:
     """The baseline that holds this row."""
-    return optical.BASELINE if name.startswith("optical/") else BASELINE
+    homes = {"optical": optical.BASELINE, "lines": BASELINE.with_name("lines.json")}
+    return homes.get(name.partition("/")[0], BASELINE)
 
 
 def main() -> None:
     """Run, print the table and what got worse, and leave the rows in benchmarks/out."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", default="2000:2200", help="FIRST:END of the random draws")
+    parser.add_argument("--seeds", default="4000:4200", help="FIRST:END of the random draws")
     parser.add_argument(
-        "--parts", default="draws,paper,real", help="of draws, lines, paper, real, optical"
+        "--parts", default="draws,calibration,lines,paper,real", help="of those, and optical"
     )
     parser.add_argument("--baseline", type=Path, help="the rows to compare with")
     parser.add_argument("--workers", type=int, help="processes; by default one for each core")
@@ -69,6 +72,7 @@ def main() -> None:
         "draws": lambda: [f"draw/{seed}" for seed in seeds],
         "lines": lambda: [f"lines/{seed}" for seed in seeds[: lines.COUNT]],
         "optical": lambda: [f"optical/{seed}" for seed in seeds],
+        "calibration": lambda: [f"calibration/{seed}" for seed in seeds[: calibration.COUNT]],
         "paper": files.paper_names,
         "real": files.real_names,
     }
@@ -79,8 +83,10 @@ def main() -> None:
         options.workers, initializer=override, initargs=(options.set,)
     ) as pool:
         done = pool.map(run, names, [baseline.get(name, {}) for name in names])
-        rows = dict(zip(names, done, strict=True))
-    save(rows, OUT / "validation.json")
+        rows = {}
+        for name, row in zip(names, done, strict=True):
+            rows[name] = row
+            save(rows, OUT / "validation.json")  # so that a run which is cut short leaves its rows
     worse = list(regressions(rows, baseline))
     compared = len(rows.keys() & baseline.keys())
     print(*summary(rows), f"\n{len(worse)} of {compared} are worse than in the baseline.", sep="\n")

@@ -20,6 +20,8 @@ from validation.judging import findings, image, in_beam, score
 from validation.skies import SKIES, Random, blobs, log_uniform
 
 FAMILIES = ("unknown phases", "burst", "line", "variable", "hands", "bandpass", "averaged")
+#: The draws of a run: twelve of each family.
+COUNT = 84
 #: With unknown phases a right image has this SNR in the beam, and its flux within this part, which
 #: the errors of the amplitudes leave open. With other gains it has this χ² per datum.
 _CLOSURE_DB, _CLOSURE_FLUX, _FITS = 10.0, 0.25, 1.3
@@ -155,7 +157,7 @@ def judge(name: str) -> dict[str, Any]:
     (one, flash), began = draw(int(name.rpartition("/")[2])), time.process_time()
     result = image(one)
     row: dict[str, Any] = {"families": one.families, "cpu": round(time.process_time() - began, 2)}
-    row |= findings(result) | {"chi2": round(result.chi2["vis"], 3)}
+    row |= findings(result) | {"chi2": round(float(result.chi2["vis"]), 3)}
     truth, total = one.sky.in_beam(one.grid, one.beam), result.image.sum()
     if flash:
         found, row["variables"], mean = _found(flash, one, result)

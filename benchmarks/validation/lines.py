@@ -1,6 +1,6 @@
 """The suite's cubes, mosaics and single dishes. Their rows are in lines.json, beside this file.
 
-    python benchmarks/validate.py --parts lines --baseline benchmarks/validation/lines.json
+    python benchmarks/validate.py --parts lines
 
 A result is right if its flux is, and it is no more than 1 dB below its peer. That is the cube made
 channel by channel or, with a single dish, the array's own image feathered with it.

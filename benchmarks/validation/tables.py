@@ -53,10 +53,13 @@ def summary(rows: dict[str, Row]) -> Iterator[str]:
     yield f"{'family':<26}" + "".join(f"{head:>10}" for head in _HEADS)
     for (axis, name), members in sorted(families.items()):
         yield _line(f"{axis}: {name}", members)
-    if draws := [row for row in rows.values() if "flux" in row]:
+    if draws := [row for row in rows.values() if "wsclean" in row]:
         yield _line("all draws", draws)
         excused = sum(r["right"] and r["db"] != 0 and abs(r["flux"]) > TOLERANCE for r in draws)
         yield f"{excused} of the right ones miss the flux by over 10%, but within their noise."
+        costs = [row["gains_cost"] for row in draws if "gains_cost" in row]
+        yield f"{len(costs)} with no errors of gain got gains, which cost these dB: {costs}"
+        yield f"{sum(row.get('variables', 0) for row in draws)} sources vary falsely."
     if stars := [row for row in rows.values() if "faults" in row]:
         yield _line("all optical draws", stars)
         false = sum("false companion" in row["faults"] for row in stars)
