@@ -38,7 +38,7 @@ def cube(kind, stokes=""):
         wavelengths=LIGHT_SPEED / REST / (1 - SPEEDS * 1e3 / LIGHT_SPEED), observation=seen,
         parameters={"flat_noise": 1.0} if kind == "field" else {}, stokes=stokes,
     )  # fmt: skip
-    return with_moments(result, np.full(41, 1e-4))
+    return with_moments(result, {"noise": np.full(41, 1e-4)})
 
 
 @pytest.mark.parametrize(("kind", "stokes"), [("earlier", ""), ("field", "IQV"), ("mosaic", "")])

@@ -20,6 +20,9 @@ from unfringe.methods.radio.calibration.closure_start import (
     with_stated_noise,
 )
 from unfringe.methods.radio.calibration.examination import EXCESS, Calibrating, examine, updates_for
+from unfringe.methods.radio.calibration.flagging import Reweighting
+from unfringe.methods.radio.calibration.gains import WORTHWHILE
+from unfringe.methods.radio.calibration.self_calibration import BEST_RATIO
 from unfringe.methods.radio.calibration.variability import Variability
 from unfringe.methods.radio.deconvolution.admm import AdmmCycle
 from unfringe.methods.radio.deconvolution.atoms import AtomsCycle, cost_for_bound
@@ -43,6 +46,8 @@ from unfringe.model.result import Choice
 _LEAST_ROUNDS = 3
 #: The last image is searched for variable sources if it has cut the misfit to this part.
 _DEEPER = 0.95
+#: Gains that leave under this part of the left-out misfit need no rival.
+_CURED = 0.25
 
 
 def _strays(fit: Fit, evidence: Evidence, other: Evidence) -> bool:
@@ -176,6 +181,35 @@ class TunedSolver:
         last = replace(last, history=np.append(first.history, last.history), evidence=evidence)
         return _with_choices(last, *self._chosen(evidence.model))
 
+    def _without_gains(self, start: RadioState, fit: Fit) -> Fit:
+        """Gains may only have made up for an early, shallow image. So unless they did far more
+        than that, a solve with none gets a fair start, and stands if it fits nearly as well.
+        """
+        if not fit.state.equation.chain or fit.state.records.get(BEST_RATIO, 0) < _CURED:
+            return fit
+        none = replace(self.calibrating, self_cal="off", bandpass="off")
+        plain = replace(self._signed(fit.positive), calibrating=none)._solve(start, False)
+        (state, found), before = plain.state.measured(), fit.state.measured()[1]
+        stands = before.chi2 > WORTHWHILE * found.chi2 and not self.reporter.stopped
+        return replace(plain, state=state) if stands else fit
+
+    def _reweighted(self, fit: Fit) -> Fit:
+        """What a shallow first image lacks can pass for the noise of some baselines.
+
+        If the last image shows most of that noise to be gone, it is made again with their weights.
+        """
+        if (old := fit.state.equation.scales) is None:
+            return fit
+        state = examine(fit.state, [Reweighting()])[0]
+        new = state.equation.scales
+        if new is not None and np.log(new).sum() > np.log(old).sum() / 2:
+            return fit
+        choices = tuple(one for one in state.choices if not one.name.startswith("prior"))
+        again = replace(
+            self._signed(fit.positive), calibrating=replace(self.calibrating, flagging=False)
+        )
+        return again._solve(replace(state, choices=choices).with_pixels(None), False)
+
     def _doubt(self, fit: Fit) -> float | None:
         """The lead by which a start from the closure image must win; None if it need not be tried.
 
@@ -244,6 +278,9 @@ class TunedSolver:
         del dirty
         fit = solver._solve(start, self.free)
         fit = replace(fit, state=fit.state.measured()[0])
+        asked = self.calibrating.self_cal != "auto" or self.calibrating.bandpass == "full"
+        fit = fit if reporter.stopped else self._reweighted(fit)
+        fit = fit if asked or reporter.stopped else self._without_gains(start, fit)
         if not reporter.stopped and (bar := self._doubt(fit)):
             fit = self._from_closures(start, fit, bar)
         if self.calibrating.variability and not reporter.stopped:

@@ -19,7 +19,7 @@ from unfringe.operators.compiled import kernel
 
 #: Gains cost time and a little of the flux scale, so they must cut the left-out misfit to this
 #: part. VLBA data that were self-calibrated before their release stay above 0.9.
-_WORTHWHILE = 0.8
+WORTHWHILE = 0.8
 #: Each baseline is left out of one of this many solves.
 _FOLDS = 4
 #: The prior deviation of a gain about 1. It holds a station that has no signal at 1.
@@ -57,7 +57,7 @@ class Solution(NamedTuple):
     @property
     def evidence(self) -> float:
         """The lead, if the gains are worth having at all. Chance gives up to `CLEARLY`."""
-        return self.lead if self.ratio < _WORTHWHILE else 0.0
+        return self.lead if self.ratio < WORTHWHILE else 0.0
 
     def term(self, intervals: SolutionIntervals) -> JonesTerm | None:
         """For the chain."""

@@ -14,6 +14,8 @@ from unfringe.methods.selection import CLEARLY
 
 #: The name of the term in the chain, of its statistics, and of its table in a result.
 GAINS = "gains"
+#: The record of the least part of the left-out misfit that gains have left.
+BEST_RATIO = "gains_ratio"
 NO_GAINS = "none", "gains would hardly help baselines left out of their solve"
 
 
@@ -68,10 +70,13 @@ class SelfCalibration:
             intervals and (look.excess or forced or GAINS in state.equation.chain)
         ):
             return None
-        # Amplitudes wait until the phases have had a cycle, as they would take up a poor model.
-        amplitudes = self.mode != "phase" and (
-            GAINS in state.equation.chain or state.examinations > 1
-        )
+        # Amplitudes would take up a poor model. They wait for the phases, or until it is steady.
+        ready = GAINS in state.equation.chain or (look.steady and state.examinations > 1)
+        amplitudes = self.mode != "phase" and ready
         solve = GainSolver(intervals.slots, intervals.pairs, amplitudes, forced, None, look.steady)
-        proposal = proposed_gains(state, solve(look.found.statistics[GAINS]), forced)
+        proposal = proposed_gains(state, solution := solve(look.found.statistics[GAINS]), forced)
+        best = min(float(state.records.get(BEST_RATIO, 1)), solution.ratio)
+        proposal = proposal._replace(
+            state=proposal.state.with_records(**{BEST_RATIO: np.array(best)})
+        )
         return proposal._replace(matters=self.mode == "full" and not amplitudes)
