@@ -6,8 +6,9 @@ from pathlib import Path
 
 #: These serve an option, and not `unfringe image FILE` alone.
 _OPTIONAL = {
-    "bootstrap", "channel", "cube", "dishes", "moments", "mosaic", "other_priors", "paper",
-    "polarisation", "primary_beam",
+    "aids", "block", "bootstrap", "channel", "cube", "cubes", "dish_checks", "dish_map",
+    "dish_term", "dishes", "joint", "line_mask", "moments", "mosaic", "other_priors", "paper",
+    "polarisation", "prediction", "primary_beam", "published_beams", "runs", "stack", "stokes",
 }  # fmt: skip
 
 

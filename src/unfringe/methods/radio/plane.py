@@ -25,6 +25,7 @@ from unfringe.methods.radio.measurement.fields import Field
 from unfringe.methods.radio.measurement.plan import Plan, make_plan
 from unfringe.methods.radio.products.dish_checks import Overlap, overlap_of
 from unfringe.methods.radio.products.result import radio_result
+from unfringe.methods.radio.rivals import best_fit
 from unfringe.methods.radio.sky.model import SkyModel
 from unfringe.methods.radio.sky.polarisation import solve_stokes
 from unfringe.methods.radio.sky.variations import with_means
@@ -145,7 +146,7 @@ class PlaneImager:
             keeps=bool(settings.uncertainty),
             seed=settings.seed,
         )
-        return (channel and shortcut(solver, state, neighbour)) or solver.solve(state)
+        return (channel and shortcut(solver, state, neighbour)) or best_fit(solver, state)
 
     def finish(
         self, fit: Fit, dish: DishTerm | None, stream: VisibilityStream, job: Job

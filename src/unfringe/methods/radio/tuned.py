@@ -9,45 +9,25 @@ from functools import partial
 
 import numpy as np
 
-from unfringe.methods.radio.calibration.closure_start import (
-    COHERENT,
-    MOST_DATA,
-    Start,
-    best_start,
-    closure_image,
-    coherence,
-    on_closure_image,
-    with_stated_noise,
-)
-from unfringe.methods.radio.calibration.examination import EXCESS, Calibrating, examine, updates_for
-from unfringe.methods.radio.calibration.flagging import Reweighting
-from unfringe.methods.radio.calibration.gains import WORTHWHILE
-from unfringe.methods.radio.calibration.self_calibration import BEST_RATIO
-from unfringe.methods.radio.calibration.variability import Variability
+from unfringe.methods.radio.calibration.examination import Calibrating, updates_for
 from unfringe.methods.radio.deconvolution.admm import AdmmCycle
 from unfringe.methods.radio.deconvolution.atoms import AtomsCycle, cost_for_bound
 from unfringe.methods.radio.deconvolution.mask import DETECTION
 from unfringe.methods.radio.deconvolution.options import SolverOptions
 from unfringe.methods.radio.evidence.folds import Model
-from unfringe.methods.radio.evidence.trials import MISSED, STRAYING, Evidence
+from unfringe.methods.radio.evidence.trials import STRAYING, Evidence
 from unfringe.methods.radio.evidence.weighing import evidence_in, is_quiet, weigh
 from unfringe.methods.radio.fit import Fit
 from unfringe.methods.radio.major_cycle import MajorCycle, MinorCycle
-from unfringe.methods.radio.products.calibration_checks import missed_signal
 from unfringe.methods.radio.sky.components import has_point_sources
 from unfringe.methods.radio.sky.seeding import plain_points
 from unfringe.methods.radio.state import RadioState
 from unfringe.methods.run import once, run
-from unfringe.methods.selection import CLEARLY, LIKELY
-from unfringe.model.job import Job, Reporter
+from unfringe.model.job import Reporter
 from unfringe.model.result import Choice
 
 #: ADMM needs this many rounds to find the mask, even if its prior is never reweighted.
 _LEAST_ROUNDS = 3
-#: The last image is searched for variable sources if it has cut the misfit to this part.
-_DEEPER = 0.95
-#: Gains that leave under this part of the left-out misfit need no rival.
-_CURED = 0.25
 
 
 def _strays(fit: Fit, evidence: Evidence, other: Evidence) -> bool:
@@ -57,7 +37,8 @@ def _strays(fit: Fit, evidence: Evidence, other: Evidence) -> bool:
     return bool(evidence.whole and agree and abs(total - wanted) > room)
 
 
-def _with_choices(fit: Fit, *choices: Choice) -> Fit:
+def with_choices(fit: Fit, *choices: Choice) -> Fit:
+    """With these recorded too."""
     return replace(fit, state=replace(fit.state, choices=(*fit.state.choices, *choices)))
 
 
@@ -142,10 +123,12 @@ class TunedSolver:
             prior = "few bell-shaped atoms", "wavelets predict held-out baselines no better"
         return [Choice("prior", *prior), strength]
 
-    def _signed(self, positive: bool) -> "TunedSolver":
+    def signed(self, positive: bool) -> "TunedSolver":
+        """The same for an image of this sign."""
         return replace(self, options=replace(self.options, positive=positive))
 
-    def _solve(self, start: RadioState, free: bool) -> Fit:
+    def image(self, start: RadioState, free: bool = False) -> Fit:
+        """The first image, its trials, and the last image. If `free`, they choose the sign."""
         reporter, recipe, atoms = self.reporter, self.options.recipe, None
         if sparse := start.term.psf.sparse:
             atoms = AtomsCycle(start.term, self.options)
@@ -163,7 +146,7 @@ class TunedSolver:
             return self._atoms(state, 1.0, atoms) if atoms else first
         evidence = evidence_in(weighed, "best_")
         if not reporter.stopped and evidence.positive != self.options.positive:
-            return self._signed(evidence.positive)._solve(start, False)
+            return self.signed(evidence.positive).image(start, False)
         if reporter.stopped:
             return first
         if evidence.atoms:
@@ -179,93 +162,10 @@ class TunedSolver:
         else:
             last = replace(first, history=np.zeros(0))
         last = replace(last, history=np.append(first.history, last.history), evidence=evidence)
-        return _with_choices(last, *self._chosen(evidence.model))
-
-    def _without_gains(self, start: RadioState, fit: Fit) -> Fit:
-        """Gains may only have made up for an early, shallow image. So unless they did far more
-        than that, a solve with none gets a fair start, and stands if it fits nearly as well.
-        """
-        if not fit.state.equation.chain or fit.state.records.get(BEST_RATIO, 0) < _CURED:
-            return fit
-        none = replace(self.calibrating, self_cal="off", bandpass="off")
-        plain = replace(self._signed(fit.positive), calibrating=none)._solve(start, False)
-        (state, found), before = plain.state.measured(), fit.state.measured()[1]
-        stands = before.chi2 > WORTHWHILE * found.chi2 and not self.reporter.stopped
-        return replace(plain, state=state) if stands else fit
-
-    def _reweighted(self, fit: Fit) -> Fit:
-        """What a shallow first image lacks can pass for the noise of some baselines.
-
-        If the last image shows most of that noise to be gone, it is made again with their weights.
-        """
-        if (old := fit.state.equation.scales) is None:
-            return fit
-        state = examine(fit.state, [Reweighting()])[0]
-        new = state.equation.scales
-        if new is not None and np.log(new).sum() > np.log(old).sum() / 2:
-            return fit
-        choices = tuple(one for one in state.choices if not one.name.startswith("prior"))
-        again = replace(
-            self._signed(fit.positive), calibrating=replace(self.calibrating, flagging=False)
-        )
-        return again._solve(replace(state, choices=choices).with_pixels(None), False)
-
-    def _doubt(self, fit: Fit) -> float | None:
-        """The lead by which a start from the closure image must win; None if it need not be tried.
-
-        Raw phases that hold nothing, or give an image that misses much signal, have no privilege.
-        """
-        (state, found), evidence = fit.state.measured(), fit.evidence
-        plan, sample = state.term.plan, state.term.plan.summary.sample
-        if self.calibrating.self_cal == "off" or not plan.lone or plan.summary.count > MOST_DATA:
-            return None
-        model = np.broadcast_to(found.probe, len(sample) + len(plan.estimator.pairs))[: len(sample)]
-        if coherence(state, model) < COHERENT or missed_signal(state.term, model) > MISSED:
-            return LIKELY
-        poor = found.misfit > EXCESS * state.term.bound or state.equation.chain
-        return CLEARLY if poor and evidence and evidence.missed > MISSED else None
-
-    def _with_variations(self, fit: Fit) -> Fit:
-        """The last image is deeper than the first, so variable sources are sought anew."""
-        old, state = (
-            len(fit.state.sky.variations),
-            examine(fit.state, [Variability(_DEEPER)])[0],
-        )
-        if len(state.sky.variations) <= old:
-            return replace(fit, state=state)
-        choices = tuple(one for one in state.choices if not one.name.startswith("prior"))
-        return self._signed(fit.positive)._solve(
-            replace(state, choices=choices).with_pixels(None), False
-        )
-
-    def _from_closures(self, start: RadioState, fit: Fit, bar: float) -> Fit:
-        """The fit from the best start, given that from the raw phases."""
-        reporter, mode, start = (
-            self.reporter,
-            self.calibrating.self_cal,
-            with_stated_noise(start.with_equation(variance=fit.state.equation.variance)),
-        )
-        quiet = replace(self, reporter=Job(stop=getattr(reporter, "stop", None)), keeps=False)
-        rivals = start, fit.state, lambda one: quiet._solve(one, False).state, mode != "phase"
-        best = once(
-            lambda: {"best": np.array(best_start(*rivals, self.seed, bar))}, reporter, "start"
-        )["best"]
-        if best == Start.RAW_PHASES or reporter.stopped:
-            return fit
-        image = once(partial(closure_image, start, self.seed), reporter, "closure image")["image"]
-        why = "it best predicts the closure quantities of held-out data"
-        if best == Start.CLOSURE_GAINS:
-            state = on_closure_image(start, image, False, False).with_pixels(None)
-            return _with_choices(
-                self._solve(state, False), Choice("first gains", "from the closure image", why)
-            )
-        fit = Fit(
-            on_closure_image(start, image, mode != "phase", mode != "auto"), True, fit.history
-        )
-        return _with_choices(fit, Choice("prior", "that of the closure method", why))
+        return with_choices(last, *self._chosen(evidence.model))
 
     def solve(self, start: RadioState) -> Fit:
-        """From this state, whose sky is empty."""
+        """From this state, whose sky is empty, and with the sign that its dirty image suggests."""
         term, reporter, solver = start.term, self.reporter, self
         journal = reporter.journal
         if term.psf.sparse and journal and next(iter(journal.stages), "") == "imaging 1":
@@ -274,17 +174,6 @@ class TunedSolver:
             reporter.choose("resumed", "afresh", why)
         dirty = term.sums.dirty / term.sums.weight
         if self.free and -dirty.min() > max(dirty.max(), DETECTION * term.pixel_noise()):
-            solver = self._signed(False)  # a positive image would take long to fail
+            solver = self.signed(False)  # a positive image would take long to fail
         del dirty
-        fit = solver._solve(start, self.free)
-        fit = replace(fit, state=fit.state.measured()[0])
-        asked = self.calibrating.self_cal != "auto" or self.calibrating.bandpass == "full"
-        fit = fit if reporter.stopped else self._reweighted(fit)
-        fit = fit if asked or reporter.stopped else self._without_gains(start, fit)
-        if not reporter.stopped and (bar := self._doubt(fit)):
-            fit = self._from_closures(start, fit, bar)
-        if self.calibrating.variability and not reporter.stopped:
-            fit = self._with_variations(fit)
-        if self.free and not fit.positive:
-            reporter.choose("positivity", "off", "negative flux predicts held-out baselines better")
-        return fit
+        return solver.image(start, self.free)

@@ -1,0 +1,136 @@
+"""A second look at a finished image: whether another calibration of the data would do better.
+
+The updates judge each step against a model that is still shallow. Here a rival gets a fair start.
+"""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from unfringe.methods.radio.calibration.closure_start import (
+    COHERENT,
+    MOST_DATA,
+    Start,
+    best_start,
+    closure_image,
+    coherence,
+    on_closure_image,
+    with_stated_noise,
+)
+from unfringe.methods.radio.calibration.examination import EXCESS, examine
+from unfringe.methods.radio.calibration.flagging import Reweighting
+from unfringe.methods.radio.calibration.gains import WORTHWHILE
+from unfringe.methods.radio.calibration.self_calibration import BEST_RATIO
+from unfringe.methods.radio.calibration.variability import Variability
+from unfringe.methods.radio.evidence.trials import MISSED
+from unfringe.methods.radio.fit import Fit
+from unfringe.methods.radio.products.calibration_checks import missed_signal
+from unfringe.methods.radio.state import RadioState
+from unfringe.methods.radio.tuned import TunedSolver, with_choices
+from unfringe.methods.run import once
+from unfringe.methods.selection import CLEARLY, LIKELY
+from unfringe.model.job import Job
+from unfringe.model.result import Choice
+
+#: The last image is searched for variable sources if it has cut the misfit to this part.
+_DEEPER = 0.95
+#: Gains that leave under this part of the left-out misfit need no rival.
+_CURED = 0.25
+
+
+def _again(solver: TunedSolver, fit: Fit, state: RadioState) -> Fit:
+    """A new image of this fit's sign, under the equation of this state."""
+    choices = tuple(one for one in state.choices if not one.name.startswith("prior"))
+    return solver.signed(fit.positive).image(replace(state, choices=choices).with_pixels(None))
+
+
+def _without_gains(solver: TunedSolver, start: RadioState, fit: Fit) -> Fit:
+    """Gains may only have made up for an early, shallow image. So unless they did far more
+    than that, a solve with none gets a fair start, and stands if it fits nearly as well.
+    """
+    if not fit.state.equation.chain or fit.state.records.get(BEST_RATIO, 0) < _CURED:
+        return fit
+    none = replace(solver.calibrating, self_cal="off", bandpass="off")
+    plain = replace(solver.signed(fit.positive), calibrating=none).image(start)
+    (state, found), before = plain.state.measured(), fit.state.measured()[1]
+    stands = before.chi2 > WORTHWHILE * found.chi2 and not solver.reporter.stopped
+    return replace(plain, state=state) if stands else fit
+
+
+def _reweighted(solver: TunedSolver, fit: Fit) -> Fit:
+    """What a shallow first image lacks can pass for the noise of some baselines.
+
+    If the last image shows most of that noise to be gone, it is made again with their weights.
+    """
+    if (old := fit.state.equation.scales) is None:
+        return fit
+    state = examine(fit.state, [Reweighting()])[0]
+    new = state.equation.scales
+    if new is not None and np.log(new).sum() > np.log(old).sum() / 2:
+        return fit
+    fixed = replace(solver, calibrating=replace(solver.calibrating, flagging=False))
+    return _again(fixed, fit, state)
+
+
+def _doubt(solver: TunedSolver, fit: Fit) -> float | None:
+    """The lead by which a start from the closure image must win; None if it need not be tried.
+
+    Raw phases that hold nothing, or give an image that misses much signal, have no privilege.
+    """
+    (state, found), evidence = fit.state.measured(), fit.evidence
+    plan, sample = state.term.plan, state.term.plan.summary.sample
+    if solver.calibrating.self_cal == "off" or not plan.lone or plan.summary.count > MOST_DATA:
+        return None
+    model = np.broadcast_to(found.probe, len(sample) + len(plan.estimator.pairs))[: len(sample)]
+    if coherence(state, model) < COHERENT or missed_signal(state.term, model) > MISSED:
+        return LIKELY
+    poor = found.misfit > EXCESS * state.term.bound or state.equation.chain
+    return CLEARLY if poor and evidence and evidence.missed > MISSED else None
+
+
+def _with_variations(solver: TunedSolver, fit: Fit) -> Fit:
+    """The last image is deeper than the first, so variable sources are sought anew."""
+    state = examine(fit.state, [Variability(_DEEPER)])[0]
+    if len(state.sky.variations) <= len(fit.state.sky.variations):
+        return replace(fit, state=state)
+    return _again(solver, fit, state)
+
+
+def _from_closures(solver: TunedSolver, start: RadioState, fit: Fit, bar: float) -> Fit:
+    """The fit from the best start, given that from the raw phases."""
+    reporter, mode = solver.reporter, solver.calibrating.self_cal
+    start = with_stated_noise(start.with_equation(variance=fit.state.equation.variance))
+    quiet = replace(solver, reporter=Job(stop=getattr(reporter, "stop", None)), keeps=False)
+    rivals = start, fit.state, lambda one: quiet.image(one).state, mode != "phase"
+    best = once(
+        lambda: {"best": np.array(best_start(*rivals, solver.seed, bar))}, reporter, "start"
+    )["best"]
+    if best == Start.RAW_PHASES or reporter.stopped:
+        return fit
+    image = once(partial(closure_image, start, solver.seed), reporter, "closure image")["image"]
+    why = "it best predicts the closure quantities of held-out data"
+    if best == Start.CLOSURE_GAINS:
+        state = on_closure_image(start, image, False, False).with_pixels(None)
+        return with_choices(
+            solver.image(state), Choice("first gains", "from the closure image", why)
+        )
+    fit = Fit(on_closure_image(start, image, mode != "phase", mode != "auto"), True, fit.history)
+    return with_choices(fit, Choice("prior", "that of the closure method", why))
+
+
+def best_fit(solver: TunedSolver, start: RadioState) -> Fit:
+    """The solver's fit from this state, unless a rival does better."""
+    fit, reporter, asked = solver.solve(start), solver.reporter, solver.calibrating
+    fit = replace(fit, state=fit.state.measured()[0])
+    if not reporter.stopped:
+        fit = _reweighted(solver, fit)
+    if asked.self_cal == "auto" and asked.bandpass != "full" and not reporter.stopped:
+        fit = _without_gains(solver, start, fit)
+    if not reporter.stopped and (bar := _doubt(solver, fit)):
+        fit = _from_closures(solver, start, fit, bar)
+    if asked.variability and not reporter.stopped:
+        fit = _with_variations(solver, fit)
+    if solver.free and not fit.positive:
+        reporter.choose("positivity", "off", "negative flux predicts held-out baselines better")
+    return fit
