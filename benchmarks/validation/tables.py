@@ -39,7 +39,7 @@ def outcome(row: Row) -> str:
 def _line(name: str, rows: list[Row]) -> str:
     right, alarms, said, silent = (sum(outcome(row) == one for row in rows) for one in _OUTCOMES)
     scores = [row["db"] for row in rows if "db" in row and row["families"].get("sky") != "noise"]
-    median, cpu = f"{np.median(scores):.1f}" if scores else "", sum(row["cpu"] for row in rows)
+    median, cpu = f"{np.nanmedian(scores):.1f}" if scores else "", sum(row["cpu"] for row in rows)
     cells = len(rows), right + alarms, said, silent, alarms, median, f"{cpu:.0f}"
     return f"{name:<26}" + "".join(f"{cell:>10}" for cell in cells)
 

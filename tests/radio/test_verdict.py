@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from astropy.io import fits
-from reference import gaussians, kinds, observe, tracks
+from reference import blobs, gaussians, kinds, observe, radio_data, tracks
 
 import unfringe
 
@@ -102,3 +102,14 @@ def test_an_image_that_the_coverage_does_not_fix_is_doubted(rng):
 def test_a_stored_verdict_keeps_its_reasons():
     result = unfringe.read_result(Path(__file__).parents[1] / "stored" / "result-2-verdict.fits.gz")
     assert result.verdict == "doubtful" and "coarse_pixels" in kinds(result)
+
+
+def test_a_solver_that_runs_away_gives_a_bad_verdict_and_no_nan():
+    class Repelling:
+        forward = adjoint = staticmethod(lambda image: image)
+        value = staticmethod(lambda image: np.abs(image).sum())
+        prox = staticmethod(lambda image, step: 3 * image)
+
+    result = unfringe.image(radio_data(blobs()), prior=Repelling(), **GRID | {"size": 32})
+    assert result.verdict == "bad" and "diverged" in kinds(result)
+    assert all(np.isfinite(image).all() for image in (result.image, *result.maps.values()))

@@ -16,6 +16,7 @@ class Fit:
         positive: Whether the image was kept at or above zero.
         evidence: How a like fit predicts held-out baselines, if that was tried.
         minor: The solver, if re-noised solves are to start from it.
+        diverged: Whether that solver ran away, and has left an empty sky.
     """
 
     state: RadioState
@@ -24,3 +25,4 @@ class Fit:
     positive: bool = True
     evidence: Evidence | None = None
     minor: MinorCycle | None = None
+    diverged: bool = False

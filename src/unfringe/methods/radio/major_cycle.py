@@ -41,6 +41,8 @@ _TRIAL_STEPS = 20
 _SLACK = 10
 #: The drift before it has been measured, which is first done when a round ends.
 _UNKNOWN = 1e30
+#: A minor cycle has diverged at this many times the misfit of an empty image.
+_DIVERGED = 1e3
 
 
 class MinorCycle(Protocol):
@@ -160,8 +162,15 @@ class MajorCycle:
         self.course = Course((0, found.misfit, minor.travelled), last=rounds == 1)
 
     @property
+    def diverged(self) -> bool:
+        """Whether the minor cycle has run away. Its sky is then worthless."""
+        return not abs(self.minor.misfit) < _DIVERGED * self._state.term.sums.power
+
+    @property
     def best(self) -> RadioState:
         """The state so far, with its exact residuals if the last step has made them."""
+        if self.diverged:
+            return self._state.with_pixels(np.zeros(self._state.sky.extended.shape))
         if self._state.found:
             return self._state
         sources = self.minor.sources
@@ -237,6 +246,9 @@ class MajorCycle:
         self._state = self._state.with_pixels(None)
         solved = minor.step(rough=not (course.last or self.exact_rounds))
         course.history += minor.history
+        if self.diverged:
+            course.finished, course.settled = True, False
+            return Status(True)
         spent = len(course.history) - course.round_began >= (
             minor.options.iterations or _ITERATIONS
         )

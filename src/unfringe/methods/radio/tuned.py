@@ -69,7 +69,7 @@ class TunedSolver:
         if cycle.resumed:
             self.reporter.choose("start", f"iteration {cycle.resumed}", "the checkpoint")
         ended = cycle.course.settled, np.array(cycle.course.history), self.options.positive
-        return Fit(cycle.best, *ended, minor=minor if self.keeps else None)
+        return Fit(cycle.best, *ended, minor=minor if self.keeps else None, diverged=cycle.diverged)
 
     def _admm(self, minor: AdmmCycle, start: RadioState, stage: str) -> Fit:
         recipe = self.options.recipe
@@ -157,8 +157,13 @@ class TunedSolver:
         elif atoms or evidence.rung:
             last = self._wavelets(state, "last image", evidence.model.level)
             spare = evidence_in(weighed, "spare_") if atoms and not reporter.stopped else None
-            if atoms and spare and _strays(last, evidence, spare):
-                evidence, last = spare, self._atoms(last.state, spare.model.level, atoms)
+            if atoms and spare and (last.diverged or _strays(last, evidence, spare)):
+                evidence, last = (
+                    spare,
+                    self._atoms(state if last.diverged else last.state, spare.model.level, atoms),
+                )
+            elif last.diverged:
+                return first
         else:
             last = replace(first, history=np.zeros(0))
         last = replace(last, history=np.append(first.history, last.history), evidence=evidence)

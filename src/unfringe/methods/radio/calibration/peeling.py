@@ -125,6 +125,9 @@ def _brightest(
     inside = np.outer(
         *(np.abs(x - (n - 1) / 2) < n / 2 for x, n in zip((down, across), grid.shape, strict=True))
     )
+    searched = max((one for one in _FIELDS if one < fields), default=0) * max(grid.shape) / 2
+    near = np.abs(np.arange(side) - side // 2) * ratio < searched  # where finer pixels saw none
+    inside |= np.outer(near, near)
     row, column = np.unravel_index(np.where(inside, -np.inf, image).argmax(), image.shape)
     if image[row, column] < max(_DETECTION * image.std(), 0.7 * image.max()):
         return no_sources()

@@ -220,6 +220,10 @@ def _misfit(term: DataSum, found: Residuals, power: float) -> Iterator[Diagnosti
 def check(fit: Fit, found: Residuals, model: Array) -> Iterator[Diagnostic]:
     """All the findings. `model` holds the visibilities of the summary's sample."""
     term, sky = fit.state.term, fit.state.sky
+    if fit.diverged or not np.isfinite(found.misfit):
+        advice = "Try --method bpsa, or another --size."
+        yield Diagnostic("diverged", f"The solver diverged, so there is no image. {advice}", "bad")
+        return
     empty = term.moved(found, -sky.image)
     dirty = (empty.image / term.sums.weight).astype(np.float32)
     unpredicted = (
