@@ -87,13 +87,17 @@ class RadioState:
         kept = {name: one for name, one in {**self.records, **records}.items() if one is not None}
         return replace(self, records=kept)
 
+    @property
+    def is_unfitted(self) -> bool:
+        """Whether the sky is empty and the term's sums are therefore its residuals."""
+        return self.term.is_current and self.sky.is_plain and not self.sky.extended.any()
+
     def measured(self, request: Request | None = None) -> tuple["RadioState", Residuals]:
         """With its residuals, by one pass if need be. That also measures the noise anew."""
         term, plan, sky = self.term, self.term.plan, self.sky
         if self.found and not request:
             return self, self.found
-        fresh = not (request or self.examinations) and term.is_current
-        if fresh and sky.is_plain and not sky.extended.any():
+        if self.is_unfitted and not (request or self.examinations):
             return self, term.unfitted
         found, state = term.residuals(sky, request), self
         if not plan.noise_bound:
