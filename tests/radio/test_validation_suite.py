@@ -10,7 +10,7 @@ import pytest
 import unfringe
 
 sys.path.append(str(Path(__file__).parents[2] / "benchmarks"))
-from validation import judging, tables
+from validation import files, judging, tables
 from validation.draws import draw
 from validation.skies import Picture, blobs
 
@@ -22,6 +22,11 @@ SLICE = [0, 8, 12, 14, 15, 23, 26, 27, 31, 51, 55, 56, 57, 67, 79, 88, 128]
 def test_a_draw_of_each_sky_is_right_and_called_good(public, seed):
     baseline = tables.load(tables.BASELINE)[f"draw/{seed}"]
     assert tables.outcome(judging.judge(draw(seed), baseline["wsclean"])) == "right"
+
+
+def test_bright_data_are_no_outliers_to_a_solve_that_starts_from_nothing(public):
+    """The first image of this sparse coverage turns flagging on. It gives 31 dB, or else 10."""
+    assert files.judge_paper("paper/M31/2")["db"] > 25
 
 
 def test_the_judge_fails_a_mirrored_image_and_a_wrong_flux(public):
