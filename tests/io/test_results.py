@@ -186,7 +186,7 @@ def test_the_report_works_in_a_browser(result, browser, tmp_path):
     assert all(one.reason in page.inner_text("body") for one in result.choices)
     assert page.locator("ul li").count() > 1  # a paper to cite, besides the program
     views = {page.locator("#viewer").screenshot()}
-    page.check("[value=log]")
+    page.check("[value=linear]")
     views.add(page.locator("#viewer").screenshot())
     if result.image.ndim == 3:
         page.fill("#channel", "30")

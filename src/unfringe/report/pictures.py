@@ -4,12 +4,10 @@ import io
 from typing import Any
 
 import numpy as np
-from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import AsinhNorm, LogNorm, Normalize, PowerNorm
+from matplotlib.colors import AsinhNorm, Normalize, PowerNorm
 from matplotlib.figure import Figure
-from matplotlib.image import imsave
 from matplotlib.patches import Ellipse
 from matplotlib.ticker import ScalarFormatter
 
@@ -17,7 +15,7 @@ from unfringe.model.grid import Grid
 from unfringe.model.result import Result
 from unfringe.model.types import Array
 from unfringe.model.units import MAS, angle_unit
-from unfringe.report.view import View, flat, stretch
+from unfringe.report.view import View
 
 COLOURS = "inferno"
 #: Size of a picture in inches, and where its image lies: left, bottom, width, height.
@@ -25,31 +23,12 @@ SIZE, BOX = (6.6, 5.6), (0.115, 0.1, 0.7, 0.825)
 _MOST_PIXELS = 1024
 #: With more sources than this their marks shrink, or they would hide the image.
 _MANY_MARKS = 60
-_NOT_SHOWN = (
-    "psf",
-    "primary_beam",
-    "index_model",
-    "polarised",
-    "fraction",
-    "angle",
-    "moment0",
-    "moment1",
-    "moment2",
-    "peak",
-    "line",
-)
-_COLOURS_OF = {
-    "residual": "RdBu_r",
-    "contrast": "RdBu_r",
-    "index": "viridis",
-    "index_error": "viridis",
-}
 
 
-def figure_bytes(figure: Figure, **options: Any) -> bytes:
+def figure_bytes(figure: Figure) -> bytes:
     """The figure as a PNG."""
     file = io.BytesIO()
-    figure.savefig(file, format="png", dpi=110, pil_kwargs={"compress_level": 3}, **options)
+    figure.savefig(file, format="png", dpi=110, pil_kwargs={"compress_level": 3})
     return file.getvalue()
 
 
@@ -61,15 +40,7 @@ def reduced(image: Array, most: int = _MOST_PIXELS) -> Array:
     return image
 
 
-def raster(image: Array, norm: Normalize, most: int) -> bytes:
-    """The pixels alone as a PNG, north up."""
-    file = io.BytesIO()
-    colours = colormaps[COLOURS](norm(np.fmax(reduced(image, most), norm.vmin or 0)), bytes=True)
-    imsave(file, colours, origin="lower", pil_kwargs={"compress_level": 3})
-    return file.getvalue()
-
-
-def _extent(result: Result) -> tuple[tuple[float, float, float, float], str, str]:
+def extent_of(result: Result) -> tuple[tuple[float, float, float, float], str, str]:
     """Left, right, bottom and top edges, and the names of the axes."""
     grid = result.grid
     if isinstance(grid, Grid):
@@ -86,15 +57,12 @@ def _extent(result: Result) -> tuple[tuple[float, float, float, float], str, str
 
 
 def draw_map(
-    axes: Axes, result: Result, image: Array | None, norm: Normalize, colours: str = COLOURS
+    axes: Axes, result: Result, image: Array, norm: Normalize, colours: str = COLOURS
 ) -> None:
-    """Sky axes, and on them the image if one is given."""
-    extent, across, up = _extent(result)
-    if image is not None:
-        shown = np.maximum(reduced(image), norm.vmin or 0)
-        axes.imshow(
-            shown, colours, norm, origin="lower", extent=extent, interpolation="antialiased"
-        )
+    """The image on sky axes."""
+    extent, across, up = extent_of(result)
+    shown = np.maximum(reduced(image), norm.vmin or 0)
+    axes.imshow(shown, colours, norm, origin="lower", extent=extent, interpolation="antialiased")
     axes.set(xlim=extent[:2], ylim=extent[2:], xlabel=across, ylabel=up, aspect="equal")
 
 
@@ -129,8 +97,6 @@ def _scale_and_beam(axes: Axes, result: Result) -> None:
 
 def _ticks(norm: Normalize) -> dict[str, Any]:
     """Short labels for a colour bar, evenly spread along it."""
-    if isinstance(norm, LogNorm):
-        return {}
     if isinstance(norm, AsinhNorm):
         low, high = np.log10([norm.linear_width, norm.vmax or 1])
         return {"ticks": [0, *10 ** np.arange(np.ceil(low), high)], "format": "{x:g}"}
@@ -182,55 +148,16 @@ def _details(axes: Axes, result: Result, view: View) -> None:
     axes.set(xlim=extent[:2], ylim=extent[2:])
 
 
-def picture(result: Result, view: View, pixels: bool = True) -> tuple[Figure, Axes]:
-    """The image with axes, scale bar, beam and colour bar; or all that around an empty frame."""
+def picture(result: Result, view: View) -> tuple[Figure, Axes]:
+    """The image with axes, scale bar, beam and colour bar."""
     figure = Figure(SIZE)
     axes = figure.add_axes(BOX)
-    draw_map(axes, result, view.image if pixels else None, view.norm)
-    if pixels:
-        _details(axes, result, view)
-        title = " · ".join(filter(None, (printable(result.observation.target[:50]), result.method)))
-        axes.set_title(title, parse_math=False)
+    draw_map(axes, result, view.image, view.norm)
+    _details(axes, result, view)
+    title = " · ".join(filter(None, (printable(result.observation.target[:50]), result.method)))
+    axes.set_title(title, parse_math=False, y=1)
     _scale_and_beam(axes, result)
     bar = figure.add_axes((0.835, BOX[1], 0.028, BOX[3]))
     figure.colorbar(ScalarMappable(view.norm, COLOURS), bar, label=view.unit, **_ticks(view.norm))
     axes.apply_aspect()
     return figure, axes
-
-
-def _map_scale(name: str, image: Array) -> Normalize:
-    least, most = float(np.nanmin(image)), float(np.nanmax(image))
-    if name.startswith("index"):
-        return Normalize(least - 0.02, most + 0.02)
-    if name == "contrast":
-        reach = max(1 - least, most - 1, 0.05)
-        return Normalize(1 - reach, 1 + reach)
-    if name == "sensitivity":
-        return Normalize(0, 1)
-    if name == "significance":
-        return Normalize(0, 10)
-    if name == "residual":
-        limit = max(-least, most) or 1.0
-        return Normalize(-limit, limit)
-    # Baselines within one site put the whole of a VLBI map on a pedestal, of either sign.
-    if least < most and (name == "dirty" or most <= 0):
-        return Normalize(least, most)
-    return stretch("root", image)
-
-
-def maps_figure(result: Result) -> Figure | None:
-    """The further maps of a result, side by side; a cube's are averaged over its channels."""
-    shown = {name: flat(one) for name, one in result.maps.items() if name not in _NOT_SHOWN}
-    names = [name for name, one in shown.items() if np.isfinite(one).any()]
-    if not names:
-        return None
-    rows = -(-len(names) // 3)
-    figure = Figure((12, 3.5 * rows))
-    figure.subplots_adjust(0.06, 0.14 / rows, 0.95, 1 - 0.09 / rows, 0.45, 0.35)
-    for index, name in enumerate(names):
-        image, axes = shown[name], figure.add_subplot(rows, 3, index + 1)
-        norm = _map_scale(name, image)
-        draw_map(axes, result, image, norm, _COLOURS_OF.get(name, COLOURS))
-        figure.colorbar(axes.images[0], ax=axes, fraction=0.046, **_ticks(norm))
-        axes.set_title(name.replace("_", " ").capitalize())
-    return figure

@@ -44,8 +44,9 @@ def _fit_row(
     shown = np.degrees if kind in PHASES else np.abs if np.iscomplexobj(data) else np.asarray
     _dots(left, abscissa, shown(data), DATA, "data")
     _dots(left, abscissa, shown(model), MODEL, "model")
+    reach = max(2 * float(np.nanquantile(np.abs(residual), 0.98)), 6)
     for part in (residual.real, residual.imag) if np.iscomplexobj(residual) else (residual,):
-        _dots(right, abscissa, part, DATA)
+        _dots(right, abscissa, np.clip(part, -reach, reach), DATA)
     right.axhspan(-3, 3, color="#2f9e44", alpha=0.12, linewidth=0)
     left.set(xlabel=label, ylabel=NAMES[kind])
     right.set(xlabel=label, ylabel="(data − model) / σ")

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from matplotlib.colors import AsinhNorm, LogNorm, Normalize, PowerNorm
+from matplotlib.colors import AsinhNorm, Normalize, PowerNorm
 from scipy import ndimage
 
 from unfringe.model.component import Component
@@ -37,10 +37,8 @@ class View(NamedTuple):
 
 
 def stretch(name: str, image: Array) -> Normalize:
-    """A colour scale: "linear", "log" (three decades) or "root"."""
+    """A colour scale: "linear" or "root"."""
     peak = float(np.nanmax(image, initial=0)) or 1.0
-    if name == "log":
-        return LogNorm(peak / 1e3, peak, clip=True)
     if name == "root":
         return PowerNorm(0.5, 0, peak, clip=True)
     return Normalize(float(np.nanmin(image, initial=0)), peak)

@@ -12,6 +12,7 @@ from unfringe.model.result import Result
 from unfringe.model.types import Array
 from unfringe.model.units import angle_unit
 from unfringe.report.pictures import draw_map
+from unfringe.report.sample import line_span, sample_of
 from unfringe.report.view import flat, stretch, view_of
 
 #: The title and the scale of each map of a line.
@@ -21,11 +22,13 @@ _OF_LINE = {
     "moment1": ("Moment 1 (km/s)", "velocity"),
     "moment2": ("Moment 2 (km/s)", "fraction"),
 }
-#: The channel maps span those with this part of the greatest flux; a page holds so many, so wide.
-_FAINT, _MOST_MAPS, _COLUMNS = 0.03, 24, 6
+#: A page holds so many channel maps, in so many columns.
+_MOST_MAPS, _COLUMNS = 24, 6
+
+Limits = dict[str, Array]
 
 
-def _zoom(result: Result) -> dict[str, Array]:
+def _zoom(result: Result) -> Limits:
     """The limits of the main picture's axes, if it is a zoom."""
     if not (isinstance(grid := result.grid, Grid) and (window := view_of(result.intensity).window)):
         return {}
@@ -36,7 +39,7 @@ def _zoom(result: Result) -> dict[str, Array]:
     }
 
 
-def _panel(axes: Axes, result: Result, title: str, image: Array, kind: str = "signed") -> None:
+def _panel(axes: Axes, result: Result, zoom: Limits, title: str, image: Array, kind: str) -> None:
     """One map, with the zoom of the main picture."""
     known = image[np.isfinite(image)] if np.isfinite(image).any() else np.zeros(1)
     norm, colours = {
@@ -47,7 +50,7 @@ def _panel(axes: Axes, result: Result, title: str, image: Array, kind: str = "si
     }[kind]
     draw_map(axes, result, image, norm, colours)
     axes.figure.colorbar(axes.images[0], ax=axes, fraction=0.046)
-    axes.set(title=title, facecolor="#d8dee6", **_zoom(result))
+    axes.set(title=title, facecolor="#d8dee6", **zoom)
 
 
 def draw_vectors(axes: Axes, result: Result) -> None:
@@ -70,7 +73,7 @@ def draw_vectors(axes: Axes, result: Result) -> None:
     axes.set(xlim=limits[0], ylim=limits[1])
 
 
-def _polarisation(result: Result) -> Figure:
+def _polarisation(result: Result, zoom: Limits) -> Figure:
     restored = [flat(one) for one in result.maps["restored"]]
     panels = [
         (
@@ -87,7 +90,7 @@ def _polarisation(result: Result) -> Figure:
     rows = -(-len(panels) // 3)
     figure = Figure((12, 3.6 * rows), layout="constrained")
     for index, panel in enumerate(panels):
-        _panel(axes := figure.add_subplot(rows, 3, index + 1), result, *panel)
+        _panel(axes := figure.add_subplot(rows, 3, index + 1), result, zoom, *panel)
         if not index:
             draw_vectors(axes, result)
     return figure
@@ -103,7 +106,7 @@ def _spectrum(axes: Axes, result: Result) -> None:
     axes.set_xlabel(f"{name}, {frame}" if frame else name, parse_math=False)
 
 
-def _line(result: Result) -> Figure:
+def _line(result: Result, zoom: Limits) -> Figure:
     """The spectrum, and beside it the maps that sum up the line."""
     names = [name for name in _OF_LINE if name in result.maps]
     figure = Figure((12, 7.2 if names[2:] else 3.6), layout="constrained")
@@ -112,20 +115,18 @@ def _line(result: Result) -> Figure:
     for place, name in enumerate(names, -len(names)):
         (title, kind), known = _OF_LINE[name], np.nan_to_num(result.maps[name])
         kind = "signed" if name == "moment0" and -known.min() > 0.2 * known.max() else kind
-        _panel(figure.add_subplot(cells[place]), result, title, result.maps[name], kind)
+        _panel(figure.add_subplot(cells[place]), result, zoom, title, result.maps[name], kind)
     return figure
 
 
 def _shown_channels(flux: Array) -> list[Array]:
-    """Runs of equally many channels that span the line, with one more at each end."""
-    size = np.abs(np.nan_to_num(flux))
-    bright = np.flatnonzero(size >= _FAINT * size.max())
-    span = np.arange(max(bright[0] - 1, 0), min(bright[-1] + 2, len(flux)))
+    """Runs of equally many channels that span the line."""
+    span = np.array(line_span(flux))
     step = -(-len(span) // _MOST_MAPS)
     return [span[start : start + step] for start in range(0, len(span), step)]
 
 
-def _channel_maps(result: Result) -> Figure:
+def _channel_maps(result: Result, zoom: Limits) -> Figure:
     """The restored cube on one scale, in the order of velocity."""
     spectrum, total = result.tables["spectrum"], result.intensity
     along = spectrum.get("velocity", spectrum["frequency"] / 1e9)
@@ -133,7 +134,7 @@ def _channel_maps(result: Result) -> Figure:
     planes = [flat(total.maps["restored"][run]) for run in runs]
     known = np.nan_to_num(planes)
     norm, columns = Normalize(known.min(), known.max()), min(len(runs), _COLUMNS)
-    rows, limits = -(-len(runs) // columns), _zoom(result)
+    rows = -(-len(runs) // columns)
     figure = Figure((12, height := 10.2 / max(columns, 3) * rows + 0.9))
     figure.subplots_adjust(0.06, 0.55 / height, 0.91, 1 - 0.35 / height, 0.02, 0.02)
     for index, (run, plane) in enumerate(zip(runs, planes, strict=True)):
@@ -141,7 +142,7 @@ def _channel_maps(result: Result) -> Figure:
         mean = along[run].mean()
         label = f"{mean:z.2f} km/s" if "velocity" in spectrum else f"{mean:.8g} GHz"
         axes.text(0.04, 0.96, label, color="white", va="top", transform=axes.transAxes)
-        axes.set(facecolor="#606870", **limits)
+        axes.set(facecolor="#606870", **zoom)
         if index != (rows - 1) * columns:
             axes.set(xticks=[], yticks=[], xlabel="", ylabel="")
     bar = figure.add_axes((0.92, 0.55 / height, 0.015, 1 - 0.9 / height))
@@ -153,8 +154,10 @@ def _channel_maps(result: Result) -> Figure:
 
 def whole_figures(result: Result) -> Iterator[tuple[str, Figure]]:
     """Those that this result calls for, with their headings."""
+    shown, line = sample_of(result), "spectrum" in result.tables and "restored" in result.maps
+    zoom = _zoom(shown) if line or result.stokes else {}
     if result.stokes:
-        yield "Polarisation", _polarisation(result)
-    if "spectrum" in result.tables and "restored" in result.maps:
-        yield "Across the channels", _line(result)
-        yield "Channel maps", _channel_maps(result)
+        yield "Polarisation", _polarisation(shown, zoom)
+    if line:
+        yield "Across the channels", _line(result, zoom)
+        yield "Channel maps", _channel_maps(shown, zoom)
