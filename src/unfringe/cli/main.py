@@ -48,7 +48,9 @@ def main() -> None:
     # Idle BLAS threads spin from the moment that they are loaded, and every method limits them.
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
     # The libraries make a million lasting objects, which the collector would walk again and again.
-    gc.set_threshold(100_000, 20)
+    # A short run ends before its first walk.
+    gc.set_threshold(700_000, 20)
+    gc.callbacks.append(lambda *_: gc.set_threshold(100_000, 20))
     # A batch system's SIGTERM unwinds like any exit, so that no scratch file is left.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     status = run(sys.argv[1:])

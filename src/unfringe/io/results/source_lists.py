@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from unfringe.methods.radio.prediction import listed_parts
 from unfringe.model.celestial import phase_centre, sky_places
 from unfringe.model.component import Component
 from unfringe.model.errors import UnfringeError
@@ -104,6 +103,8 @@ def write_source_list(result: Result, path: Path) -> None:
     sources, rest = _catalogued(result), []
     require_listable(seen, result.image.ndim == 3 and not sources)
     if not sources:
+        from unfringe.methods.radio.prediction import listed_parts  # slow to load
+
         pixels, index, components = listed_parts(result)
         order = np.argsort(np.abs(pixels), axis=None)
         fainter = np.cumsum(np.abs(pixels).flat[order])
