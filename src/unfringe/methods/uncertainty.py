@@ -20,6 +20,7 @@ def draw_samples(
     require_memory(3.0 * count * image.nbytes, f"keeping {count} solves", "lower --uncertainty")
     generators = np.random.default_rng([job.settings.seed, 1]).spawn(count)
     samples = []
+    job.report("uncertainty", 0.0)
     for sample in in_pool(job.threads, resample, generators):
         samples.append(sample.astype(np.complex64 if np.iscomplexobj(sample) else np.float32))
         job.report("uncertainty", len(samples) / count)

@@ -50,7 +50,8 @@ class Result:
         catalogue: Point sources or scatterers, one to a row.
         fits: For each observable, a sample of the data beside the model.
         history: χ² per datum as the method went on.
-        samples: The re-noised images behind the uncertainty, on a new first axis.
+        samples: The image plus draws of its error, on a new first axis. Their scatter is the error
+            of anything that is measured on it.
         settings: The options that were given.
         components: The sources that were fitted with parameters. `image` includes them.
         parameters: Other numbers that were fitted or measured, such as "left_out_chi2".
@@ -108,7 +109,7 @@ class Result:
     def flux(self, region: Array | None = None) -> tuple[Array, Array | None]:
         """Stokes I in a boolean mask of pixels (by default, all), for each channel, and its error.
 
-        The error is the scatter of the re-noised solves, or None if there were none.
+        The error is the scatter of the samples, or None if there are none.
         """
         mask = np.ones(self.grid.shape, bool) if region is None else np.asarray(region, bool)
         if mask.shape != self.grid.shape:

@@ -25,7 +25,7 @@ class GeneralOptions(Options):
     seed: int = option("Seed of every random choice", default=0, within=(0, 2**63))
     cube: bool | None = option("One image for each channel", "radio closure trilinear")
     uncertainty: int = option(
-        "Number of re-noised solves for the deviation and significance maps",
+        "Number of samples, such as 20, for error bars and maps of the errors",
         _ITERATIVE,
         default=0,
         within=(0, 10_000),

@@ -32,21 +32,25 @@ def _trust(result: Result) -> str:
         f"{format_angle(result.beam.minor)}. "
         "Detail finer than that comes in part from the prior. "
     )
+    if noise := "restored" in result.maps and result.parameters.get("noise"):
+        beam = (
+            f"{beam}The noise is {noise:.3g} Jy/beam. Do not measure it on the residual under the "
+            "emission, where the model has taken it up. "
+        )
     if result.samples is None:
         return (
             f"<p>{beam or ''}To see which features survive the noise, run again with "
             "<code>--uncertainty 20</code>.</p>"
         )
     flux, error = (float(np.mean(np.abs(one))) for one in result.flux())  # type: ignore[arg-type]
-    bias = "include" if result.method in (*RECIPES, "closure") else "leave out"
     total = f"The total flux is {flux:.5g} ± {error:.2g}. " if error > 1e-6 * flux else ""
-    other = "other " if "gains" in result.tables else ""
-    bias += " the bias of the prior" + " and the errors of the station gains" * bool(other)
+    bias = "leave out the bias of the prior, and errors of calibration"
+    if result.method in (*RECIPES, "closure"):
+        bias = "include the bias of the prior, and the errors of calibration that the data show"
     return (
-        f"<p>{beam or ''}The deviation map is the scatter of {len(result.samples)} solves "
-        f"with fresh noise, and the significance map is the image divided by it. {total}These "
-        f"errors {bias}. They leave out {other}calibration errors, and flux that no measurement "
-        "sees.</p>"
+        f"<p>{beam or ''}The deviation map is the scatter of {len(result.samples)} samples, and "
+        f"the significance map is the image divided by it. {total}These errors {bias}. A single "
+        "pixel's error is mostly the prior's, so quote the flux in a region or in the beam.</p>"
     )
 
 

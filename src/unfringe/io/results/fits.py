@@ -17,7 +17,7 @@ from unfringe.io.images.fits import (
     evenly_spaced,
     gaps_filled,
 )
-from unfringe.io.results.restored import describe_correction
+from unfringe.io.results.restored import describe_correction, describe_noise
 from unfringe.model.component import Component
 from unfringe.model.errors import UnfringeError
 from unfringe.model.grid import Grid, Window
@@ -30,7 +30,7 @@ from unfringe.model.version import __version__
 #: Version 2 adds components, parameters, tables and Stokes; a result with none stays at 1.
 VERSION, CATALOGUE_VERSION = 2, 1
 _PLAIN = ("method", "seconds", "converged", "chi2", "unit", "settings", "command")
-_PER_BEAM = ("dirty", "residual", "restored")
+_PER_BEAM = ("dirty", "residual", "restored", "restored_error", "noise")
 _NO_UNIT = (
     "psf",
     "significance",
@@ -127,6 +127,7 @@ def _describe(header: Any, result: Result) -> None:
     describe_observation(header, result.observation)
     header["METHOD"], header["CONVERGD"] = result.method, result.converged
     header["VERDICT"] = result.verdict, "good, doubtful or bad; HISTORY has the reasons"
+    describe_noise(header, result)
     for name, value in result.chi2.items():
         if np.isfinite(value):
             header[f"X{name.upper()}"[:8]] = value, f"chi2 per datum of {name}"

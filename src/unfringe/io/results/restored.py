@@ -37,12 +37,18 @@ def describe_correction(header: Any, result: Result, name: str) -> None:
     """Say whether the map of this name is corrected for the primary beam, if there is one."""
     if beam_gain(result) is None:
         return
-    if name in ("image", "extended", "pbcor", *MOMENTS):
+    if name in ("image", "extended", "pbcor", "noise", *MOMENTS):
         header["PBCOR"] = True, "corrected for the primary beam"
     elif name == "restored" and not has_flat_noise(result):
         header["PBCOR"] = False, "the model is corrected, but not the residual"
-    elif name in ("dirty", "residual", "restored"):
+    elif name in ("dirty", "residual", "restored", "restored_error"):
         header["PBCOR"] = False, "not corrected for the primary beam"
+
+
+def describe_noise(header: Any, result: Result) -> None:
+    """Give the noise of the restored image, if there is one."""
+    if has_restored(result) and "noise" in result.parameters:
+        header["NOISE"] = result.parameters["noise"], "[Jy/beam] rms, before beam correction"
 
 
 def has_restored(result: Result) -> bool:
@@ -80,6 +86,8 @@ def _write(result: Result, name: str, image: Array, path: Path, cards: dict[str,
     if name != "pb":
         header["BMAJ"], header["BMIN"], header["BPA"] = np.degrees(result.beam)
     describe_correction(header, result, name)
+    if name in ("restored", "pbcor"):
+        describe_noise(header, result)
     describe_observation(header, result.observation)
     header.setdefault("SPECSYS", "TOPOCENT")
     uneven = [channel_table(wavelengths)] if header["CTYPE3"] == "CHANNEL" else []

@@ -91,9 +91,12 @@ class MinorCycle(Protocol):
         """Promote, merge and drop sources; True if that is a change to speak of."""
 
     def solve_again(
-        self, extended: Array, sources: Array, noise: Array, misfit: float
+        self, extended: Array, sources: Array, noise: Array, misfit: float, factor: float
     ) -> "MinorCycle":
-        """A like solve of this sky, observed with this dirty image of noise and this misfit."""
+        """A like solve of this sky, observed with this dirty image of noise and this misfit.
+
+        The strength of the prior is multiplied by the factor.
+        """
 
     def state(self, finished: bool) -> State:
         """All that is needed to go on, or once finished to give the image."""

@@ -264,11 +264,12 @@ class AdmmCycle:
         return numbers.converged(*admm.optimality(numbers.strength * self._unit), tolerance)
 
     def solve_again(
-        self, extended: Array, sources: Array, noise: Array, misfit: float
+        self, extended: Array, sources: Array, noise: Array, misfit: float, factor: float
     ) -> "AdmmCycle":
         """A short solve from the true sky. It forgets that while its weights are still even."""
         twin = AdmmCycle(self.term, replace(self.options, threads=1), bool(self.deltas), extended)
         twin.sources, twin.numbers = sources, replace(self.numbers, iterations=BLOCK)
+        twin.numbers.strength *= factor
         twin.anchor(self.term, noise, misfit)
         for round_ in _AGAIN:
             twin.renew(round_)

@@ -319,15 +319,15 @@ class AtomsCycle:
         return False
 
     def solve_again(
-        self, extended: Array, sources: Array, noise: Array, misfit: float
+        self, extended: Array, sources: Array, noise: Array, misfit: float, factor: float
     ) -> "AtomsCycle":
         """The same descent of the cost, from no atoms."""
         twin, term = self.branch(), self.term
         twin.chosen, twin.amounts, twin.sources = self.chosen[:0], self.amounts[:0], sources
         twin.descent = term.apparent(noise) / term.sums.weight + term.normal(extended)
         twin.cost = np.inf
-        twin.descend(self.cost)
-        return twin.solve_at(self.cost, self.reweighted, rough=True)
+        twin.descend(factor * self.cost)
+        return twin.solve_at(factor * self.cost, self.reweighted, rough=True)
 
     def solve_for(self, level: float, rough: bool = True) -> "AtomsCycle":
         """Like `solve_at`, for noise of this many times the thermal noise, and with new sources."""

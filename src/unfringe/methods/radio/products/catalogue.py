@@ -32,7 +32,7 @@ _SAMPLE, _NEIGHBOURS, _MOST_NEIGHBOURS = 2000, 2.5, 6
 _UNDERLAYS = (0.5, 1.5)
 #: The error of a point's flux over the texture under it (its other numbers count less of that), and
 #: over the peak that it has left in the extended image; and the factor for the prior's pull. They
-#: were set on the skies of seeds 100 to 144 in benchmarks/radio_intervals.py.
+#: were set on points among simulated galaxies and lobes.
 _TRADED, _SPILLED, _PULLED = (2.5, 1.5), 0.3, 1.15
 #: The prior deviation of an index, as in `spectra`.
 _INDEX_SPREAD = 1.5

@@ -177,15 +177,21 @@ def shortest_baselines(term: DataSum) -> tuple[Array, float]:
     return rows, min(1 / (lengths.min() or 1e-300), np.pi)
 
 
-def _unseen_flux(term: DataSum, sky: SkyModel) -> Iterator[Diagnostic]:
-    """Whether the image holds far more than the shortest baselines show."""
-    rows, scale = shortest_baselines(term)
+def unmeasured_flux(term: DataSum, sky: SkyModel) -> tuple[float, float]:
+    """The extended flux, and what the shortest baselines show of it."""
+    rows = shortest_baselines(term)[0]
     # One bright point would make the shortest baselines seem to show all of a resolved-out halo.
     diffuse = SkyModel(sky.extended, indices=sky.indices)
     shown = term.most_shown(diffuse, term.plan.summary.sample.take(rows))
     # The shortest baselines see the flux of one field, not that of a whole mosaic.
-    flux, total = (term.most_seen(image) for image in (sky.extended, sky.image))
+    return term.most_seen(sky.extended), shown
+
+
+def _unseen_flux(term: DataSum, sky: SkyModel) -> Iterator[Diagnostic]:
+    """Whether the image holds far more than the shortest baselines show."""
+    (flux, shown), total = unmeasured_flux(term, sky), term.most_seen(sky.image)
     if flux > max(_UNSEEN * shown, shown + _MATTERS * total) + DETECTION * term.pixel_noise():
+        scale = shortest_baselines(term)[1]
         yield Diagnostic(
             "unseen_flux",
             f"The extended emission totals {flux:.3g} Jy, but the shortest baselines show only "

@@ -1,28 +1,29 @@
 """From a radio fit to its `Result`: the maps, the sources, and the tables."""
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
 from unfringe.methods.grids import shortest_useful
 from unfringe.methods.outcome import conclude
 from unfringe.methods.radio.calibration.gain_errors import station_pulls
+from unfringe.methods.radio.calibration.left_errors import LeftErrors
 from unfringe.methods.radio.fit import Fit
 from unfringe.methods.radio.measurement.data_sum import DataSum
 from unfringe.methods.radio.measurement.passes import Request, Residuals
-from unfringe.methods.radio.products.bootstrap import resample
 from unfringe.methods.radio.products.catalogue import (
     catalogue_of,
     components_of,
     source_errors,
 )
 from unfringe.methods.radio.products.diagnosis import diagnose
+from unfringe.methods.radio.products.samples import Sampler, restored_error
 from unfringe.methods.radio.products.stokes import linear_maps
 from unfringe.methods.radio.products.stored import equation_tables
 from unfringe.methods.radio.sky.nodes import spread_nodes
 from unfringe.methods.radio.sky.variations import variation_tables, with_means
 from unfringe.methods.radio.state import RadioState
+from unfringe.model.brightness import corrected
 from unfringe.model.job import Job
 from unfringe.model.result import Beam, Result, Table, fit_table
 from unfringe.model.types import Array
@@ -135,7 +136,8 @@ def radio_result(
     if np.ndim(found.probe) == 0 or (equation.scales is not None and not found.tally):
         found = term.residuals(sky, Request(equation, equation.scales is not None))
     states = {"I": (state := replace(state, found=found))} | others
-    beam, noise = beam or fitted_beam(term), term.pixel_noise(found.misfit)
+    beam, left = beam or fitted_beam(term), LeftErrors.of(term, found)
+    noise = float(np.hypot(term.pixel_noise(found.misfit), left.noise if left else 0))
     # With no error bars to quote χ² against, the measured noise stands in for them.
     unit, spectra = (
         equation.variance if summary.sample.sigma is None else 1.0,
@@ -145,9 +147,15 @@ def radio_result(
     parameters |= {"noise": noise} | ({} if term.beam is None else {"flat_noise": 1.0})
     chi2, noises = _polarised(others, unit, job)
     pulls, skies = station_pulls(term), {name: one.sky for name, one in states.items()}
+    pulls = np.vstack([pulls, [left.variances.phase, 0, 0]]) if left else pulls  # lost coherence
     errors = source_errors(sky, term, noise, pulls, spectra)
     components = components_of(skies, errors, term.plan, spectra)
-    whole = whole.measured()[0] if fit.minor and whole.term.plan.others else state
+    maps, sampler = _maps(states, beam, noise), None
+    if term.beam is not None and not job.settings.cube:
+        maps["noise"] = corrected(np.array(noise), term.beam)
+    if fit.minor and not job.stopped:
+        fit = replace(fit, state=whole if whole.term.plan.others else state)
+        sampler = Sampler.of(fit, left, pulls, found.image / term.sums.weight, noise, job)
     order = np.argsort(-sky.sources[:, FLUX], kind="stable")
     if job.settings.uncertainty and not fit.minor:
         job.warn(
@@ -159,14 +167,14 @@ def radio_result(
         job,
         summary.observation,
         sky.image,
-        partial(resample, fit.minor, whole, pulls) if fit.minor else None,
+        sampler,
         grid=term.plan.grid,
         chi2={"vis": found.chi2 / found.size / unit} | chi2,
         converged=fit.converged,
         unit="Jy/pixel",
         wavelengths=np.array([LIGHT_SPEED / summary.frequency]) if summary.frequency else None,
         beam=beam,
-        maps=_maps(states, beam, noise),
+        maps=maps,
         catalogue=catalogue_of(components, summary.observation),
         components=components,
         parameters=parameters | noises,
@@ -175,6 +183,9 @@ def radio_result(
         fits={"vis": _shown(state, found, unit)},
         history=fit.history / unit,
     )
+    if sampler and result.samples is not None:
+        sight = sampler.sight._replace(gain=1.0 if term.beam is None else term.beam)
+        result.maps["restored_error"] = restored_error(result.samples, term.plan.grid, beam, sight)
     if not others:
         return result
     result = replace(

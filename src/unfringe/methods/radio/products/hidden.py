@@ -1,0 +1,93 @@
+"""What the noise hides, and so neither an image nor a solve of that image can show.
+
+At each scale the sky may differ from the image by as much as the noise lets pass, but by no more
+than a part of the brightness there. That is Wiener's error, for a prior that follows the image.
+"""
+
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft, ndimage
+
+from unfringe.model.brightness import WEAKEST_BEAM
+from unfringe.model.types import Array
+
+#: The finest scale in fringes, and the coarsest as a part of the field. Each is twice the last.
+_FINEST, _COARSEST = 0.2, 0.125
+#: At the finest scale the error is at most the brightness, and at each further one this part of
+#: that. It was set on the suite's draws with seeds below 400.
+_FALL = 0.7
+#: A peak of the residuals may be a source from this many deviations, as one beam in 4000 is.
+_SUSPECT = 3.5
+
+
+class Sight(NamedTuple):
+    """How an image is seen.
+
+    Attributes:
+        spectrum: Eigenvalues of a circulant close to A / ΣW.
+        uv_max: The longest baseline, in cycles a pixel.
+        noise, gain: The deviation of a point's apparent flux, and the primary beam.
+        allowed: Where flux may lie.
+    """
+
+    spectrum: Array
+    uv_max: float
+    noise: Array | float
+    gain: Array | float = 1.0
+    allowed: Array | float = 1.0
+
+
+def _low_passes(shape: tuple[int, ...], uv_max: float) -> list[Array]:
+    squares = fft.fftfreq(shape[0])[:, None] ** 2 + fft.rfftfreq(shape[1]) ** 2
+    finest = _FINEST / uv_max
+    widths = finest * 2 ** np.arange(max(np.log2(_COARSEST * max(shape) / finest), 1))
+    return [np.exp(-2 * np.pi**2 * width**2 * squares).astype("f4") for width in widths]
+
+
+def _suspects(residual: Array, sight: Sight) -> Array:
+    peaks = residual == ndimage.maximum_filter(residual, 3, axes=(-2, -1))
+    peaks &= residual > _SUSPECT * sight.noise
+    return residual * peaks * sight.allowed / np.maximum(sight.gain, WEAKEST_BEAM)
+
+
+@dataclass(frozen=True, eq=False)
+class HiddenSky:
+    """Draws that error.
+
+    Attributes:
+        bands, sizes: For each scale, its filter, and the deviation of what goes into that.
+        suspects: The flux of the sources that fall just short of a detection.
+        halo: The size of the image, smoothed to the coarsest scale.
+    """
+
+    bands: list[Array]
+    sizes: list[Array]
+    suspects: Array
+    halo: Array
+
+    @classmethod
+    def of(cls, image: Array, residual: Array, sight: Sight, passes: float) -> "HiddenSky":
+        """For an image or a cube whose prior lets so many deviations of the noise pass."""
+        shape, spectrum, bands, sizes = image.shape[-2:], fft.rfft2(np.abs(image)), [], []
+        filters = _low_passes(shape, sight.uv_max)
+        for scale, (fine, coarse) in enumerate(pairwise([*filters, 0 * filters[0]])):
+            power = np.maximum(fine**2 - coarse**2, 0)
+            seen = np.average(sight.spectrum, weights=power) ** 0.5 * sight.gain
+            near = np.maximum(fft.irfft2(spectrum * fine, shape), 0) * sight.allowed
+            most = _FALL**scale * near / power.mean() ** 0.5
+            bands.append(np.sqrt(power))
+            sizes.append((most / np.hypot(1, most * seen / (passes * sight.noise))).astype("f4"))
+        return cls(bands, sizes, _suspects(residual, sight), near)
+
+    def draw(self, generator: np.random.Generator) -> Array:
+        """One, in flux per pixel."""
+        shape = self.suspects.shape
+        spectrum = sum(
+            band * fft.rfft2(size * generator.standard_normal(shape, "f4"))
+            for band, size in zip(self.bands, self.sizes, strict=True)
+        )
+        faint = self.suspects * generator.standard_normal(shape, "f4")
+        return fft.irfft2(spectrum, shape[-2:]) + faint
