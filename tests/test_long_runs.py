@@ -208,7 +208,7 @@ def test_a_cube_resumes_past_its_finished_channels(tmp_path):
     options = {"cube": True, "checkpoint": tmp_path / "state.npz", **GRID}
     assert len(stopped_after(2, cube_data(), **options).image) == 2
     resumed = unfringe.image(cube_data(), resume=True, **options)
-    assert choice(resumed, "start")
+    assert choice(resumed, "resumed")
     assert_same(resumed.image, unfringe.image(cube_data(), cube=True, **GRID).image)
 
 

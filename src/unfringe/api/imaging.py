@@ -4,6 +4,7 @@ import hashlib
 import re
 import time
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import fields, is_dataclass, replace
 from pathlib import Path, PurePath
 from threading import Event
@@ -19,6 +20,7 @@ from unfringe.io.formats import Data
 from unfringe.io.images.masks import read_mask
 from unfringe.io.images.single_dish import read_single_dish
 from unfringe.io.results.checkpoint import CheckpointFile
+from unfringe.io.results.planes import plane_folder
 from unfringe.methods.table import METHODS, RECIPES, default_method, options_of
 from unfringe.methods.uncertainty import uncertainty_maps
 from unfringe.model.array import ArrayData
@@ -151,7 +153,8 @@ def image(
         workers: Start a local Dask cluster of this many processes.
         scheduler: Or use the cluster at this address, or behind this `distributed.Client`.
         checkpoint: Where the method saves its state, every `checkpoint_interval`
-            seconds and when stopped. The caller removes the file.
+            seconds and when stopped. A radio cube also keeps its planes beside it, in a folder
+            whose name ends in ".planes". The caller removes the files.
         resume: Go on from that checkpoint, if it exists.
         options: The other options of the command, such as `uncertainty` and `prior`. Those that
             name a FITS image also take an array or a `Sky`. For radio data `prior` is an object
@@ -183,17 +186,19 @@ def image(
         job.choose("prior", type(own).__name__, "as asked")
     if resume and not checkpoint:
         raise UnfringeError("there is no checkpoint to resume from; name one, or leave out resume")
-    job.checkpoint = (
+    saved = (
         CheckpointFile(Path(checkpoint).absolute(), resume, checkpoint_interval)
         if checkpoint
         else None
     )
+    job.checkpoint = saved
     if isinstance(data, Visibilities | VisibilityStream) and name not in RECIPES:
         data = in_memory(data)
     if checkpoint and name not in RECIPES:  # a stream has no fingerprint until it has been read
         job.open_journal(_fingerprint(data, name, job))
+    planes = plane_folder(saved) if job.settings.cube and name in RECIPES else nullcontext()
     # Idle BLAS threads spin, and would starve the threads of the FFTs and the wavelets.
-    with connect(workers, scheduler) as job.cluster, threadpool_limits(1):
+    with planes as job.planes, connect(workers, scheduler) as job.cluster, threadpool_limits(1):
         result = METHODS[name].runners[type(data)](data, job)
     if job.stopped:
         job.warn("stopped", "The run was stopped early; this is the best image so far.")

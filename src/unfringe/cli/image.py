@@ -205,6 +205,6 @@ def image(
         say(f"In {calibrated}, the fields and windows that were not selected are unchanged.", json)
     if interrupted and checkpoint.files():
         say("To go on, repeat the command with --resume.", error=True)
-    for path in [] if interrupted else checkpoint.files():
-        path.unlink()
+    if not interrupted:
+        checkpoint.clear()
     return exit_status(result, strict, interrupted)

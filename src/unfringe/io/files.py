@@ -194,7 +194,8 @@ def require_space(folder: Path, needed: float, written: float = 0.0) -> None:
             raise
 
 
-def _remove(path: Path) -> None:
+def remove(path: Path) -> None:
+    """Delete a file or a folder, if it is there."""
     if path.is_dir() and not path.is_symlink():
         shutil.rmtree(path, ignore_errors=True)
     else:
@@ -223,7 +224,7 @@ def _clear_away(path: Path) -> None:
             if found and (int(found[1]) == os.getpid() or not psutil.pid_exists(int(found[1]))):
                 if found[2] == "old" and not path.exists():  # it was stopped between two renames
                     left.rename(path)
-                _remove(left)
+                remove(left)
 
 
 @contextmanager

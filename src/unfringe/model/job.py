@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Protocol
 from unfringe.model.errors import UnfringeError
 from unfringe.model.journal import Checkpoint, Journal
 from unfringe.model.mask import Mask
+from unfringe.model.planes import PlaneStore
 from unfringe.model.resources import available_bytes
 from unfringe.model.result import Choice
 from unfringe.model.settings import Settings
@@ -85,6 +86,7 @@ class Job:
         stop: Once set, the method returns its best image so far.
         cluster: Where to run independent tasks; None for this process.
         journal: What the checkpoint holds; see `open_journal`.
+        planes: Where those of a radio cube go.
         prior: The user's own prior, in place of the method's.
         mask, single_dish: What the settings of those names refer to.
     """
@@ -99,6 +101,7 @@ class Job:
     cluster: Executor | None = None
     checkpoint: Checkpoint | None = None
     journal: Journal | None = None
+    planes: PlaneStore | None = None
     prior: Any = None
     mask: Mask | None = None
     single_dish: SingleDish | None = None

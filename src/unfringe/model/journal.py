@@ -29,6 +29,9 @@ class Checkpoint(Protocol):
     def part(self, index: int) -> "Checkpoint":
         """The checkpoint of one channel of a cube."""
 
+    def remove(self) -> None:
+        """Delete it, but not its parts."""
+
 
 class Journal:
     """The state of every stage that has begun. A resumed method goes through its stages again,

@@ -143,16 +143,6 @@ def evenly_spaced(stokes: str) -> bool:
     return stokes not in ("IQV", "IUV")
 
 
-def gaps_filled(planes: Array, stokes: str) -> tuple[Array, str]:
-    """With a blank plane for each parameter that is skipped on the first axis; and their names."""
-    places = ["IQUV".index(name) for name in stokes]
-    if len(places) == places[-1] + 1:
-        return planes, stokes
-    filled = np.full((places[-1] + 1, *planes.shape[1:]), np.nan, planes.dtype)
-    filled[places] = planes
-    return filled, "IQUV"[: len(filled)]
-
-
 def coordinates(
     grid: Grid | Window, observation: Observation, wavelengths: Array | None, stokes: str = ""
 ) -> Any:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from unfringe.io.files import PathLike, atomically, reading
+from unfringe.io.files import PathLike, atomically, reading, remove
 from unfringe.io.npz import npz_shapes, read_npz
 from unfringe.model.errors import UnfringeError
 from unfringe.model.types import State
@@ -123,12 +123,22 @@ class CheckpointFile:
         """The checkpoint of one channel of a cube, in a file beside this one."""
         return CheckpointFile(self.path.with_suffix(f".{index}.npz"), self.resume, self.interval)
 
+    def remove(self) -> None:
+        """Delete the file."""
+        self.path.unlink(missing_ok=True)
+
+    @property
+    def planes(self) -> Path:
+        """The folder for the finished channels of a cube."""
+        return self.path.with_suffix(".planes")
+
     def files(self) -> list[Path]:
-        """The files that exist of this checkpoint and its parts."""
+        """All that exists of this checkpoint and its parts."""
         pattern = re.compile(re.escape(self.path.stem) + r"\.\d+\.npz")
-        beside = self.path.parent.glob("*.npz")
-        return [
-            path
-            for path in {self.path, *beside}
-            if path.exists() and (path == self.path or pattern.fullmatch(path.name))
-        ]
+        parts = [one for one in self.path.parent.glob("*.npz") if pattern.fullmatch(one.name)]
+        return [path for path in (self.path, self.planes, *parts) if path.exists()]
+
+    def clear(self) -> None:
+        """Delete all of that."""
+        for path in self.files():
+            remove(path)

@@ -15,13 +15,14 @@ from unfringe.io.images.fits import (
     coordinates,
     describe_observation,
     evenly_spaced,
-    gaps_filled,
 )
+from unfringe.io.images.streamed import Streamed, gaps_filled, write_streamed
 from unfringe.io.results.restored import describe_correction, describe_noise
 from unfringe.model.component import Component
 from unfringe.model.errors import UnfringeError
 from unfringe.model.grid import Grid, Window
 from unfringe.model.observation import Observation, SpectralWindow
+from unfringe.model.planes import planes_of
 from unfringe.model.result import Beam, Choice, Result, Table
 from unfringe.model.types import Array
 from unfringe.model.verdict import Diagnostic
@@ -150,12 +151,11 @@ def write_result(result: Result, path: Path, companions: list[str] | None = None
 
     uneven = not evenly_spaced(result.stokes)
 
-    def planes(array: Array) -> Array:
-        return (
-            gaps_filled(array, result.stokes)[0]
-            if uneven and array.ndim == result.image.ndim
-            else array
-        )
+    def streamed(array: Array, header: Any = None, name: str = "") -> Streamed:
+        planes, shape = planes_of(array), array.shape
+        if uneven and header and array.ndim == result.image.ndim:
+            planes, shape = gaps_filled(planes, result.stokes, shape[1:]), (4, *shape[1:])
+        return Streamed(planes, shape, array.dtype, header, name)
 
     def header(name: str) -> Any:
         axes = result.maps.get(name, result.image).ndim
@@ -173,22 +173,16 @@ def write_result(result: Result, path: Path, companions: list[str] | None = None
         describe_correction(made, result, name)
         return made
 
-    units = [fits.PrimaryHDU(planes(result.image.real), header("image"))]
-    _describe(units[0].header, result)
-    units += [
-        fits.ImageHDU(planes(one), header(name), name=name.upper())
-        for name, one in result.maps.items()
-    ]
+    images = [streamed(result.image.real, header("image"))]
+    _describe(images[0].header, result)
+    images += [streamed(one, header(name), name.upper()) for name, one in result.maps.items()]
     extras = {"IMAGINARY": result.image, "SAMPLES_IMAGINARY": result.samples}
-    units += [
-        fits.ImageHDU(a.imag, name=n)
-        for n, a in extras.items()
-        if a is not None and np.iscomplexobj(a)
+    images += [
+        streamed(a.imag, name=n) for n, a in extras.items() if a is not None and np.iscomplexobj(a)
     ]
     if result.samples is not None:
-        units.append(fits.ImageHDU(result.samples.real, name="SAMPLES"))
-    if result.wavelengths is not None:
-        units.append(channel_table(result.wavelengths))
+        images.append(streamed(result.samples.real, name="SAMPLES"))
+    units = [] if result.wavelengths is None else [channel_table(result.wavelengths)]
     if result.catalogue is not None:
         units.append(_table("CATALOGUE", result.catalogue, _column_units(result)))
     units += [_table(f"FIT_{name.upper()}", table, {}) for name, table in result.fits.items()]
@@ -197,7 +191,7 @@ def write_result(result: Result, path: Path, companions: list[str] | None = None
         for name, table in result.tables.items()
     ]
     units += [_table("CONVERGENCE", {"chi2": result.history}, {}), _record(result, companions)]
-    fits.HDUList(units).writeto(path)
+    write_streamed(path, images, units)
 
 
 def _tuples(value: Any) -> Any:

@@ -1,12 +1,13 @@
 """The restored image and its kin as files of their own, laid out as CASA writes them."""
 
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from astropy.io import fits
 
-from unfringe.io.images.fits import channel_table, coordinates, describe_observation, gaps_filled
+from unfringe.io.images.fits import channel_table, coordinates, describe_observation
+from unfringe.io.images.streamed import Streamed, gaps_filled, stokes_up_to, write_streamed
 from unfringe.io.radio.row_writing import NOMINAL_FREQUENCY, NOMINAL_WIDTH
 from unfringe.model.brightness import (
     WEAKEST_BEAM,
@@ -17,6 +18,7 @@ from unfringe.model.brightness import (
 )
 from unfringe.model.errors import UnfringeError
 from unfringe.model.grid import Grid
+from unfringe.model.planes import planes_of
 from unfringe.model.result import Result
 from unfringe.model.types import Array
 from unfringe.model.units import LIGHT_SPEED
@@ -68,17 +70,21 @@ def _bandwidth(result: Result, whole: bool) -> float:
     return high - low or NOMINAL_WIDTH
 
 
-def _write(result: Result, name: str, image: Array, path: Path, cards: dict[str, Any]) -> None:
-    """With the axes RA, Dec, frequency and Stokes. `image` has the last two if RESTORED has."""
+def _write(
+    result: Result, name: str, planes: Iterable[Array], path: Path, cards: dict[str, Any]
+) -> None:
+    """With the axes RA, Dec, frequency and Stokes."""
     assert isinstance(result.grid, Grid) and result.beam is not None
     stokes, known = "I" if name in MOMENTS else result.stokes or "I", result.wavelengths
-    cube, stokes = gaps_filled(image.reshape(len(stokes), -1, *result.grid.shape), stokes)
+    whole = name in MOMENTS or result.intensity.image.ndim == 2
+    shape = (1, *result.grid.shape) if whole else result.intensity.image.shape
+    planes, stokes = gaps_filled(planes, stokes, shape), stokes_up_to(stokes)
     wavelengths = np.array([LIGHT_SPEED / NOMINAL_FREQUENCY]) if known is None else known
     if name in MOMENTS:
         wavelengths = 1 / np.mean(1 / wavelengths, keepdims=True)
-    header = coordinates(result.grid, result.observation, wavelengths[: cube.shape[1]], stokes)
-    if cube.shape[1] == 1:
-        header["CDELT3"] = _bandwidth(result, name in MOMENTS or result.intensity.image.ndim == 2)
+    header = coordinates(result.grid, result.observation, wavelengths[: shape[0]], stokes)
+    if shape[0] == 1:
+        header["CDELT3"] = _bandwidth(result, whole)
     if known is None:  # source finders refuse an image with none
         header.comments["CRVAL3"] = "nominal: the data state no frequency"
     header.update({"BUNIT": "Jy/beam", "BTYPE": "Intensity", "ORIGIN": f"unfringe {__version__}"})
@@ -91,14 +97,14 @@ def _write(result: Result, name: str, image: Array, path: Path, cards: dict[str,
     describe_observation(header, result.observation)
     header.setdefault("SPECSYS", "TOPOCENT")
     uneven = [channel_table(wavelengths)] if header["CTYPE3"] == "CHANNEL" else []
-    fits.HDUList([fits.PrimaryHDU(cube.astype("f4", copy=False), header), *uneven]).writeto(path)
+    write_streamed(path, [Streamed(planes, (len(stokes), *shape), "f4", header)], uneven)
 
 
 def write_restored(result: Result, path: Path) -> None:
     """Write it in Jy/beam."""
     if not has_restored(result):
         raise UnfringeError(f"the method '{result.method}' makes no restored radio image")
-    _write(result, "restored", result.maps["restored"], path, {})
+    _write(result, "restored", planes_of(result.maps["restored"]), path, {})
 
 
 def further_images(result: Result) -> list[str]:
@@ -110,13 +116,13 @@ def further_images(result: Result) -> list[str]:
 def write_further(result: Result, name: str, path: Path) -> None:
     """Write one of them."""
     cards: dict[str, Any] = {"UFIMAGE": name}
-    gain = beam_gain(result)
+    gains = planes_of(np.broadcast_to(np.asarray(beam_gain(result)), result.maps["restored"].shape))
     if name in MOMENTS:
-        image = result.maps[name]
+        planes = planes_of(result.maps[name])
         cards["BUNIT"], cards["BTYPE"] = MOMENTS[name]
     elif name == "pb":
-        image, cards["BUNIT"] = np.broadcast_to(np.asarray(gain), result.maps["restored"].shape), ""
+        planes, cards["BUNIT"] = gains, ""
     else:
-        image = corrected(apparent_restored(result), gain)
+        planes = map(corrected, planes_of(apparent_restored(result)), gains)
         cards["PBLIMIT"] = WEAKEST_BEAM, "blank where the primary beam is below this"
-    _write(result, name, image, path, cards)
+    _write(result, name, planes, path, cards)

@@ -3,163 +3,38 @@
 Calibration lies outside that loop: all the channels share one set of gains.
 """
 
-from collections.abc import Iterable, Iterator
+import warnings
+from collections.abc import Generator
+from contextlib import closing
 from dataclasses import dataclass, replace
-from functools import partial
 from itertools import chain
-from typing import NamedTuple
 
 import numpy as np
 
+from unfringe.methods.parallel import LinkedStop, side_by_side
 from unfringe.methods.radio.aids import Aids, aids_of
-from unfringe.methods.radio.block import Block
-from unfringe.methods.radio.calibration.cells import CellSums
 from unfringe.methods.radio.calibration.cubes import CubeGains
 from unfringe.methods.radio.data.correlation import correlation_of
 from unfringe.methods.radio.data.summary import DataSummary, summarise
 from unfringe.methods.radio.data.weighting import asked_beam, tapered
-from unfringe.methods.radio.fit import Fit
+from unfringe.methods.radio.fingerprint import fingerprint
 from unfringe.methods.radio.measurement.workers import add
-from unfringe.methods.radio.plane import PlaneImager, dish_of
-from unfringe.methods.radio.products.result import fitted_beam
-from unfringe.methods.radio.products.stack import JOINT, Plane, Stack
-from unfringe.methods.radio.runs import Run, runs_of, singly, trial_of
-from unfringe.methods.radio.state import RadioState
+from unfringe.methods.radio.plane import PlaneImager
+from unfringe.methods.radio.products.stack import JOINT, Stack
+from unfringe.methods.radio.runs import Run, most_at_once, runs_of, singly, trial_of
+from unfringe.methods.radio.task import HELD, Channel, Done, Task, Worker, channel_of, held
 from unfringe.methods.selection import CLEARLY
 from unfringe.model.doppler import doppler_factor
 from unfringe.model.errors import UnfringeError
 from unfringe.model.job import Job
-from unfringe.model.journal import Checkpoint
+from unfringe.model.resources import require_memory
 from unfringe.model.result import Result
 from unfringe.model.units import LIGHT_SPEED
-from unfringe.model.visibilities import (
-    Channels,
-    Chunk,
-    Visibilities,
-    VisibilityStream,
-    concatenate,
-    within,
-)
+from unfringe.model.visibilities import VisibilityStream
 from unfringe.operators.beam import beam_of_baselines
 
-#: Channels are read together up to this many visibilities, which take 80 bytes each.
-_HELD = 2_000_000
 #: The most times that the channels are imaged while their gains improve.
 _MOST_SWEEPS = 6
-
-
-def _held(band: Channels, stream: VisibilityStream) -> VisibilityStream:
-    """These channels in memory, as one chunk for each field."""
-    if stream.pointings:
-        fields = tuple(_held(band, one) for one in stream.pointings)
-        return replace(stream, pointings=fields).wrapped(lambda chunk: chunk)
-    data = concatenate([chunk(band) for chunk in stream.chunks])
-    data = data.take(np.argsort(np.asarray(data.frequency), kind="stable"))
-    return replace(stream, chunks=(partial(_picked, data),))
-
-
-def _picked(data: Visibilities, channel: Channels = None) -> Visibilities:
-    rows = np.flatnonzero(within(np.asarray(data.frequency), channel))
-    return data.take(slice(rows[0], rows[-1] + 1) if rows.size else rows)
-
-
-def _channel_of(frequency: float, chunk: Chunk) -> Chunk:
-    return partial(_only, chunk, frequency)
-
-
-def _only(chunk: Chunk, frequency: float, _: Channels = None) -> Visibilities:
-    return chunk(frequency)
-
-
-class _Channel(NamedTuple):
-    frequency: float
-    aids: Aids
-    checkpoint: Checkpoint | None
-
-
-class _Task(NamedTuple):
-    """Channels, the places among them of those that it gives, and whether they are a block."""
-
-    channels: list[_Channel]
-    kept: range
-    joint: bool
-    checkpoint: Checkpoint | None
-
-
-class _Begun(NamedTuple):
-    imager: PlaneImager
-    stream: VisibilityStream
-    job: Job
-    state: RadioState
-
-
-class _Done(NamedTuple):
-    """A channel, its sums for gains, and whether the next is solved already."""
-
-    plane: Plane
-    sums: CellSums | None
-    ahead: bool
-
-
-@dataclass(frozen=True, eq=False)
-class _Worker:
-    """Images one task after another. The size of `stream` is that of one channel."""
-
-    imager: PlaneImager
-    gains: CubeGains
-    stream: VisibilityStream
-    shared: float
-    job: Job
-
-    def _begun(self, channels: list[_Channel]) -> Iterator[_Begun]:
-        stream, together = self.stream, max(_HELD // max(self.stream.size, 1), 1)
-        for index, (frequency, aids, checkpoint) in enumerate(channels):
-            if index % together == 0:
-                near = channel = stream  # which frees the last channels before the next are read
-                band = frequency, channels[index : index + together][-1].frequency
-                near = _held(band, stream) if stream.size < _HELD else stream
-            own = replace(self.job.for_task(), checkpoint=checkpoint)
-            channel = near.wrapped(partial(_channel_of, frequency))
-            summary, imager = (
-                summarise(channel, replace(own, stop=None)),
-                replace(self.imager, aids=aids),
-            )
-            yield _Begun(imager, channel, own, imager.begin(channel, summary, own))
-
-    def _joined(self, begun: list[_Begun], task: _Task) -> dict[int, Fit | None]:
-        job = replace(self.job, checkpoint=task.checkpoint, choices=[], diagnostics=[])
-        job.open_journal(" ".join(one.job.journal.fingerprint for one in begun if one.job.journal))
-        fits = Block(self.shared, job).fits([one.state for one in begun])
-        if job.journal:
-            job.journal.save()
-        begun[task.kept[0]].job.choices += job.choices
-        return fits
-
-    def _finished(self, one: _Begun, fit: Fit, joint: bool) -> tuple[Plane, CellSums | None]:
-        result, state, overlap = one.imager.finish(fit, dish_of(one.state), one.stream, one.job)
-        notes, count = replace(one.job, journal=None, images={}), state.term.plan.summary.count
-        plane = Plane(result, notes, count, fitted_beam(state.term), joint, overlap)
-        return plane, None if one.job.stopped else self.gains.sums(state)
-
-    def __call__(self, task: _Task) -> Iterator[_Done]:
-        begun: Iterable[_Begun] = self._begun(task.channels)
-        fits, sky = self._joined(begun := list(begun), task) if task.joint else {}, None
-        for place, one in enumerate(begun):
-            if place in task.kept:
-                fit = fits.get(place) or one.imager.solve(one.state, one.job, sky)
-                ahead = place + 1 in task.kept and bool(fits.get(place + 1))
-                done, sky = self._finished(one, fit, fit is fits.get(place)), fit.state.sky
-                del fit
-                yield _Done(*done, ahead)
-            del one
-
-    def lead_alone(self, task: _Task) -> float:
-        """See `Block.lead_alone`."""
-        terms = [one.state.term for one in self._begun(task.channels)]
-        return Block(self.shared, self.job).lead_alone(terms, self.imager.solve)
-
-    def listed(self, task: _Task) -> list[_Done]:
-        return list(self(task))
 
 
 def _warn_of_drift(summary: DataSummary, job: Job) -> None:
@@ -186,13 +61,15 @@ class _Sweeps:
     job: Job
     runs: list[Run]
     aids: list[Aids]
+    fingerprint: str
 
-    def _task(self, run: Run, sweep: int) -> _Task:
+    def _task(self, run: Run, sweep: int, stack: Stack) -> Task:
         frequencies, saved = self.summary.frequencies.tolist(), self.job.checkpoint
         places, first = run.block or run.kept, sweep * len(frequencies)
         channels = [
-            _Channel(
+            Channel(
                 frequencies[k],
+                stack.places[k],
                 self.aids[k],
                 saved.part(first + k) if saved and k in run.kept else None,
             )
@@ -200,33 +77,44 @@ class _Sweeps:
         ]
         kept = range(run.kept.start - places.start, run.kept.stop - places.start)
         own = saved and saved.part(_MOST_SWEEPS * len(frequencies) + first + run.kept.start)
-        return _Task(channels, kept, bool(run.block), own)
+        record = stack.store.record(f"{sweep}.{run.kept.start}-{run.kept.stop}")
+        return Task(channels, kept, bool(run.block), own, record)
 
-    def _tried(self, worker: _Worker) -> list[Run]:
+    def _tried(self, worker: Worker, stack: Stack) -> list[Run]:
         """The runs; with no blocks, if held-out baselines clearly favour channels on their own."""
         trial = self.job.settings.joint_channels is None and trial_of(self.runs, self.summary)
         if not trial:
             return self.runs
         self.job.choices = [one for one in self.job.choices if one.name != JOINT]
         self.job.report("weighing the prior", 0.0)
-        if worker.lead_alone(self._task(Run(range(0), trial), 0)) < CLEARLY:
+        if worker.lead_alone(self._task(Run(range(0), trial), 0, stack)) < CLEARLY:
             return self.runs
         self.job.choose(JOINT, "none", "a typical channel predicts held-out baselines better alone")
         return singly(range(len(self.summary.frequencies)))
 
-    def _channels(self, gains: CubeGains, sweep: int) -> Iterator[_Done]:
-        job, summary = self.job, self.summary
-        one = replace(self.stream, size=self.stream.size // len(summary.frequencies))
+    def _channels(self, gains: CubeGains, sweep: int, stack: Stack) -> Generator[Done]:
+        job, summary, count = self.job, self.summary, len(self.summary.frequencies)
+        one = replace(self.stream, size=self.stream.size // count)
         imager, shared = (
             replace(self.imager, chain=gains.chain),
             correlation_of(summary.differences),
         )
         own = replace(job.for_task(), progress=None if job.cluster else job.progress)
-        worker = _Worker(imager, gains, one, shared.factor, own)
-        tasks = [self._task(run, sweep) for run in self._tried(worker)]
-        return chain.from_iterable(
-            job.map(worker.listed, tasks) if job.cluster else map(worker, tasks)
+        worker = Worker(
+            imager, gains, one, shared.factor, stack.store, count, self.fingerprint, own
         )
+        runs = self._tried(worker, stack)
+        tasks = [self._task(run, sweep, stack) for run in runs]
+        if job.cluster:
+            yield from chain.from_iterable(job.map(worker.listed, tasks))
+        elif (many := min(job.threads, most_at_once(runs, imager, summary))) > 1:
+            job.report("first channels", 0.0)
+            stop = LinkedStop(job.stop)
+            own = replace(own, threads=job.threads // many, progress=None, stop=stop)
+            with warnings.catch_warnings():  # readers in two threads would leave theirs in force
+                yield from side_by_side(many, replace(worker, job=own), tasks, stop)
+        else:
+            yield from chain.from_iterable(map(worker, tasks))
 
     def _seeded(self, gains: CubeGains) -> CubeGains:
         """The brightest channel calibrates itself, which takes many cycles but only one plane."""
@@ -236,7 +124,7 @@ class _Sweeps:
             channel
         )
         brightest = float(frequencies[power.argmax()])
-        stream = self.stream.wrapped(partial(_channel_of, brightest))
+        stream = channel_of(self.stream, brightest)
         stream = replace(stream, size=stream.size // len(self.summary.frequencies))
         own = replace(job, choices=[], diagnostics=[])
         summary = summarise(stream, replace(own, stop=None, progress=None))
@@ -245,22 +133,51 @@ class _Sweeps:
         )
         return gains.seeded(imager.solve(imager.begin(stream, summary, own), own).state)
 
-    def sweep(self, gains: CubeGains, number: int) -> tuple[Stack | None, CubeGains]:
-        """The cube under these gains, and those that it asks for.
+    def _sweep(self, gains: CubeGains, number: int, stack: Stack) -> tuple[bool, CubeGains]:
+        """Whether the stack now holds the cube under these gains; and those that it asks for.
 
-        The first sweep gives up, with no cube, as soon as its channels show the need of any.
+        The first sweep gives up as soon as its channels show the need of any.
         """
-        stack, sums, count = Stack(self.stream, self.summary), None, 0
-        for plane, more, ahead in self._channels(gains, number):
-            stack.put(plane)
-            sums, count = add(sums, more, True), count + bool(more)
-            self.job.report("channels", stack.done, plane.result.chi2["vis"])
-            if self.job.stopped and not ahead:
-                return stack, gains
-            doubled = more and not self.job.stopped and not count & (count - 1)
-            if not number and doubled and (asked := gains.solved(sums)).term:
-                return None, self._seeded(asked)
-        return stack, gains.solved(sums)
+        sums, count, job = None, 0, self.job
+        with closing(self._channels(gains, number, stack)) as channels:
+            for notes, planes, ahead in channels:
+                stack.put(notes, planes)
+                sums, count = add(sums, notes.sums), count + bool(notes.sums)
+                job.report("channels", stack.done, notes.facts.chi2["vis"])
+                if job.stopped and not ahead:
+                    return True, gains
+                doubled = notes.sums and not job.stopped and not count & (count - 1)
+                if not number and doubled and (asked := gains.solved(sums)).term:
+                    break
+            else:
+                return True, gains.solved(sums)
+        return False, self._seeded(asked)
+
+    def cube(self, gains: CubeGains) -> tuple[Stack, CubeGains]:
+        """The last sweep and its gains. A resumed run goes on in the sweep that it was in."""
+        store = self.job.planes
+        assert store
+        record, first, before = store.record("sweep"), 0, np.inf
+        if saved := record and record.load(self.fingerprint).get("sweep"):
+            first, before, gains = (
+                int(saved["number"]),
+                float(saved["before"]),
+                gains.restored(saved),
+            )
+        for number in range(first, _MOST_SWEEPS):
+            stack = Stack(self.stream, self.summary, self.imager.grid, store)
+            if record:
+                numbers = {"number": np.array(number), "before": np.array(before)}
+                record.save(self.fingerprint, {"sweep": numbers | gains.saved()})
+            whole, asked = self._sweep(gains, number, stack)
+            if whole:
+                same = self.job.stopped or not (gains.term or asked.term)
+                fits = gains.term and not stack.worth_recalibrating(before)
+                if same or fits or number == _MOST_SWEEPS - 1:
+                    break
+                before = stack.excess
+            gains = asked
+        return stack, gains
 
 
 def image_cube(
@@ -271,25 +188,22 @@ def image_cube(
     if sample.frequency is None:
         raise UnfringeError(f"{summary.observation.name}: a cube needs a frequency column; add one")
     _warn_of_drift(summary, job)
-    stream = stream if job.cluster or stream.size > _HELD else _held(None, stream)
+    planes = job.settings.uncertainty * len(summary.frequencies)  # their scatter is taken at once
+    require_memory(
+        12.0 * planes * np.prod(imager.grid.shape), "the cube's samples", "select fewer --channels"
+    )
+    stream = stream if job.cluster or stream.size > HELD else held(None, stream)
     lowest = summary.frequencies[0] / sample.frequency
     taper = tapered(sample, asked_beam(job.settings, "taper"))
     beam = imager.beam or beam_of_baselines(sample.u * lowest, sample.v * lowest, taper)
-    parts = runs_of(imager, summary, job), aids_of(summary, imager.grid, job)
-    sweeps, before = _Sweeps(replace(imager, beam=beam), stream, summary, job, *parts), np.inf
+    runs, aids = runs_of(imager, summary, job), aids_of(summary, imager.grid, job)
+    known = job.checkpoint and fingerprint(
+        summary, imager.grid, summary.power, imager.recipe, aids, job
+    )
+    imager, known = replace(imager, beam=beam), f"{known} {job.settings.beam}"
     gains = CubeGains.of(summary, "off" if job.settings.solver == "paper" else mode)
-    for number in range(_MOST_SWEEPS):
-        stack = None  # which frees the last cube before the next is made
-        stack, asked = sweeps.sweep(gains, number)
-        if stack:
-            same = job.stopped or not (gains.term or asked.term)
-            fits = gains.term and not stack.worth_recalibrating(before)
-            if same or fits or number == _MOST_SWEEPS - 1:
-                break
-            before = stack.excess
-        gains = asked
-    assert stack
-    result = stack.result(job)
+    stack, gains = _Sweeps(imager, stream, summary, job, runs, aids, known).cube(gains)
+    result = stack.result(beam, job)
     if gains.choice:
         job.choose(*gains.choice)
     return replace(

@@ -21,6 +21,8 @@ _KEPT, _MARGIN = (10, 32), 3
 #: Within those limits it takes this memory, at these bytes for each pixel, each pixel of a field's
 #: window, and each visibility.
 _BLOCK_BYTES, _PER_PIXEL, _PER_WINDOW, _PER_DATUM = 1e9, 220, 24, 200
+#: The solver for one plane takes as much as this many channels of a block; see `Psf.doubled`.
+_SINGLY = 4
 #: The channels in the trial of the prior across them.
 _TRIAL = 5
 #: Channels are not neighbours across a gap of this many steps.
@@ -84,6 +86,12 @@ def runs_of(imager: PlaneImager, summary: DataSummary, job: Job) -> list[Run]:
     ends = [0, *(np.flatnonzero(steps > _GAP * np.median(steps)) + 1).tolist(), len(places)]
     windows = map(range, ends, ends[1:])
     return [run for w in windows for run in (_blocks(w, most) if len(w) >= FEWEST else singly(w))]
+
+
+def most_at_once(runs: list[Run], imager: PlaneImager, summary: DataSummary) -> int:
+    """How many of them fit in half of the free memory."""
+    channels = max(len(one.block or ()) for one in runs) or _SINGLY
+    return min(int(available_bytes() / 2 / channels / _channel_bytes(imager, summary)), len(runs))
 
 
 def trial_of(runs: list[Run], summary: DataSummary) -> range | None:

@@ -19,7 +19,9 @@ from unfringe.methods.radio.measurement.equation import JonesTerm
 from unfringe.methods.radio.measurement.passes import Request
 from unfringe.methods.radio.state import RadioState
 from unfringe.methods.selection import CLEARLY
+from unfringe.model.journal import part_of
 from unfringe.model.result import Choice
+from unfringe.model.types import State
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +48,20 @@ class CubeGains:
     def chain(self) -> dict[str, JonesTerm]:
         """The Jones terms of every channel."""
         return {GAINS: self.term} if self.term else {}
+
+    def saved(self) -> State:
+        """As arrays."""
+        if not self.term:
+            return {}
+        axes = {f"axis.{name}": one for name, one in vars(self.term.intervals).items()}
+        return axes | {"gains": self.term.gains, "choice": np.array(self.choice)}
+
+    def restored(self, saved: State) -> "CubeGains":
+        """With what was saved."""
+        if "gains" not in saved:
+            return self
+        term = JonesTerm(SolutionIntervals(**part_of(saved, "axis.")), saved["gains"])
+        return replace(self, term=term, choice=Choice(*saved["choice"].tolist()))
 
     def sums(self, state: RadioState) -> CellSums | None:
         """Those of one channel, unless it is empty or shows no need of gains."""

@@ -6,6 +6,7 @@ import numpy as np
 
 from unfringe.model.brightness import apparent_restored, beam_gain, corrected
 from unfringe.model.doppler import radio_velocity
+from unfringe.model.planes import planes_of, release
 from unfringe.model.result import Result, Table
 from unfringe.model.types import Array
 from unfringe.model.units import LIGHT_SPEED
@@ -24,6 +25,8 @@ def _moments(total: Result, speeds: Array, noise: Array) -> dict[str, Array]:
     peak = np.full(total.grid.shape, np.nan)
     for k in np.flatnonzero(np.isfinite(noise)):
         near = slice(max(k - 1, 0), k + 2)
+        for cube in total.maps.values():
+            release(cube)
         heights = np.abs(restored[near] - residual[near])
         counted = (heights > _COUNTED * noise[near, None, None]).any(axis=0)
         model, own = heights[min(k, 1)], gain if gain is None or gain.ndim == 2 else gain[k]
@@ -51,7 +54,8 @@ def with_moments(result: Result, columns: Table) -> Result:
     assert result.wavelengths is not None
     total, rest = result.intensity, result.observation.rest_frequency
     frequencies = LIGHT_SPEED / result.wavelengths
-    spectrum = {"frequency": frequencies, "flux": total.image.sum(axis=(1, 2), dtype=float)}
+    flux = np.array([plane.sum(dtype=float) for plane in planes_of(total.image)])
+    spectrum = {"frequency": frequencies, "flux": flux}
     spectrum, noise = spectrum | columns, columns["noise"]
     if not rest or len(frequencies) < 2:
         return replace(result, tables={"spectrum": spectrum})

@@ -1,19 +1,22 @@
 """The results of a cube's channels, as one."""
 
-from dataclasses import replace
-from typing import NamedTuple, cast
+from collections.abc import Mapping
+from math import prod
+from typing import cast
 
 import numpy as np
 
 from unfringe.methods.radio.calibration.examination import EXCESS, GAIN
 from unfringe.methods.radio.data.summary import DataSummary
-from unfringe.methods.radio.deconvolution.mask import DETECTION
 from unfringe.methods.radio.measurement.workers import add
+from unfringe.methods.radio.products.channel_notes import ChannelNotes, Facts
 from unfringe.methods.radio.products.checks import NOTHING
 from unfringe.methods.radio.products.dish_checks import Overlap, judge_dish
 from unfringe.methods.radio.products.moments import with_moments
+from unfringe.model.component import Component
+from unfringe.model.grid import Grid
 from unfringe.model.job import Job
-from unfringe.model.resources import require_memory
+from unfringe.model.planes import PlaneStore, release
 from unfringe.model.result import Beam, Result, Table, fit_table
 from unfringe.model.types import Array
 from unfringe.model.units import LIGHT_SPEED, MAS, format_angle
@@ -26,29 +29,8 @@ _ODD = 1.25
 _NAMED = 12
 #: The choice that says which channels share a prior.
 JOINT = "joint channels"
-
-
-class Plane(NamedTuple):
-    """One channel.
-
-    Attributes:
-        notes, size: What it chose and found, and its number of data.
-        beam: Its own resolution.
-        joint: Whether it shares the prior of its neighbours.
-    """
-
-    result: Result
-    notes: Job
-    size: int
-    beam: Beam
-    joint: bool
-    overlap: Overlap | None
-
-
-def _is_plain(result: Result) -> bool:
-    """Whether the model in the beam has a peak that this channel alone would show."""
-    model = result.maps["restored"] - result.maps["residual"]
-    return bool(np.abs(model).max() > (DETECTION + 1) * result.parameters["noise"])
+#: The images that every channel has: the model, and the dirty, PSF, residual and restored maps.
+_IMAGES = 5
 
 
 def _warn_of_beams(odd: Array, major: Array, matters: bool, job: Job) -> None:
@@ -64,152 +46,155 @@ def _warn_of_beams(odd: Array, major: Array, matters: bool, job: Job) -> None:
     )
 
 
-class _Cubes:
-    """The planes of every channel, each held once and in single precision; blank until given."""
-
-    def __init__(self, count: int, first: Result) -> None:
-        self.count, self.arrays = count, dict[str, Array]()
-        needed = 4.0 * count * (sum(one.size for one in self._planes(first).values()))
-        require_memory(
-            needed * (1.3 if first.samples is None else 3), "the cube", "select fewer --channels"
-        )
-
-    def _planes(self, result: Result) -> dict[str, Array]:
-        planes = result.maps | {"image": result.image}
-        if "extended" in self.arrays:
-            planes.setdefault("extended", result.image)
-        return planes if result.samples is None else planes | {"samples": result.samples}
-
-    def put(self, place: int, result: Result) -> None:
-        for name, plane in self._planes(result).items():
-            if name == "extended" and name not in self.arrays and "image" in self.arrays:
-                self.arrays[name] = self.arrays["image"].copy()
-            if name not in self.arrays:
-                shape = (*plane.shape[:-2], self.count, *plane.shape[-2:])
-                self.arrays[name] = np.full(shape, np.nan, np.float32)
-            self.arrays[name][..., place, :, :] = plane
+def _medians(facts: list[Facts]) -> dict[str, float]:
+    """The parameters of the whole cube."""
+    each = [one.parameters for one in facts]
+    parameters = {k: float(np.median([one[k] for one in each if k in one])) for k in each[0]}
+    outliers = sum(one.get("outliers", 0) for one in each)
+    return parameters | ({"outliers": outliers} if outliers else {})
 
 
 class Stack:
-    """Takes the channels that have data in their order, and keeps all that sums them up."""
+    """Takes the channels that have data in their order, and keeps all that sums them up.
 
-    def __init__(self, stream: VisibilityStream, summary: DataSummary) -> None:
-        self._summary, self._notes, self._empty = summary, Job(), 0
+    Attributes:
+        places: Of those channels, among all that were selected.
+        store: Where their planes go.
+    """
+
+    def __init__(
+        self, stream: VisibilityStream, summary: DataSummary, grid: Grid, store: PlaneStore
+    ) -> None:
         known: Array | list = [] if stream.frequencies is None else stream.frequencies
+        self._seen, self._grid = summary.observation, grid
         self._every = np.union1d(summary.frequencies, known)
-        self._places = np.searchsorted(self._every, summary.frequencies).tolist()
-        self._fluxes = np.zeros(2)  # in the faint channels, and in those with a plain peak
-        self._results, self._sizes = list[Result](), list[int]()
-        self._rows, self._overlap = list[tuple[float, ...]](), cast(Overlap | None, None)
+        self.places = np.searchsorted(self._every, summary.frequencies).tolist()
+        planes = _IMAGES * len(self._seen.stokes) * len(self._every)
+        self.store = store.opened(len(self._every), 4 * planes * prod(grid.shape))
+        self._channels, self._overlap = list[ChannelNotes](), cast(Overlap | None, None)
+
+    @property
+    def _facts(self) -> list[Facts]:
+        return [one.facts for one in self._channels]
+
+    @property
+    def _placed(self) -> dict[int, Facts]:
+        return dict(zip(self.places, self._facts, strict=False))
+
+    def _mean(self, values: list[float]) -> float:
+        return float(np.average(values, weights=[one.size for one in self._facts]))
 
     @property
     def done(self) -> float:
         """The part of the channels that it has."""
-        return len(self._results) / len(self._places)
+        return len(self._channels) / len(self.places)
 
     @property
     def excess(self) -> float:
         """χ² over that of the noise, less one."""
-        ratios = [one.parameters["misfit"] for one in self._results]
-        return float(np.average(ratios, weights=self._sizes)) - 1
+        return self._mean([one.parameters["misfit"] for one in self._facts]) - 1
 
     def worth_recalibrating(self, before: float) -> bool:
         """Whether the fit is still poor, and has gained on one with this `excess`."""
         return EXCESS - 1 < self.excess < (1 - GAIN) * before
 
-    def put(self, plane: Plane) -> None:
-        """The next channel."""
-        result, notes, size = plane.result, plane.notes, plane.size
-        place, known = self._places[len(self._results)], self._notes.diagnostics
-        if not self._results:
-            self._cubes = _Cubes(len(self._every), result)
-        self._cubes.put(place, result)
-        self._empty += not result.image.any()
-        self._fluxes[int(_is_plain(result.intensity))] += np.abs(result.intensity.image).sum()
-        more, step = {"channel": float(place)}, len(self._places)
-        components = tuple(replace(one, more=one.more | more) for one in result.components)
-        fits = {"vis": {name: column[::step].copy() for name, column in result.fits["vis"].items()}}
-        bare = replace(result, image=np.zeros(0), maps={}, samples=None, tables={}, catalogue=None)
-        self._results.append(replace(bare, fits=fits, components=components))
-        self._sizes.append(size)
-        self._rows.append((result.parameters["noise"], *plane.beam[:2], plane.joint))
-        self._overlap = add(self._overlap, plane.overlap)
-        for choice in notes.choices:
-            self._notes.choose(*choice)
-        for kind, message, verdict in notes.diagnostics:
-            if kind != NOTHING and (kind, verdict) not in {one[::2] for one in known}:
-                self._notes.warn(
-                    kind, f"Channel {place}, and perhaps later ones: {message}", verdict
-                )
+    def put(self, notes: ChannelNotes, planes: Mapping[str, Array]) -> None:
+        """The next channel, with its planes unless they are in the store."""
+        self.store.put(self.places[len(self._channels)], planes)
+        self._overlap = add(self._overlap, notes.overlap)
+        self._channels.append(notes._replace(overlap=None, sums=None))
+
+    def _pass_on(self, job: Job) -> None:
+        """The choices of the channels, and the first of their findings of each kind."""
+        known = set()
+        for place, facts in self._placed.items():
+            for choice in facts.choices:
+                job.choose(*choice)
+            for kind, message, verdict in facts.diagnostics:
+                if kind != NOTHING and (kind, verdict) not in known:
+                    job.warn(kind, f"Channel {place}, and perhaps later ones: {message}", verdict)
+                    known.add((kind, verdict))
 
     def _tell(self, job: Job, count: int) -> None:
-        for choice in self._notes.choices:
-            job.choose(*choice)
-        job.diagnostics += self._notes.diagnostics
-        if blank := count - len(self._results):
+        facts = self._facts
+        if blank := count - len(facts):
             job.choose("blank channels", blank, "all their data are flagged")
-        if self._empty:
-            job.choose("empty channels", self._empty, "nothing in them stands above the noise")
-        if self._fluxes[0] > self._fluxes[1] and not job.stopped:
+        if empty := sum(not one.lit for one in facts):
+            job.choose("empty channels", empty, "nothing in them stands above the noise")
+        faint, plain = np.bincount([one.plain for one in facts], [one.flux for one in facts], 2)
+        if faint > plain and not job.stopped:
             job.warn(
                 "faint_line",
                 "Most of the flux is in channels where it barely stands above the noise. The wings "
                 "of so faint a line are not in the model, whose total may be a third too low. "
                 "Measure it on the restored cube, or use --average or --taper.",
             )
-        if self._empty == len(self._results) and not job.stopped:
+        if empty == len(facts) and not job.stopped:
             text = "Nothing in any channel stands above the noise: there is no detection."
             job.warn(NOTHING, text, "good")
 
-    def _columns(self, count: int, lit: Array, job: Job) -> Table:
-        """What is known of each channel; `lit` are those with emission. It marks odd beams."""
-        rows = np.full((count, 4), np.nan)
-        rows[self._places[: len(self._rows)]] = self._rows
-        noise, major, minor, joint = rows.T
+    def _columns(self, count: int, job: Job) -> Table:
+        """What is known of each channel. It marks odd beams."""
+        rows = np.full((count, 5), np.nan)
+        for place, one in self._placed.items():
+            rows[place] = one.parameters["noise"], *one.beam[:2], one.joint, one.flux
+        noise, major, minor, joint, flux = rows.T
         widths = np.log(rows[:, 1:3] * np.maximum(self._every[:count, None], 1))
         odd = (np.abs(widths - np.nanmedian(widths, axis=0)) > np.log(_ODD)).any(axis=1)
         if odd.any():
-            _warn_of_beams(odd, major, bool((odd & lit).any()), job)
+            _warn_of_beams(odd, major, bool(flux[odd].any()), job)
         if not any(one.name == JOINT for one in job.choices):
             why = "the others have a line of their own, compact sources, or signal left over"
             why = "one prior across them leaves only noise" if np.nanmin(joint) else why
-            job.choose(JOINT, f"{np.nansum(joint):.0f} of {len(self._rows)}", why)
+            job.choose(JOINT, f"{np.nansum(joint):.0f} of {len(self._channels)}", why)
         beams = {"beam_major_mas": major / MAS, "beam_minor_mas": minor / MAS}
         return {"noise": noise} | beams | {"odd_beam": 1 * odd, "joint": 1 * (joint > 0)}
 
-    def result(self, job: Job) -> Result:
+    def _cubes(self, count: int) -> dict[str, Array]:
+        """A plane that a channel lacks is blank; but with no sources, all of it is extended."""
+        placed, store = self._placed, self.store
+        shapes = {name: tuple(shape) for one in self._facts for name, shape in one.shapes.items()}
+        image = store.cube("image", shapes["image"]) if "extended" in shapes else None
+        for place in range(count):
+            known = placed[place].shapes if place in placed else {}
+            lacking = {k: np.full(shapes[k], np.nan, "f4") for k in shapes if k not in known}
+            if image is not None and known and "extended" in lacking:
+                lacking["extended"] = image[..., place, :, :].copy()
+                release(image)
+            store.put(place, lacking)
+        return {name: store.cube(name, shape)[..., :count, :, :] for name, shape in shapes.items()}
+
+    def result(self, beam: Beam, job: Job) -> Result:
         """The cube; if the run was stopped, as far as it has got."""
-        results, first, places = self._results, self._results[0], self._places[: len(self._results)]
-        every = self._every[: places[-1] + 1] if job.stopped else self._every
-        self._tell(job, len(every))
-        maps = {name: cube[..., : len(every), :, :] for name, cube in self._cubes.arrays.items()}
+        facts, tables = self._facts, [one.fits for one in self._channels]
+        count = self.places[len(facts) - 1] + 1 if job.stopped else len(self._every)
+        self._pass_on(job)
+        self._tell(job, count)
+        maps, columns, parameters = self._cubes(count), self._columns(count, job), _medians(facts)
         image, samples = maps.pop("image"), maps.pop("samples", None)
-        tables, total = [one.fits["vis"] for one in results], image[0] if first.stokes else image
-        columns = self._columns(len(every), np.asarray(total.any(axis=(1, 2))), job)
-        parameters = {
-            name: float(np.median([r.parameters[name] for r in results if name in r.parameters]))
-            for name in first.parameters
-        }
-        if outliers := sum(one.parameters.get("outliers", 0) for one in results):
-            parameters["outliers"] = outliers
         if self._overlap and not job.stopped:
             parameters |= judge_dish(self._overlap, job)
-        whole = replace(
-            first,
-            image=image,
-            chi2={
-                name: float(np.average([one.chi2[name] for one in results], weights=self._sizes))
-                for name in first.chi2
-            },
-            converged=all(one.converged for one in results),
-            wavelengths=LIGHT_SPEED / every,
+        whole = Result(
+            image,
+            self._grid,
+            {name: self._mean([one.chi2[name] for one in facts]) for name in facts[0].chi2},
+            all(one.converged for one in facts),
+            unit=facts[0].unit,
+            wavelengths=LIGHT_SPEED / self._every[:count],
+            beam=beam,
             maps=maps,
-            components=tuple(one for result in results for one in result.components),
-            parameters=parameters,
             fits={
                 "vis": fit_table(**{k: np.concatenate([t[k] for t in tables]) for k in tables[0]})
             },
+            history=self._channels[0].history,
             samples=None if job.stopped else samples,
-            observation=self._summary.observation,
+            observation=self._seen,
+            components=tuple(
+                Component(**part | {"more": part["more"] | {"channel": float(place)}})
+                for place, one in self._placed.items()
+                for part in one.components
+            ),
+            parameters=parameters,
+            stokes=facts[0].stokes,
         )
         return with_moments(whole, columns)

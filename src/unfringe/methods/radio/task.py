@@ -1,0 +1,198 @@
+"""One task of a cube: a run of channels, from their data to their planes on disk.
+
+It runs in this process, in a thread or on a worker.
+"""
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from unfringe.methods.radio.aids import Aids
+from unfringe.methods.radio.block import Block
+from unfringe.methods.radio.calibration.cubes import CubeGains
+from unfringe.methods.radio.data.summary import summarise
+from unfringe.methods.radio.fit import Fit
+from unfringe.methods.radio.plane import PlaneImager, dish_of
+from unfringe.methods.radio.products.channel_notes import ChannelNotes, Facts, planes_in
+from unfringe.methods.radio.products.result import fitted_beam
+from unfringe.methods.radio.state import RadioState
+from unfringe.model.job import Job
+from unfringe.model.journal import Checkpoint
+from unfringe.model.planes import PlaneStore
+from unfringe.model.result import Choice
+from unfringe.model.types import Array
+from unfringe.model.visibilities import (
+    Channels,
+    Chunk,
+    Visibilities,
+    VisibilityStream,
+    concatenate,
+    within,
+)
+
+#: Channels are read together up to this many visibilities, which take 80 bytes each.
+HELD = 2_000_000
+_RESUMED = Choice("resumed", "past the channels that were finished", "the checkpoint")
+
+
+def held(band: Channels, stream: VisibilityStream) -> VisibilityStream:
+    """These channels in memory, as one chunk for each field."""
+    if stream.pointings:
+        fields = tuple(held(band, one) for one in stream.pointings)
+        return replace(stream, pointings=fields).wrapped(lambda chunk: chunk)
+    data = concatenate([chunk(band) for chunk in stream.chunks])
+    data = data.take(np.argsort(np.asarray(data.frequency), kind="stable"))
+    return replace(stream, chunks=(partial(_picked, data),))
+
+
+def _picked(data: Visibilities, channel: Channels = None) -> Visibilities:
+    rows = np.flatnonzero(within(np.asarray(data.frequency), channel))
+    return data.take(slice(rows[0], rows[-1] + 1) if rows.size else rows)
+
+
+def _only(chunk: Chunk, frequency: float, _: Channels = None) -> Visibilities:
+    return chunk(frequency)
+
+
+def channel_of(stream: VisibilityStream, frequency: float) -> VisibilityStream:
+    """With no other channel."""
+    return stream.wrapped(lambda chunk: partial(_only, chunk, frequency))
+
+
+class Channel(NamedTuple):
+    """`place` is that of its planes in the cube."""
+
+    frequency: float
+    place: int
+    aids: Aids
+    checkpoint: Checkpoint | None
+
+
+class Task(NamedTuple):
+    """Channels, the places among them of those that it gives, and whether they are a block.
+
+    Attributes:
+        checkpoint, record: That of the block while it is solved, and of the task once it is done.
+    """
+
+    channels: list[Channel]
+    kept: range
+    joint: bool
+    checkpoint: Checkpoint | None
+    record: Checkpoint | None
+
+
+class Done(NamedTuple):
+    """A channel, its planes unless they are on disk, and whether the next is solved already."""
+
+    notes: ChannelNotes
+    planes: Mapping[str, Array]
+    ahead: bool
+
+
+class _Begun(NamedTuple):
+    imager: PlaneImager
+    stream: VisibilityStream
+    job: Job
+    state: RadioState
+
+
+@dataclass(frozen=True, eq=False)
+class Worker:
+    """Images one task after another.
+
+    Attributes:
+        stream: Its size is that of one channel.
+        shared: See `find_line_mask`.
+        count, fingerprint: The number of channels in the cube, and what tells it from any other.
+    """
+
+    imager: PlaneImager
+    gains: CubeGains
+    stream: VisibilityStream
+    shared: float
+    store: PlaneStore
+    count: int
+    fingerprint: str
+    job: Job
+
+    def _begun(self, channels: list[Channel]) -> Iterator[_Begun]:
+        stream, together = self.stream, max(HELD // max(self.stream.size, 1), 1)
+        for index, (frequency, _, aids, checkpoint) in enumerate(channels):
+            if index % together == 0:
+                near = channel = stream  # which frees the last channels before the next are read
+                band = frequency, channels[index : index + together][-1].frequency
+                near = held(band, stream) if stream.size < HELD else stream
+            own = replace(self.job.for_task(), checkpoint=checkpoint)
+            channel, imager = channel_of(near, frequency), replace(self.imager, aids=aids)
+            summary = summarise(channel, replace(own, stop=None))
+            yield _Begun(imager, channel, own, imager.begin(channel, summary, own))
+
+    def _joined(self, begun: list[_Begun], task: Task) -> dict[int, Fit | None]:
+        job = replace(self.job, checkpoint=task.checkpoint, choices=[], diagnostics=[])
+        job.open_journal(" ".join(one.job.journal.fingerprint for one in begun if one.job.journal))
+        fits = Block(self.shared, job).fits([one.state for one in begun])
+        if job.journal and fits and not all(map(fits.get, task.kept)):  # those take long
+            job.journal.save()
+        begun[task.kept[0]].job.choices += job.choices
+        return fits
+
+    def _finished(self, one: _Begun, fit: Fit, joint: bool, place: int) -> Done:
+        result, state, overlap = one.imager.finish(fit, dish_of(one.state), one.stream, one.job)
+        size, beam = state.term.plan.summary.count, fitted_beam(state.term)
+        fits = {name: column[:: self.count].copy() for name, column in result.fits["vis"].items()}
+        sums = None if one.job.stopped else self.gains.sums(state)
+        facts, planes = Facts.of(result, one.job, size, beam, joint), planes_in(result)
+        if reachable := self.store.reachable:
+            self.store.put(place, planes)
+        left = {} if reachable else {name: one.astype("f4") for name, one in planes.items()}
+        return Done(ChannelNotes(facts, result.history, fits, overlap, sums), left, False)
+
+    def _solved(self, task: Task) -> Iterator[Done]:
+        begun: Iterable[_Begun] = self._begun(task.channels)
+        fits, sky = self._joined(begun := list(begun), task) if task.joint else {}, None
+        for index, one in enumerate(begun):
+            if index in task.kept:
+                fit = fits.get(index) or one.imager.solve(one.state, one.job, sky)
+                done = self._finished(one, fit, fit is fits.get(index), task.channels[index].place)
+                sky = fit.state.sky
+                del fit
+                yield done._replace(ahead=index + 1 in task.kept and bool(fits.get(index + 1)))
+            del one
+
+    def _record(self, task: Task, done: list[Done]) -> None:
+        """Its planes and notes then stand for the far larger states of its solvers."""
+        if task.record and not (self.job.stopped or any(one.planes for one in done)):
+            self.store.flush()
+            task.record.save(
+                self.fingerprint, {str(k): v.notes.saved() for k, v in enumerate(done)}
+            )
+            for saved in filter(
+                None, (task.checkpoint, *(one.checkpoint for one in task.channels))
+            ):
+                saved.remove()
+
+    def __call__(self, task: Task) -> Iterator[Done]:
+        if saved := task.record and task.record.load(self.fingerprint):
+            for left, state in zip(reversed(range(len(saved))), saved.values(), strict=True):
+                (notes := ChannelNotes.restored(state)).facts.choices.append(_RESUMED)
+                yield Done(notes, {}, left > 0)
+            return
+        done = []
+        for one in self._solved(task):
+            done.append(one)
+            if len(done) == len(task.kept):
+                self._record(task, done)
+            yield one
+
+    def listed(self, task: Task) -> list[Done]:
+        """All its channels at once."""
+        return list(self(task))
+
+    def lead_alone(self, task: Task) -> float:
+        """See `Block.lead_alone`."""
+        terms = [one.state.term for one in self._begun(task.channels)]
+        return Block(self.shared, self.job).lead_alone(terms, self.imager.solve)
