@@ -95,7 +95,7 @@ def _scale_and_beam(axes: Axes, result: Result) -> None:
         )
 
 
-def _ticks(norm: Normalize) -> dict[str, Any]:
+def bar_ticks(norm: Normalize) -> dict[str, Any]:
     """Short labels for a colour bar, evenly spread along it."""
     if isinstance(norm, AsinhNorm):
         low, high = np.log10([norm.linear_width, norm.vmax or 1])
@@ -140,7 +140,8 @@ def _details(axes: Axes, result: Result, view: View) -> None:
         axes.scatter(
             x * MAS / unit, y * MAS / unit, sizes, "#7fe0ff", marker="*", linewidths=0, label=label
         )
-        axes.legend(loc="upper right", frameon=False, labelcolor="white", fontsize=8)
+        # In a box, or its mark would pass for one more source.
+        axes.legend(loc="upper right", facecolor="#505058", labelcolor="white", fontsize=8)
         reach = 1.15 * MAS / unit * max(np.abs(x).max(), np.abs(y).max())
         if reach > 1.15 * grid.field / unit / 2:  # a companion beyond the grid
             extent = reach, -reach, -reach, reach
@@ -158,6 +159,8 @@ def picture(result: Result, view: View) -> tuple[Figure, Axes]:
     axes.set_title(title, parse_math=False, y=1)
     _scale_and_beam(axes, result)
     bar = figure.add_axes((0.835, BOX[1], 0.028, BOX[3]))
-    figure.colorbar(ScalarMappable(view.norm, COLOURS), bar, label=view.unit, **_ticks(view.norm))
+    figure.colorbar(
+        ScalarMappable(view.norm, COLOURS), bar, label=view.unit, **bar_ticks(view.norm)
+    )
     axes.apply_aspect()
     return figure, axes

@@ -11,7 +11,7 @@ from unfringe.model.grid import Grid
 from unfringe.model.result import Result
 from unfringe.model.types import Array
 from unfringe.model.units import angle_unit
-from unfringe.report.pictures import draw_map
+from unfringe.report.pictures import bar_ticks, draw_map
 from unfringe.report.sample import line_span, sample_of
 from unfringe.report.view import flat, stretch, view_of
 
@@ -49,7 +49,7 @@ def _panel(axes: Axes, result: Result, zoom: Limits, title: str, image: Array, k
         "velocity": (Normalize(*np.quantile(known, [0.01, 0.99])), "RdBu_r"),
     }[kind]
     draw_map(axes, result, image, norm, colours)
-    axes.figure.colorbar(axes.images[0], ax=axes, fraction=0.046)
+    axes.figure.colorbar(axes.images[0], ax=axes, fraction=0.046, **bar_ticks(norm))
     axes.set(title=title, facecolor="#d8dee6", **zoom)
 
 
