@@ -3,8 +3,12 @@ theme: readthedocs
 validation:
   anchors: warn
   omitted_files: warn
+extra_css: [site.css]
+markdown_extensions:
+  - pymdownx.betterem: {smart_enable: all}  # the help has patterns such as DV*
 plugins:
   - search
+  - cyclopts
   - mkdocstrings:
       handlers:
         python:
@@ -18,26 +22,36 @@ plugins:
 nav:
   - index.md
   - Tutorials:
+      - tutorials/jet.md
+      - tutorials/disc.md
+      - tutorials/line-cube.md
+      - tutorials/companion.md
+      - tutorials/star-field.md
+  - Radio:
       - radio.md
-      - optical.md
       - coming-from-clean.md
-  - More kinds of data:
       - calibration.md
       - polarisation.md
       - mosaics.md
       - lines.md
       - single-dish.md
+      - large-data.md
+      - handover.md
+  - Optical, and arrays:
+      - optical.md
       - optical-fits.md
       - optical-lines.md
       - stars.md
       - arrays.md
-  - Reference:
+  - Trusting a result:
       - verdict.md
+      - errors.md
+  - Reference:
+      - options.md
       - methods.md
       - api.md
       - reference.md
       - formats.md
-      - handover.md
       - notation.md
       - architecture.md
       - solvers.md

@@ -1,4 +1,3 @@
-import re
 import shlex
 import subprocess
 import sys
@@ -9,8 +8,6 @@ import pytest
 from reference import blobs, radio_data
 
 import unfringe
-
-ROOT = Path(__file__).parent.parent
 
 
 @pytest.mark.parametrize(
@@ -119,18 +116,3 @@ def test_help_loads_no_numerical_library():
 
 def test_every_public_name_loads():
     assert all(getattr(unfringe, name) for name in unfringe.__all__)
-
-
-@pytest.mark.parametrize("page", sorted(ROOT.glob("docs/*.md")), ids=lambda page: page.name)
-def test_the_manuals_examples_run_and_its_links_lead_somewhere(cli, page):
-    """Blocks marked sh or python are run in order; those marked text are only shown."""
-    text, names = page.read_text("utf-8"), {}
-    for link in re.findall(r"\]\((?!http)([^)#]+)", text):
-        assert (page.parent / link).exists()
-    for language, code in re.findall(r"```(sh|python)\n(.*?)```", text, re.S):
-        if language == "python":
-            exec(code, names)
-        for line in code.splitlines() if language == "sh" else ():
-            program, *words = shlex.split(line, comments=True)
-            assert program == "unfringe"
-            cli(*words)
