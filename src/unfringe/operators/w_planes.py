@@ -50,29 +50,34 @@ def fit_w_planes(grid: Grid, w: Array, weight: Array, error: float, most: int) -
     knots = np.linspace(depth(grid.corner), 0, _KNOTS)
     coarse = Grid((min(grid.shape[0], 256), min(grid.shape[1], 256)), 1.0)
     scales = np.divide(grid.shape, coarse.shape) * grid.pixel
-    depths = depth(np.hypot(scales[0] * coarse.north[:, None], scales[1] * coarse.east))
+    depths = np.sort(
+        depth(np.hypot(scales[0] * coarse.north[:, None], scales[1] * coarse.east)), None
+    )
     mass, edges = np.histogram(np.abs(w), _BINS, weights=weight / weight.sum())
     rates = np.pi * (edges[1:] + edges[:-1])
     tried = np.quantile(depths, np.linspace(0.005, 0.995, 100))
+    # The outer planes do best a little inside the range of depths.
+    deepest, shallowest = np.split(
+        np.quantile(depths, [0.003, 0.02, 0.06, 0.15, 0.98, 0.92, 0.8]), [4]
+    )
 
-    def coherence(first: Array, second: Array) -> Array:
-        """The mean of cos 2πw(z − z′)."""
-        one, other = (np.exp(1j * np.outer(z, rates)) for z in (first, second))
-        return ((one * mass) @ other.conj().T).real
+    def phasors(z: Array) -> Array:
+        """At each rate, as the two parts side by side. The rates are evenly spaced."""
+        turns = np.exp(1j * np.outer(z, [rates[0], rates[1] - rates[0]]))
+        return np.cumprod(turns.repeat([1, _BINS - 1], axis=1), axis=1).view(float)
 
-    def solve(nodes: Array, z: Array) -> tuple[Array, float]:
-        right = coherence(nodes, z)
-        shares = np.linalg.solve(coherence(nodes, nodes) + 1e-9 * np.eye(len(nodes)), right)
+    def solve(nodes: Array, wanted: Array) -> tuple[Array, float]:
+        """For these phasors. The mean of their products is that of cos 2πw(z − z′)."""
+        weighted = (own := phasors(nodes)) * mass.repeat(2)
+        right = weighted @ wanted.T
+        shares = np.linalg.solve(weighted @ own.T + 1e-9 * np.eye(len(nodes)), right)
         return shares, float(np.sqrt(max(1 - (shares * right).sum(axis=0).mean(), 0)))
 
+    tried = phasors(tried)
     for count in range(1, most + 1):
-        # The outer planes do best a little inside the range of depths.
-        choices = [
-            np.linspace(np.quantile(depths, deep), np.quantile(depths, 1 - shallow), count)
-            for deep in (0.003, 0.02, 0.06, 0.15)
-            for shallow in (0.02, 0.08, 0.2)
-        ]
+        choices = [np.linspace(deep, shallow, count) for deep in deepest for shallow in shallowest]
         nodes = min(choices, key=lambda nodes: solve(nodes, tried)[1])
         if (reached := solve(nodes, tried)[1]) <= error:
             break
-    return WPlanes(float(np.ptp(nodes)) / max(count - 1, 1), knots, solve(nodes, knots)[0], reached)
+    table = solve(nodes, phasors(knots))[0]
+    return WPlanes(float(np.ptp(nodes)) / max(count - 1, 1), knots, table, reached)
