@@ -13,7 +13,8 @@ from ring import measure_ring
 import unfringe
 from unfringe.model.result import Result
 from unfringe.model.units import MAS
-from unfringe.report.pictures import draw_map, stretch
+from unfringe.report.pictures import draw_map
+from unfringe.report.view import stretch
 from unfringe.simulation import coverages, skies
 
 
