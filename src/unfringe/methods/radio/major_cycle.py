@@ -157,8 +157,7 @@ class MajorCycle:
     ) -> None:
         self.minor, self.updates, self.rounds = minor, updates, rounds
         self.exact_rounds, self.resumed = exact_rounds, 0
-        # An empty sky starts from the dirty image, which belongs with the PSF.
-        start, found = (start, start.term.unfitted) if start.is_unfitted else start.measured()
+        start, found = start.measured()
         # The minor cycle holds the pixels. Only a state that may be the last has them too.
         self._state = start.with_pixels(None)
         minor.anchor(start.term, found.image, found.misfit)

@@ -16,6 +16,7 @@ from unfringe.methods.radio.measurement.grids import mosaic_grid, radio_grid
 from unfringe.methods.radio.plane import PlaneImager, dish_of
 from unfringe.methods.radio.products.dish_checks import judge_dish
 from unfringe.methods.radio.products.stored import field_tables
+from unfringe.methods.radio.window import fit_field
 from unfringe.model.errors import UnfringeError
 from unfringe.model.job import Job
 from unfringe.model.observation import Observation
@@ -121,7 +122,7 @@ def image_radio(recipe: Recipe, data: Visibilities | VisibilityStream, job: Job)
         result = image_cube(imager, stream, summary, job)
     else:
         imager = replace(imager, aids=aids_of(summary, grid, job)[0])
-        fit = imager.solve(imager.begin(stream, summary, job), job)
+        fit = fit_field(imager, stream, summary, job)
         result, _, overlap = imager.finish(fit, dish_of(fit.state), stream, job)
         if overlap and not job.stopped:
             result = replace(result, parameters=result.parameters | judge_dish(overlap, job))

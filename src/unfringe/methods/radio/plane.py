@@ -116,11 +116,18 @@ class PlaneImager:
         calibrates = job.settings.self_cal != "off" or bool(job.settings.bandpass)
         return make_plan(part, summary, self.grid, job, self.fields, hands and calibrates)
 
-    def begin(self, stream: VisibilityStream, summary: DataSummary, job: Job) -> RadioState:
+    def begin(
+        self, stream: VisibilityStream, summary: DataSummary, job: Job, w_planes: bool = True
+    ) -> RadioState:
         """The data of Stokes I, gridded, with an empty sky."""
         _require_stokes(summary)
         equation = MeasurementEquation(SolutionIntervals.of(summary), summary.frequency)
         plan = replace(self.plan(stream, summary, job, "I"), mask=self.aids.mask)
+        if not w_planes:
+            plan, job.choices = (
+                plan.without_w_planes(),
+                [c for c in job.choices if c[0] != "w-planes"],
+            )
         term = first_sum(plan, replace(equation, chain=self.chain or {}), "gridding")
         open_journal(term, self.recipe, self.aids, job)
         term = term if job.settings.solver == "paper" else _without_sites(term)
@@ -130,15 +137,12 @@ class PlaneImager:
             term = term.with_other(dish, dish.emission)
         return RadioState.of(term)
 
-    def solve(self, state: RadioState, job: Job, neighbour: SkyModel | None = None) -> Fit:
-        """Stokes I. A channel may start from its neighbour's sky."""
+    def solver(self, state: RadioState, job: Job) -> TunedSolver:
+        """The tuned one. A channel is not calibrated on its own."""
         settings, channel = job.settings, self.chain is not None
-        options = SolverOptions.of(self.recipe, settings, job.threads)
-        if settings.solver == "paper":
-            return PaperSolver(state.term, options).solve(job)
         calibrating = Calibrating.of(settings, state.term, self.recipe.allows_points)
-        solver = TunedSolver(
-            options,
+        return TunedSolver(
+            SolverOptions.of(self.recipe, settings, job.threads),
             Calibrating(flagging=calibrating.flagging) if channel else calibrating,
             job,
             free=settings.positivity is None and self.recipe.automatic and not settings.noise_bound,
@@ -146,7 +150,13 @@ class PlaneImager:
             keeps=bool(settings.uncertainty),
             seed=settings.seed,
         )
-        return (channel and shortcut(solver, state, neighbour)) or best_fit(solver, state)
+
+    def solve(self, state: RadioState, job: Job, neighbour: SkyModel | None = None) -> Fit:
+        """Stokes I. A channel may start from its neighbour's sky."""
+        solver = self.solver(state, job)
+        if job.settings.solver == "paper":
+            return PaperSolver(state.term, solver.options).solve(job)
+        return (solver.hasty and shortcut(solver, state, neighbour)) or best_fit(solver, state)
 
     def finish(
         self, fit: Fit, dish: DishTerm | None, stream: VisibilityStream, job: Job

@@ -42,7 +42,7 @@ _CURED = 0.25
 def _again(solver: TunedSolver, fit: Fit, state: RadioState) -> Fit:
     """A new image of this fit's sign, under the equation of this state."""
     choices = tuple(one for one in state.choices if not one.name.startswith("prior"))
-    return solver.signed(fit.positive).image(replace(state, choices=choices).with_pixels(None))
+    return solver.signed(fit.positive).image(replace(state, choices=choices).restarted())
 
 
 def _without_gains(solver: TunedSolver, start: RadioState, fit: Fit) -> Fit:

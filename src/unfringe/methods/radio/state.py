@@ -15,7 +15,7 @@ from unfringe.methods.radio.sky.nodes import spread_nodes
 from unfringe.model.journal import part_of
 from unfringe.model.result import Choice
 from unfringe.model.types import Array, State
-from unfringe.operators.points import no_sources
+from unfringe.operators.points import FLUX, Stamps, no_sources
 
 _NUMBERS = ("examinations", "examined")
 
@@ -87,17 +87,27 @@ class RadioState:
         kept = {name: one for name, one in {**self.records, **records}.items() if one is not None}
         return replace(self, records=kept)
 
-    @property
-    def is_unfitted(self) -> bool:
-        """Whether the sky is empty and the term's sums are therefore its residuals."""
-        return self.term.is_current and self.sky.is_plain and not self.sky.extended.any()
+    def restarted(self, sources: Array | None = None) -> "RadioState":
+        """With no extended emission and these sources, for a new solve.
+
+        Outliers stay as the present sky shows them. Against an empty one the brightest data would
+        pass for outliers, and the dirty image would no longer belong with the PSF.
+        """
+        if not self.equation.flagging:
+            return self.with_pixels(None, sources)
+        fitted, found = self.measured()
+        state, change = fitted.with_pixels(None, sources), -fitted.sky.extended
+        for table, sign in ((fitted.sky.sources, -1), (state.sky.sources, 1)):
+            Stamps(table, change.shape, self.term.plan.uv_max).add(change, sign * table[:, [FLUX]])
+        return replace(state, found=state.term.moved(found, change))
 
     def measured(self, request: Request | None = None) -> tuple["RadioState", Residuals]:
         """With its residuals, by one pass if need be. That also measures the noise anew."""
         term, plan, sky = self.term, self.term.plan, self.sky
         if self.found and not request:
             return self, self.found
-        if self.is_unfitted and not (request or self.examinations):
+        empty = term.is_current and sky.is_plain and not sky.extended.any()
+        if empty and not (request or self.equation.flagging):
             return self, term.unfitted
         found, state = term.residuals(sky, request), self
         if not plan.noise_bound:

@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 
 from unfringe.methods.radio.calibration.examination import Calibrating, updates_for
-from unfringe.methods.radio.deconvolution.admm import AdmmCycle
+from unfringe.methods.radio.deconvolution.admm import BLOCK, AdmmCycle
 from unfringe.methods.radio.deconvolution.atoms import AtomsCycle, cost_for_bound
 from unfringe.methods.radio.deconvolution.mask import DETECTION
 from unfringe.methods.radio.deconvolution.options import SolverOptions
@@ -87,30 +87,30 @@ class TunedSolver:
             why = "the field is likely to hold some" if seen else why
             self.reporter.choose("point sources", value, why if asked is None else "as asked")
         if points and not len(sources):
-            state, found = state.with_pixels(None).measured()
+            state, found = state.restarted().measured()
             allowed = 1 if term.plan.mask is None else term.plan.mask
             sources = plain_points(state.term, found._replace(image=found.image * allowed))
         if self.calibrating.spectra:  # their doubled grid comes and goes before ADMM's arrays
             term.gridded.spectral_moments  # noqa: B018
         minor = AdmmCycle(state.term, self.options, points)
         minor.sources, minor.numbers.excess = sources, level
-        return self._admm(minor, state.with_pixels(None, sources), stage)
+        return self._admm(minor, state.restarted(sources), stage)
 
     def _atoms(self, state: RadioState, level: float, atoms: AtomsCycle) -> Fit:
         """The atoms at this strength; and from them the prior of a method other than SARA."""
-        state, found = state.with_pixels(atoms.current, atoms.sources).measured()
+        fitted = state.with_pixels(atoms.current, atoms.sources)
+        state, found = (fitted if len(atoms.chosen) else state.restarted(atoms.sources)).measured()
         atoms.anchor(state.term, found.image, found.misfit)
         solved, recipe = atoms.solve_for(level, rough=False), self.options.recipe
         if state.term.plan.noise_bound and not self.reporter.stopped:
             search = partial(cost_for_bound, atoms, recipe.unbiased)
             if cost := once(lambda: {"cost": np.array(search())}, self.reporter, "bound")["cost"]:
                 solved = atoms.solve_at(float(cost), recipe.unbiased, rough=True)
-        state, found = state.with_pixels(solved.current, solved.sources).measured()
+        state = state.with_pixels(solved.current, solved.sources).measured()[0]
         if recipe.automatic or not recipe.has_scales:
             return self.run(solved, state, 1, "last image")
         minor = AdmmCycle(state.term, self.options, len(solved.sources) > 0, solved.extended)
         minor.sources, minor.numbers.excess = solved.sources, max(level, 1)
-        minor.anchor(state.term, found.image, found.misfit)
         return self._admm(minor, state, "last image")
 
     def _chosen(self, model: Model) -> list[Choice]:
@@ -127,14 +127,30 @@ class TunedSolver:
         """The same for an image of this sign."""
         return replace(self, options=replace(self.options, positive=positive))
 
+    def _signed_for(self, start: RadioState) -> "TunedSolver":
+        """A positive image would take long to fail where the dirty image is mostly a trough."""
+        term = start.term
+        noise, dirty = term.sums.weight * term.pixel_noise(), term.sums.dirty
+        negative = self.free and -dirty.min() > max(dirty.max(), DETECTION * noise)
+        return self.signed(False) if negative else self
+
+    def _first(self, start: RadioState) -> tuple[Fit, AtomsCycle | None]:
+        if not start.term.psf.sparse:
+            return self._wavelets(start, "imaging", 1.0), None
+        atoms = AtomsCycle(start.term, self.options)
+        return self.run(atoms, start, 2, "finding the emission"), atoms
+
+    def sketch(self, start: RadioState) -> RadioState:
+        """A rough first image with no calibration, which shows where the emission is."""
+        options = self._signed_for(start).options
+        recipe = replace(options.recipe, reweightings=_LEAST_ROUNDS - 1)
+        options = replace(options, recipe=recipe, tolerance=None, iterations=2 * BLOCK)
+        return replace(self, options=options, calibrating=Calibrating())._first(start)[0].state
+
     def image(self, start: RadioState, free: bool = False) -> Fit:
         """The first image, its trials, and the last image. If `free`, they choose the sign."""
-        reporter, recipe, atoms = self.reporter, self.options.recipe, None
-        if sparse := start.term.psf.sparse:
-            atoms = AtomsCycle(start.term, self.options)
-            first = self.run(atoms, start, 2, "finding the emission")
-        else:
-            first = self._wavelets(start, "imaging", 1.0)
+        reporter, recipe, sparse = self.reporter, self.options.recipe, start.term.psf.sparse
+        first, atoms = self._first(start)
         given = not sparse and (start.term.plan.noise_bound or not recipe.automatic)
         if reporter.stopped or given:
             return first
@@ -171,14 +187,10 @@ class TunedSolver:
 
     def solve(self, start: RadioState) -> Fit:
         """From this state, whose sky is empty, and with the sign that its dirty image suggests."""
-        term, reporter, solver = start.term, self.reporter, self
+        term, reporter = start.term, self.reporter
         journal = reporter.journal
         if term.psf.sparse and journal and next(iter(journal.stages), "") == "imaging 1":
             journal.stages.clear()
             why = "the checkpoint's solver invents flux on sparse coverage"
             reporter.choose("resumed", "afresh", why)
-        dirty = term.sums.dirty / term.sums.weight
-        if self.free and -dirty.min() > max(dirty.max(), DETECTION * term.pixel_noise()):
-            solver = self.signed(False)  # a positive image would take long to fail
-        del dirty
-        return solver.image(start, self.free)
+        return self._signed_for(start).image(start, self.free)

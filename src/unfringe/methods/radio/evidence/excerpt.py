@@ -36,13 +36,23 @@ _STRAY, _GROWTH, _MARGIN, _SIDES = 0.005, 1.25, 12, (128, 384)
 _UNEXPLAINED = 0.02
 
 
+def bulk_of(brightness: Array, axis: int) -> Array:
+    """Along one axis: where the bulk of this flux begins, its median, and where it ends."""
+    share = np.cumsum(brightness.sum(axis=1 - axis))
+    return np.searchsorted(share, share[-1] * np.array([_STRAY, 0.5, 1 - _STRAY]))
+
+
+def side_for(extent: float, uv_max: float) -> int:
+    """That of a window for emission over so many pixels."""
+    return 16 * int(np.ceil((_GROWTH * extent + _MARGIN / uv_max) / 16))
+
+
 def _window(brightness: Array, uv_max: float, least: int) -> tuple[slice, ...]:
     """Round the bulk of this flux; or, where that is too wide, round its median."""
     spans = []
     for axis, size in enumerate(brightness.shape):
-        share = np.cumsum(brightness.sum(axis=1 - axis))
-        low, median, high = np.searchsorted(share, share[-1] * np.array([_STRAY, 0.5, 1 - _STRAY]))
-        wanted = 16 * int(np.ceil((_GROWTH * (high - low + 1) + _MARGIN / uv_max) / 16))
+        low, median, high = bulk_of(brightness, axis)
+        wanted = side_for(high - low + 1, uv_max)
         side = min(max(wanted, least), size, _SIDES[1])
         middle = (low + high + 1) // 2 if wanted <= side else median
         start = int(np.clip(middle - side // 2, 0, size - side))

@@ -20,12 +20,11 @@ from unfringe.methods.radio.measurement.plan import Plan
 from unfringe.methods.radio.measurement.psf import (
     MeanPsf,
     Psf,
-    centred,
     filled_share,
     smooth_modes,
 )
 from unfringe.methods.radio.measurement.workers import add
-from unfringe.methods.radio.sky.model import SkyModel
+from unfringe.methods.radio.sky.model import SkyModel, centred
 from unfringe.model.errors import UnfringeError
 from unfringe.model.types import Array
 from unfringe.model.units import LIGHT_SPEED

@@ -31,7 +31,7 @@ _MOST_ERROR, _PLANE_ERROR = 0.1, 0.02
 _MOST_PLANES, _PLANE_BYTES_PER_PIXEL = 32, 50
 #: On a large grid with up to this many visibilities a pixel, passes over the data cost less than an
 #: exact A in double precision would.
-_THIN = 10
+THIN = 10
 #: The hands differ from this χ² per datum on, below which gains for each could not be worthwhile.
 _HANDS_DIFFER = 1.5
 
@@ -73,6 +73,13 @@ class Plan:
     def uv_max(self) -> float:
         """The longest baseline, in cycles a pixel."""
         return self.summary.longest * self.grid.pixel
+
+    def without_w_planes(self) -> "Plan":
+        """For a field that only passes will touch. The PSFs of its w-planes would be wasted."""
+        fields = (
+            replace(f, w_planes=None, modelled=False) if f.w_planes else f for f in self.fields
+        )
+        return replace(self, fields=tuple(fields))
 
     def density_factors(self, data: Visibilities) -> Array:
         """The factor that the weighting puts on each of these visibilities."""
@@ -162,7 +169,7 @@ def _field_term(
     grid = placement.grid
     w_term = _needs_w_term(summary, grid, summary.power / variance, job)
     pixels = grid.shape[0] * grid.shape[1]
-    rough = w_term or (pixels > LARGE and summary.count < _THIN * pixels)
+    rough = w_term or (pixels > LARGE and summary.count < THIN * pixels)
     predictor = Predictor(
         grid,
         placement.beam,

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from unfringe.methods.radio.sky.model import centred
 from unfringe.model.grid import Grid
 from unfringe.model.types import Array
 from unfringe.model.visibilities import Visibilities
@@ -23,12 +24,6 @@ _STRAYS = 0.0002
 _LEAST_HOLE, _RIM = 0.5, 0.005
 #: It gets this many cosines on a side, this many more for each cell, and at most this.
 _COSINES = 12, 3, 48
-
-
-def centred(inner: tuple[int, ...], outer: tuple[int, ...]) -> tuple[slice, ...]:
-    """The part of the outer shape that has the inner one, about the same centre."""
-    starts = np.array(outer) // 2 - np.array(inner) // 2
-    return tuple(map(slice, starts, starts + inner))
 
 
 def filled_share(cells: Array, sample: Visibilities, pixel: float) -> float:

@@ -48,7 +48,7 @@ def _noise(term: DataSum, uncalibrated: bool, job: Job) -> None:
 
 def _calibration(fit: Fit, found: Residuals, job: Job) -> None:
     equation, asked = fit.state.equation, job.settings.self_cal
-    if fit.state.term.traits.direct:
+    if (fit.inner or fit.state).term.traits.direct:
         job.choose("w-term", "on, in every iteration", "the field is too wide for its model")
     if equation.shortest:
         job.choose("baselines in a site", "left out", "they also see flux far beyond the field")

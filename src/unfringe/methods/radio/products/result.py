@@ -20,6 +20,7 @@ from unfringe.methods.radio.products.diagnosis import diagnose
 from unfringe.methods.radio.products.samples import Sampler, restored_error
 from unfringe.methods.radio.products.stokes import linear_maps
 from unfringe.methods.radio.products.stored import equation_tables
+from unfringe.methods.radio.sky.model import padded
 from unfringe.methods.radio.sky.nodes import spread_nodes
 from unfringe.methods.radio.sky.variations import variation_tables, with_means
 from unfringe.methods.radio.state import RadioState
@@ -87,7 +88,8 @@ def _maps(states: dict[str, RadioState], beam: Beam, noise: float) -> dict[str, 
             term.beam
         )
     if "errors" in state.records:
-        error = spread_nodes(state.records["errors"], grid.shape)
+        solved = tuple(state.records.get("window", grid.shape))
+        error = padded(spread_nodes(state.records["errors"], solved), grid.shape, np.inf)
         bright = restore(term.apparent(sky.extended), grid, beam) > _FAINT * noise
         index = state.equation.index + (0 if sky.indices is None else sky.indices)
         for name, values in (("index", index), ("index_error", error)):

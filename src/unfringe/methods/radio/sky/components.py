@@ -24,7 +24,7 @@ from unfringe.operators.points import (
 )
 
 #: In deviations of the noise: the flux that makes a source, and the flux or blur that keeps it.
-_PROMOTED, _DROPPED = 7.0, 4.0
+PROMOTED, _DROPPED = 7.0, 4.0
 #: Texture counts as noise of this part of the extended flux in a square fringe.
 _TEXTURE = 0.05
 #: A peak under a source is its own at this many median deviations of the image about it.
@@ -192,15 +192,15 @@ def revise_sources(
         if source[FLUX] < _DROPPED * least:
             continue
         kept.append(source if major * blur > _DROPPED else _merged(source[None], False))
-    new, members = _clusters(lit, _PROMOTED * noise, index)
+    new, members = _clusters(lit, PROMOTED * noise, index)
     table = np.concatenate([np.array(kept).reshape(-1, SIZED + 1), new])
-    alive = table[:, FLUX] > _PROMOTED * (noise + texture(table, diffuse, uv_max))
+    alive = table[:, FLUX] > PROMOTED * (noise + texture(table, diffuse, uv_max))
     if alone:
         alive &= _stand_alone(table, diffuse, fringe)
     alive[: len(kept)] = True
     alive &= np.cumsum(alive) <= max(MOST_ALONE if alone else MOST_SOURCES, len(kept))
     promoted = np.flatnonzero(alive[len(kept) :])
-    changed = bool((new[promoted, FLUX] > 2 * _PROMOTED * noise).any())
+    changed = bool((new[promoted, FLUX] > 2 * PROMOTED * noise).any())
     table = table[alive][np.argsort(-table[alive, FLUX], kind="stable")]
     alive = np.ones(len(table), bool)
     for first, second in sorted(KDTree(table[:, PLACE]).query_pairs(_NEAR * fringe)):

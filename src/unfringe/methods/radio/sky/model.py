@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,19 @@ from unfringe.operators.points import PLACE, no_sources, share_out
 
 #: The rows and the columns of a part of the grid.
 Window = tuple[slice, ...]
+
+
+def centred(inner: tuple[int, ...], outer: tuple[int, ...]) -> Window:
+    """The part of the outer shape that has the inner one, about the same centre."""
+    starts = np.array(outer) // 2 - np.array(inner) // 2
+    return tuple(map(slice, starts, starts + inner))
+
+
+def padded(image: Array, shape: tuple[int, ...], blank: float = 0.0) -> Array:
+    """The image in the middle of a larger one."""
+    whole = np.full(shape, blank, image.dtype)
+    whole[centred(image.shape, shape)] = image
+    return whole
 
 
 def shifted(sources: Array, window: Window, sign: int = -1) -> Array:
@@ -87,6 +101,17 @@ class SkyModel:
         same = self.extended is other.extended and self.indices is other.indices
         same &= self.variations is other.variations or not (self.variations or other.variations)
         return same and np.array_equal(self.components, other.components)
+
+    def padded(self, shape: tuple[int, ...]) -> "SkyModel":
+        """The same sky on a larger grid with the same centre."""
+        moved = partial(shifted, window=centred(self.extended.shape, shape), sign=+1)
+        return SkyModel(
+            padded(self.extended, shape),
+            moved(self.sources),
+            {number: moved(one) for number, one in self.peeled.items()},
+            None if self.indices is None else padded(self.indices, shape),
+            tuple(one._replace(point=moved(one.point)) for one in self.variations),
+        )
 
     def within(self, window: Window, number: int | None = None) -> "SkyModel":
         """What lies in a window of the grid, with the peeled sources of this field."""
