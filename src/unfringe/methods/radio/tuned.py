@@ -101,7 +101,7 @@ class TunedSolver:
         fitted = state.with_pixels(atoms.current, atoms.sources)
         state, found = (fitted if len(atoms.chosen) else state.restarted(atoms.sources)).measured()
         atoms.anchor(state.term, found.image, found.misfit)
-        solved, recipe = atoms.solve_for(level, rough=False), self.options.recipe
+        solved, recipe = atoms.with_cores(atoms.solve_for(level, rough=False)), self.options.recipe
         if state.term.plan.noise_bound and not self.reporter.stopped:
             search = partial(cost_for_bound, atoms, recipe.unbiased)
             if cost := once(lambda: {"cost": np.array(search())}, self.reporter, "bound")["cost"]:

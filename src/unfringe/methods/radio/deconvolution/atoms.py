@@ -34,8 +34,10 @@ _DESCENT = 6.0
 #: by up to this factor.
 _COMMON = 3.0
 #: Reweighting leaves at most this part of the cost on an atom in use, so that a faint one keeps its
-#: flux (the relaxed lasso, Meinshausen 2007); and this part on new atoms within the emission.
-_RELAXED, _DEEP = 0.15, 0.4
+#: flux (the relaxed lasso, Meinshausen 2007); and this part on any within the emission.
+_RELAXED, _DEEP = 0.15, 0.3
+#: The deviation of a beam, in fringes of the longest baseline.
+_BEAM = 0.45
 #: New atoms in one step; the most in use, beyond which the sky is not sparse.
 _CANDIDATES, _MOST_ATOMS = 300, 1500
 #: Slopes up to this part of the cost are left: in a rough round, and at the end over `--tolerance`.
@@ -154,17 +156,28 @@ class AtomsCycle:
             start = float(np.abs(self.descent).max()) if self.cost == np.inf else self.cost
             self.cost = max(start / _DESCENT, self._wanted_cost())
 
-    def set_cost(self, cost: float, reweighted: bool = False) -> None:
-        """Fix the cost; `reweighted` lowers it for the bright atoms, to unbias their flux."""
-        self.cost, self.fixed, self.reweighted = cost, True, reweighted
+    def set_cost(self, cost: float) -> None:
+        """Fix the cost, the same everywhere."""
+        self.cost, self.fixed, self.reweighted = cost, True, False
         self.weights, self._entry = np.ones(len(self.chosen)), np.ones(self.atoms.shape)
-        if reweighted:
-            scales = self.chosen // self.descent.size
-            strength = np.abs(self.amounts) * self._norms[scales] ** 2 / self._costs[scales]
-            self.weights = _RELAXED * reweighting(strength, 1)
-            fringe = 1 / self.term.plan.uv_max
-            image = np.abs(self.extended + share_out(self.sources, self.atoms.shape))
-            self._entry[gaussian_filter(image, fringe) * 2 * np.pi * fringe**2 > self.noise] = _DEEP
+
+    def _deepen(self) -> None:
+        """Lower the cost within the emission, as CLEAN does within its mask.
+
+        Atoms in use get no favour, so those that fitted only the peaks can give way to wider ones.
+        """
+        width = _BEAM / self.term.plan.uv_max
+        image = np.abs(self.extended + share_out(self.sources, self.atoms.shape))
+        lit = gaussian_filter(image, width) * 2 * np.pi * width**2 > self.noise
+        self._entry = np.where(lit, _DEEP, 1.0)
+        self.weights = self._entry.flat[self.chosen % lit.size]
+
+    def _relax(self) -> None:
+        """Lower the cost of the bright atoms further, to unbias their flux."""
+        self._deepen()
+        scales = self.chosen // self.descent.size
+        strength = np.abs(self.amounts) * self._norms[scales] ** 2 / self._costs[scales]
+        self.weights, self.reweighted = _RELAXED * reweighting(strength, 1), True
 
     def _stamps(self, sources: Array, corners: Array | None = None) -> Stamps:
         return Stamps(sources, self.atoms.shape, self.term.plan.uv_max, corners)
@@ -185,15 +198,18 @@ class AtomsCycle:
         kept = np.abs(atoms[1]) > 1e-6 * self.cost
         self.chosen, self.amounts, self.weights = (column[kept] for column in atoms)
 
-    def revise_sources(self) -> bool:
-        """Move flux between lit pixels and sources, once the cost is low enough to show a jet."""
+    def revise_sources(self, knots: int = 0) -> bool:
+        """Move flux between lit pixels and sources, once the cost is low enough to show a jet.
+
+        Clusters that stand alone are promoted, and so many of the brightest in any case.
+        """
         if not (self.points and self.ready):
             return False
         single, term = self.chosen < self.descent.size, self.term
         lit, diffuse = (
             self.atoms.image(self.chosen[part], self.amounts[part]) for part in (single, ~single)
         )
-        sources, taken, changed = revise_sources(self.sources, lit, diffuse, self.noise, term, True)
+        sources, taken, changed = revise_sources(self.sources, lit, diffuse, self.noise, term, knots)
         steps = -self.amounts * np.isin(self.chosen, taken)
         fall, pushed = self._push(
             self.chosen, steps, self._stamps(self.sources), self._stamps(sources)
@@ -213,7 +229,7 @@ class AtomsCycle:
             np.where(wide, widest - stamps.variances, stamps.variances), 0
         )
         costs[:, [0]] = (
-            (_RELAXED if self.reweighted else 1)
+            (_RELAXED if self.reweighted else self._entry.flat[stamps.centres][:, None])
             * self.cost
             * reweighting(flux * self.reweighted, self.cost)
         )
@@ -336,6 +352,22 @@ class AtomsCycle:
         self.solve_at(cost, False, rough=True).revise_sources()
         return self.solve_at(cost, self.recipe.unbiased, rough)
 
+    def with_cores(self, solved: "AtomsCycle") -> "AtomsCycle":
+        """This plain optimum's branch `solved`, with its brightest knots off the grid.
+
+        Each must lower the misfit as a detection would. Pixels blur a core that lies between them.
+        """
+        plain, sums = self, self.term.sums
+        while True:
+            (rival := plain.branch()).revise_sources(knots=1)
+            if len(rival.sources) <= len(plain.sources):
+                return solved
+            better = rival.solve_at(self.cost, solved.reweighted)
+            noise = self.term.pixel_noise(better.misfit) * sums.weight
+            if solved.misfit - better.misfit < (DETECTION * noise) ** 2 / sums.weight:
+                return solved
+            plain, solved = rival, better
+
     def descend(self, target: float) -> None:
         """Lower the cost in steps to just above this, so that few atoms enter at a time."""
         cost = min(float(np.abs(self.descent).max()), self.cost)
@@ -349,7 +381,9 @@ class AtomsCycle:
         if not reweighted:
             return self
         branch = self.branch()
-        branch.set_cost(cost, reweighted=True)
+        branch._deepen()
+        settle(branch, rough)
+        branch._relax()
         settle(branch, rough)
         return branch
 

@@ -60,7 +60,8 @@ class Deltas:
         """The sources, promoted, merged and dropped; and whether that is a change to speak of."""
         unit, uv_max = self._flux, term.plan.uv_max
         deltas, diffuse = self.layer.kept(admm.threshold), admm.x - self.split.points(admm.x)
-        new, taken, changed = revise_sources(old, deltas * unit, diffuse * unit, noise, term, alone)
+        knots = 0 if alone else None
+        new, taken, changed = revise_sources(old, deltas * unit, diffuse * unit, noise, term, knots)
         flux, peaks = spill(new, diffuse, noise / unit, uv_max)
         new[:, FLUX] += flux * unit
         change = np.zeros_like(deltas)

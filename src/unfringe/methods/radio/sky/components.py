@@ -165,15 +165,15 @@ def _stand_alone(table: Array, diffuse: Array, fringe: float) -> Array:
 
 
 def revise_sources(
-    sources: Array, lit: Array, diffuse: Array, noise: float, term: DataSum, alone: bool
+    sources: Array, lit: Array, diffuse: Array, noise: float, term: DataSum, knots: int | None
 ) -> tuple[Array, Array, bool]:
     """Drop and merge sources, and promote clusters of lit pixels to new ones.
 
     Args:
         lit, diffuse: The part of the image that the solver holds in single pixels, and the rest.
         noise: The deviation of a point source's flux.
-        alone: Whether only clusters that stand alone become sources. Among atoms, lit pixels also
-            stand for the knots of extended emission.
+        knots: The most clusters that become sources though they do not stand alone; None for all.
+            Among atoms, lit pixels also stand for the knots of extended emission.
 
     Returns:
         The sources, the flat indices of the pixels that they have taken over, and whether that
@@ -195,10 +195,12 @@ def revise_sources(
     new, members = _clusters(lit, PROMOTED * noise, index)
     table = np.concatenate([np.array(kept).reshape(-1, SIZED + 1), new])
     alive = table[:, FLUX] > PROMOTED * (noise + texture(table, diffuse, uv_max))
-    if alone:
-        alive &= _stand_alone(table, diffuse, fringe)
+    alive[: len(kept)], most = False, MOST_SOURCES
+    if knots is not None:
+        alone, most = _stand_alone(table, diffuse, fringe), MOST_ALONE
+        alive &= alone | (np.cumsum(alive & ~alone) <= knots)
     alive[: len(kept)] = True
-    alive &= np.cumsum(alive) <= max(MOST_ALONE if alone else MOST_SOURCES, len(kept))
+    alive &= np.cumsum(alive) <= max(most, len(kept))
     promoted = np.flatnonzero(alive[len(kept) :])
     changed = bool((new[promoted, FLUX] > 2 * PROMOTED * noise).any())
     table = table[alive][np.argsort(-table[alive, FLUX], kind="stable")]
