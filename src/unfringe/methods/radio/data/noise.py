@@ -76,6 +76,9 @@ class NoiseEstimator:
         # Where the amplitudes agree and the phases do not, the fault is calibration, not noise.
         first, second = np.abs(values)
         amplitudes = float(np.mean((first - second) ** 2 / stated))
-        estimate = max(amplitudes if estimate > 5 * amplitudes else estimate, self._least)
-        agrees = abs(np.log(estimate)) < max(4 / np.sqrt(used.sum()), 0.15)
+        estimates = np.maximum(
+            [estimate, amplitudes][: 1 + (estimate > 5 * amplitudes)], self._least
+        )
+        agrees = np.abs(np.log(estimates)).min() < max(4 / np.sqrt(used.sum()), 0.15)
+        estimate = float(estimates[-1])
         return 1.0 if self._stated and agrees else min(estimate, self._most)

@@ -15,12 +15,11 @@ from unfringe.operators.compiled import kernel
 
 #: Beyond this z over its level (5σ; noise gets there 4 times in a million) the weight falls as z⁻².
 _OUTLIER = 12.5
-#: Rings of the uv plane to each factor e in length. Flux that the model lacks lifts a whole ring.
-_RINGS = 10
-#: The level of a baseline or a ring leans on the common one as if by this many data.
+#: Rings of the uv plane to each factor e in length, and the fewest data in one. Flux that the model
+#: lacks lifts a whole ring.
+_RINGS, _FEWEST = 10, 6
+#: The level of a baseline leans on the common one as if by this many data.
 _LEANING = 3
-#: A datum dominates at this many times the median signal power.
-_DOMINANT = 30.0
 
 
 class Tally(NamedTuple):
@@ -45,6 +44,17 @@ class Tally(NamedTuple):
         return int(self.baseline.sum())
 
 
+def _rings(data: Visibilities, used: Array) -> Array:
+    """The ring of each datum. Thin ones are joined, as the few shortest baselines hold the flux."""
+    rings = (np.log(data.u**2 + data.v**2 + 1e-6) * (_RINGS / 2)).astype(int)
+    rings -= rings.min()
+    joined, number, held = [], 0, 0.0
+    for count in np.bincount(rings, used).tolist():
+        joined.append(number)
+        number, held = (number + 1, 0) if held + count >= _FEWEST else (number, held + count)
+    return np.minimum(joined, max(number - 1, 0))[rings]
+
+
 def outlier_weights(
     data: Visibilities, intervals: SolutionIntervals | None, squares: Array, least: float
 ) -> Array:
@@ -53,19 +63,15 @@ def outlier_weights(
     logs = np.log(np.where(used, squares / 2, 1), dtype=np.float32, casting="unsafe")
     logs = np.clip(logs, np.log(least) - 20, np.log(least) + 80) * used
     common = logs.sum(dtype=float) / max(used.sum(), 1)
-    rings = (np.log(data.u**2 + data.v**2 + 1e-6) * (_RINGS / 2)).astype(int)
     level = np.full(len(data), max(common, np.log(least) - np.euler_gamma))
-    for group in [rings - rings.min()] + ([intervals.baselines(data)[0]] if intervals else []):
-        means = (np.bincount(group, logs) + _LEANING * common) / (
-            np.bincount(group, used) + _LEANING
+    baselines = [(intervals.baselines(data)[0], _LEANING)] if intervals else []
+    for group, leaning in [(_rings(data, used), 0), *baselines]:
+        counts = np.maximum(np.bincount(group, used) + leaning, 1)
+        np.maximum(
+            level, ((np.bincount(group, logs) + leaning * common) / counts)[group], out=level
         )
-        np.maximum(level, means[group], out=level)
     limit = 2 * _OUTLIER * np.exp(level + np.euler_gamma)
-    # A few very short baselines may hold all that is known of the flux, and the prior pulls hardest
-    # against them. They are no outliers while the model has most of their signal.
-    signal = data.weight * np.abs(data.values) ** 2
-    spared = signal > np.maximum(_DOMINANT * np.median(signal[::7]), 4 * squares)
-    return np.where(spared, 1, (limit / np.maximum(squares, limit)) ** 2)
+    return (limit / np.maximum(squares, limit)) ** 2
 
 
 @kernel

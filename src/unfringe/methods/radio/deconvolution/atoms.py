@@ -209,7 +209,9 @@ class AtomsCycle:
         lit, diffuse = (
             self.atoms.image(self.chosen[part], self.amounts[part]) for part in (single, ~single)
         )
-        sources, taken, changed = revise_sources(self.sources, lit, diffuse, self.noise, term, knots)
+        sources, taken, changed = revise_sources(
+            self.sources, lit, diffuse, self.noise, term, knots
+        )
         steps = -self.amounts * np.isin(self.chosen, taken)
         fall, pushed = self._push(
             self.chosen, steps, self._stamps(self.sources), self._stamps(sources)
