@@ -193,3 +193,12 @@ def test_real_jets_keep_their_flux(public, name, flux, tolerance, left_out, angl
         jet_ = result.image * (grid.radius > 3 * result.beam.major)
         direction = np.arctan2((jet_ * grid.east).sum(), (jet_ * grid.north[:, None]).sum())
         assert np.degrees(direction) == pytest.approx(angle, abs=10)
+
+
+def test_the_core_of_a_jet_leaves_the_grid():
+    """Pixels would blur it, as it lies between them; and with its jet it does not stand alone."""
+    plan = tracks(12, 20)
+    jet = [(0.15, 0.5 + 1.5 * k, 0.5 + 0.7 * k, 2.5 + k) for k in range(1, 5)]
+    data = observe(plan, gaussians(plan, [(1.0, 0.5, 0.5, 0), *jet]), 0.02)
+    core = unfringe.image(data, size=64, pixel="1arcsec").components[0]
+    assert (core.flux, core.east_mas / 1e3) == pytest.approx((1.0, 0.5), abs=0.08)

@@ -57,3 +57,15 @@ def test_what_got_worse_is_named():
     rows = {"a": good, "b": good | {"db": 28.0}, "c": good | {"right": False}, "d": good}
     baseline = dict.fromkeys("abc", good) | {"d": good | {"verdict": "doubtful"}}
     assert [line[0] for line in tables.regressions(rows, baseline)] == ["b", "c"]
+
+
+def test_the_few_shortest_baselines_of_a_wide_disc_are_no_outliers(public):
+    """They hold 80% of its flux, which the first image lacks."""
+    one = draw(2118)
+    assert abs(judging.score(one, judging.image(one))["flux"]) < 0.1
+
+
+def test_pure_noise_is_not_taken_for_unknown_phases(public):
+    """By chance its amplitudes scatter far less than its values."""
+    result = judging.image(draw(4130))
+    assert result.parameters["variance"] == 1 and not result.image.any()

@@ -35,7 +35,7 @@ _DESCENT = 6.0
 _COMMON = 3.0
 #: Reweighting leaves at most this part of the cost on an atom in use, so that a faint one keeps its
 #: flux (the relaxed lasso, Meinshausen 2007); and this part on any within the emission.
-_RELAXED, _DEEP = 0.15, 0.3
+_RELAXED, _DEEP = 0.15, 0.4
 #: The deviation of a beam, in fringes of the longest baseline.
 _BEAM = 0.45
 #: New atoms in one step; the most in use, beyond which the sky is not sparse.

@@ -12,6 +12,8 @@ from unfringe.methods.radio.major_cycle import MinorCycle
 from unfringe.methods.radio.products.bootstrap import solver_error
 from unfringe.methods.radio.products.checks import unmeasured_flux
 from unfringe.methods.radio.products.hidden import HiddenSky, Sight
+from unfringe.methods.radio.sky.model import padded
+from unfringe.methods.radio.sky.variations import with_means
 from unfringe.methods.radio.state import RadioState
 from unfringe.model.grid import Grid
 from unfringe.model.job import Job
@@ -53,6 +55,7 @@ class Sampler:
     Attributes:
         pulls: See `station_pulls`.
         halo: One deviation of the flux that rests on a few baselines, or on none.
+        shape: That of the whole field. The rest are of the window that was solved.
     """
 
     minor: MinorCycle
@@ -62,6 +65,7 @@ class Sampler:
     sight: Sight
     hidden: HiddenSky
     halo: Array
+    shape: tuple[int, int]
 
     @classmethod
     def of(
@@ -76,6 +80,9 @@ class Sampler:
         """For a fit that has kept its solver, and whose state has all the data."""
         assert fit.minor
         state = fit.state.measured()[0]
+        if fit.inner:
+            state, found = with_means(fit.inner.measured()[0]).measured()
+            left, residual = LeftErrors.of(state.term, found), found.image / state.term.sums.weight
         term, plan, image = state.term, state.term.plan, state.sky.image
         gain, allowed = (1.0 if one is None else one for one in (term.beam, plan.mask))
         sight = Sight(term.psf.circulant, plan.uv_max, noise, gain, allowed)
@@ -86,10 +93,12 @@ class Sampler:
             tell_of_bound(term.most_seen(image), unseen, job)
         folds = np.std(fit.evidence.fluxes, ddof=1) if fit.evidence else 0.0
         halo = hidden.halo * np.hypot(folds, UNSURE * unseen) / (term.most_seen(hidden.halo) or 1)
-        return cls(fit.minor, state, left, pulls, sight, hidden, halo)
+        return cls(
+            fit.minor, state, left, pulls, sight, hidden, halo, fit.state.term.plan.grid.shape
+        )
 
     def __call__(self, generator: np.random.Generator) -> Array:
         error = solver_error(self.minor, self.state, self.left, generator)
         error *= generator.choice([-1, 1])
         error += self.hidden.draw(generator) + generator.standard_normal() * self.halo
-        return displaced(self.state.sky, self.pulls, generator).image + error
+        return padded(displaced(self.state.sky, self.pulls, generator).image + error, self.shape)
