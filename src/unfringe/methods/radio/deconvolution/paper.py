@@ -15,10 +15,12 @@ from unfringe.model.job import Reporter
 from unfringe.model.types import Array, State
 from unfringe.model.visibilities import concatenate
 from unfringe.operators.fourier import Gridder, Nufft
-from unfringe.priors.shrinkage import magnitude, project_ball, shrink
+from unfringe.priors.shrinkage import magnitude, project_ball, reweighting, shrink
 from unfringe.solvers.sdmm import Sdmm, Term
 
 _PENALTY = 1e-3  # β
+#: The paper gives no schedule. The authors' program reweights five times, with δ a tenth each time.
+_REWEIGHTINGS, _SOFTENING_FALL = 5, 10
 _NUMBERS = ("history", "round", "round_began", "objective", "converged")
 
 
@@ -31,9 +33,12 @@ class PaperSolver:
 
     Args:
         analysis: Another implementation of the recipe's Ψᵀ.
+        blocks: Cut the data into so many runs of rows, each with a bound of its own (eq. 29).
     """
 
-    def __init__(self, term: DataSum, options: SolverOptions, analysis: Any = None) -> None:
+    def __init__(
+        self, term: DataSum, options: SolverOptions, analysis: Any = None, blocks: int = 1
+    ) -> None:
         self.term, self.options, self.recipe = term, options, (recipe := options.recipe)
         (field,), grid, sums = term.plan.fields, term.plan.grid, term.sums
         data = concatenate([partition().whole() for partition in field.partitions])
@@ -43,8 +48,10 @@ class PaperSolver:
             else Gridder(grid, data.u, data.v, data.w, field.imager.accuracy / 100, options.threads)
         )
         # Whitened, and scaled so that Φ†Φ has a unit diagonal.
-        root = np.sqrt(data.weight * field.imager.weights.of(data) / term.sums.weight)
-        self.values = root * data.values
+        taper = np.broadcast_to(field.imager.weights.of(data), len(data))
+        root = np.sqrt(data.weight * taper / term.sums.weight)
+        self.values = np.array_split(root * data.values, blocks)
+        self._shares = np.array([one.sum() for one in np.array_split(taper, blocks)]) / taper.sum()
         self.analysis = analysis or recipe.analysis(grid.shape, options.threads)
         self.weights: Array | float = 1.0
         dirty = term.apparent(sums.dirty) / term.sums.weight
@@ -59,7 +66,7 @@ class PaperSolver:
             Term(
                 lambda x: root * fourier.forward(term.apparent(x)),
                 lambda r: term.apparent(fourier.adjoint(root * r)),
-                lambda r: project_ball(r, self.values, np.sqrt(self.term.bound / term.sums.weight)),
+                self._project,
             ),
         ]
         self.positive = options.positive
@@ -68,11 +75,38 @@ class PaperSolver:
         self.sdmm = Sdmm(terms, np.zeros(grid.shape))
         self.history: list[float] = []
         self.round, self.round_began, self.objective, self.converged = 0, 0, np.inf, False
+        self.rounds, self.softening = 1 + _REWEIGHTINGS * bool(recipe.reweightings), 0.0
 
     @property
     def image(self) -> Array:
         """The current image, with the constraint applied."""
         return np.maximum(self.sdmm.x, 0) if self.positive else self.sdmm.x
+
+    def _radii(self) -> Array:
+        """ε of each block. The mean of its χ² goes as its size, and the margin as the root."""
+        term = self.term
+        mean = min(term.equation.variance * term.sums.expected, term.bound)
+        bounds = self._shares * mean + np.sqrt(self._shares) * (term.bound - mean)
+        return np.sqrt(bounds / term.sums.weight)
+
+    def _project(self, model: Array) -> Array:
+        """Eq. 26 for each block, which gives the same iterates as the R terms of eq. 30."""
+        parts = np.array_split(model, len(self.values))
+        return np.concatenate(list(map(project_ball, parts, self.values, self._radii())))
+
+    def _residuals(self) -> Array:
+        parts = np.array_split(self.sdmm.outputs[1], len(self.values))
+        return np.array([np.linalg.norm(y - x) for y, x in zip(self.values, parts, strict=True)])
+
+    def _reweight(self) -> None:
+        """As the authors' program: δ starts at the coefficients' deviation, and ends at σ√(M/D)."""
+        image, count = self.image, sum(map(len, self.values))
+        coefficients = self.analysis.forward(image)
+        # σ is that of a complex visibility, where the rows of Φ have unit norm.
+        sigma = self.term.pixel_noise() * np.sqrt(2 * count / image.size)
+        wanted = self.softening / _SOFTENING_FALL or coefficients.std()
+        self.softening = float(max(wanted, sigma * np.sqrt(count / coefficients.size)))
+        self.weights = reweighting(magnitude(coefficients, self.recipe.group_axis), self.softening)
 
     def _take_variance(self, variance: float) -> None:
         self.term = self.term.under(replace(self.term.equation, variance=variance))
@@ -87,9 +121,9 @@ class PaperSolver:
             estimator = term.plan.estimator
             model = term.predict(SkyModel(self.image), estimator.pairs)
             self._take_variance(estimator.variance(term.equation, model))
-        ratio = history[-1] * term.sums.expected / self.term.bound
+        ratio = float(np.max(self._residuals() / self._radii()))
         steady = done > 3 and abs(self.objective - last) <= change * last
-        self.converged = bool(steady and abs(ratio**0.5 - 1) <= min(100 * change, 0.1))
+        self.converged = bool(steady and abs(ratio - 1) <= min(100 * change, 0.1))
         stalled = done > 21 and abs(history[-20] / history[-1] - 1) < change
         return (
             self.converged
@@ -99,28 +133,25 @@ class PaperSolver:
 
     def step(self) -> Status:
         """One iteration, and new weights at the end of a round."""
-        term, recipe = self.term, self.recipe
+        sums = self.term.sums
         self.sdmm.step()
-        residual = np.linalg.norm(self.values - self.sdmm.outputs[1])
-        self.history.append(residual**2 * term.sums.weight / term.sums.expected)
+        self.history.append(np.sum(self._residuals() ** 2) * sums.weight / sums.expected)
         if self._round_ends():
             self.round, self.round_began, self.objective = self.round + 1, len(self.history), np.inf
-            if self.round < recipe.rounds:
-                self.weights = recipe.weights(
-                    self.analysis.forward, self.image, self.round, self.term.pixel_noise()
-                )
-        return Status(self.round == recipe.rounds, self.round / recipe.rounds, self.history[-1])
+            if self.round < self.rounds:
+                self._reweight()
+        return Status(self.round >= self.rounds, self.round / self.rounds, self.history[-1])
 
     def state(self) -> State:
         """All that is needed to go on."""
-        own = {name: np.array(getattr(self, name)) for name in (*_NUMBERS, "weights")}
+        own = {name: np.array(getattr(self, name)) for name in (*_NUMBERS, "weights", "softening")}
         return own | self.sdmm.state() | {"variance": np.array(self.term.equation.variance)}
 
     def restore(self, state: State) -> None:
         """Take up a saved state."""
         for name in _NUMBERS:
             setattr(self, name, state[name].tolist())
-        self.weights = state["weights"]
+        self.weights, self.softening = state["weights"], float(state.get("softening", 0))
         self._take_variance(float(state["variance"]))
         self.sdmm.restore(state)
 

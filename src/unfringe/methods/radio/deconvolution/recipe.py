@@ -1,4 +1,4 @@
-"""What tells the eight radio methods apart, and the reweighting that both solvers follow."""
+"""What tells the eight radio methods apart, and the tuned solver's reweighting."""
 
 from dataclasses import dataclass
 
