@@ -23,25 +23,30 @@ def reproduce(
     /,
     *,
     full: bool = False,
+    only: str | None = None,
+    trials: int | None = None,
     data: Path | None = None,
     output: Output = None,
     json: bool = False,
     overwrite: bool = False,
 ) -> None:
-    """Repeat the main experiment of a paper, and show our figures beside the published ones.
+    """Repeat the experiments of a paper, and show our figures beside the published ones.
 
     Args:
         paper: carrillo (purify), birdi (trilinear), auria (tensor), thiebaut (point-sources) or
             moscoso (gelma).
         full: The paper's sizes and more trials: minutes, where the quick form takes seconds.
+        only: Run only these of the paper's experiments, by name and with commas.
+        trials: How many draws of the data to average over, where the paper has a curve or a mean.
         data: A folder with the paper's own images; by default $UNFRINGE_DATA. Without them,
             generated skies are used.
-        output: Also draw the tables as a figure, in this PNG file.
+        output: Also draw the images beside their truths, and the curves, in this PNG file.
         json: Print one JSON object.
         overwrite: Replace an existing figure.
     """
-    from unfringe.io.files import check_writable
-    from unfringe.reproduce.tables import Experiment, lines, write_figure
+    from unfringe.io.files import atomically, check_writable
+    from unfringe.reproduce.experiment import Experiment, run
+    from unfringe.reproduce.tables import lines
 
     found = [
         name
@@ -50,18 +55,24 @@ def reproduce(
     ]
     if len(found) != 1:
         raise UnfringeError(f"there is no paper '{paper}'; use one of {', '.join(_PAPERS)}")
+    if trials is not None and trials < 1:
+        raise UnfringeError(f"--trials is {trials}; give one or more")
     if output:
         check_writable(output, overwrite)
     folder = data or (
         Path(os.environ["UNFRINGE_DATA"]) if os.environ.get("UNFRINGE_DATA") else None
     )
+    parts = import_module(f"unfringe.reproduce.{found[0]}").PARTS
     with progress_bar() as progress:
-        tables = import_module(f"unfringe.reproduce.{found[0]}").run(
-            Experiment(full, folder, progress)
-        )
+        findings = run(parts, Experiment(full, folder, progress, trials), only)
+    tables = [*findings.tables, findings.summary]
     if json:
         print_json({"paper": found[0], "full": full, "tables": [asdict(table) for table in tables]})
     for line in [] if json else lines(tables):
         say(line)
     if output:
-        write_figure(tables, output, overwrite)
+        from unfringe.report.pictures import figure_bytes
+        from unfringe.reproduce.drawing import draw
+
+        with atomically(output, overwrite) as scratch:
+            scratch.write_bytes(figure_bytes(draw(findings)))

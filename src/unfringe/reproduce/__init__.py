@@ -1,1 +1,1 @@
-"""The main experiment of each paper, beside its published values."""
+"""The experiments of each paper, beside its published values."""

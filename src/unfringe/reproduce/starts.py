@@ -1,6 +1,6 @@
 """Random starts, as the two papers on triple products use them."""
 
-from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,11 +21,31 @@ def random_starts(
     return unit_flux(generator.random((count, *grid.shape)) * taper)
 
 
-def best_of_each(
-    problem: TripleProblem, starts: Array, groups: Sequence[slice], sweeps: int
-) -> list[Array]:
-    """For each group of the starts, the image that fits best under positivity alone."""
-    solver = BlockSolver(problem, starts)
-    solver.solve(Schedule(sweeps, steps=25, tolerance=1e-3), Job())
-    misfits, images = solver.objective(), solver.image
-    return [images[group][misfits[group].argmin()] for group in groups]
+class Ends(NamedTuple):
+    """The image that each start led to, and its misfit."""
+
+    images: Array
+    misfits: Array
+
+    def best(self, count: int | None = None) -> Array:
+        """The image that fits best, of the first so many."""
+        return self.images[self.misfits[:count].argmin()]
+
+
+def descend(problem: TripleProblem, starts: Array, schedule: Schedule) -> Ends:
+    """Follow each start under positivity alone, until it meets the rule for stopping by itself."""
+    solver, going = BlockSolver(problem, starts), np.arange(len(starts))
+    ends = Ends(np.empty(starts.shape), np.empty(len(starts)))
+    for left in reversed(range(schedule.sweeps)):
+        old = np.array(solver.images)
+        solver.solve(schedule._replace(sweeps=1), Job())
+        new = np.array(solver.images)
+        change, size = np.linalg.norm([new - old, new], axis=(-2, -1))
+        moving = (change > schedule.tolerance * size).any(axis=0) & (left > 0)
+        if not moving.all():
+            ends.images[going], ends.misfits[going] = solver.image, solver.objective()
+            solver.keep(moving)
+            going = going[moving]
+        if not len(going):
+            break
+    return ends

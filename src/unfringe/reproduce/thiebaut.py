@@ -1,7 +1,7 @@
 """Thiébaut, Soulez & Denis (2013): three priors on a cluster of stars, and ADMM's penalty."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,7 +20,8 @@ from unfringe.model.types import Array
 from unfringe.model.units import LIGHT_SPEED, MAS
 from unfringe.model.visibilities import Visibilities
 from unfringe.operators.fourier import point_phasors
-from unfringe.reproduce.tables import GENERATED, Experiment, Table, beside_the_paper
+from unfringe.reproduce.experiment import Experiment, Findings, Gallery, Parts
+from unfringe.reproduce.tables import GENERATED, Table
 from unfringe.simulation.coverages import referenced_baselines
 from unfringe.simulation.observe import add_noise
 from unfringe.simulation.skies import star_cube, star_field
@@ -38,6 +39,8 @@ _SECONDS = {
     "eta": None, "balance": None,
 }  # fmt: skip
 _MOST_TRIALS = 800
+_NOTES = [f"{GENERATED} The paper's field was random too, with spectra of Jacoby et al. (1984)."]
+_SUPPORT = "Debiasing keeps the pixels above a quarter of the faintest star's true flux."
 
 
 class Cluster(NamedTuple):
@@ -71,30 +74,86 @@ def cluster(seed: int, full: bool = True, on_grid: bool = True, colour: float = 
     )
 
 
-def _trial(field: Cluster, prior: str) -> list[float]:
-    """The columns of `_HEADS`, after the first."""
-    spectra = Spectra.of(field.data)
-    truth = star_cube(field.grid.shape[0], field.places, field.spectra)
-    cube = sparse_cube(spectra, field.grid, prior, Job())[0]
-    flux, true = cube.mean(axis=0), truth.any(axis=0)
-    faintest, false = truth.mean(axis=0)[true].min(), flux[~true]
-    # As in the paper, the support is cut at a flux between the false sources and the true.
-    support = np.argsort(-flux.ravel())[: min(int((flux > faintest / 4).sum()), spectra.u.shape[1])]
-    cubes = cube, debias(spectra, field.grid, support)
-    errors = [float(np.linalg.norm(one - truth) / np.linalg.norm(truth)) for one in cubes]
-    return [np.sum(flux[true] > false.max()), np.sum(false > 0), false.max() / faintest, *errors]
+class _Trial(NamedTuple):
+    """The true cube, that of one prior, and the same debiased."""
+
+    truth: Array
+    cube: Array
+    debiased: Array
+
+    @classmethod
+    def of(cls, field: Cluster, prior: str) -> "_Trial":
+        spectra = Spectra.of(field.data)
+        cube = sparse_cube(spectra, field.grid, prior, Job())[0]
+        # The paper too sets this cut by looking at the truth.
+        flux, cut = cube.mean(axis=0), field.spectra.mean(axis=0).min() / 4
+        support = np.argsort(-flux.ravel())[: min(int((flux > cut).sum()), spectra.u.shape[1])]
+        truth = star_cube(field.grid.shape[0], field.places, field.spectra)
+        return cls(truth, cube, debias(spectra, field.grid, support))
+
+    def fluxes(self) -> tuple[Array, Array]:
+        """The mean flux found at the stars, and elsewhere, over that of the faintest star."""
+        true = self.truth.any(axis=0)
+        flux = self.cube.mean(axis=0) / self.truth.mean(axis=0)[true].min()
+        return flux[true], flux[~true]
+
+    def scores(self) -> list[float]:
+        """The columns of `_HEADS`, after the first."""
+        (true, false), norm = self.fluxes(), np.linalg.norm
+        errors = [float(norm(one - self.truth) / norm(self.truth)) for one in self[1:]]
+        return [int(np.sum(true > false.max())), int(np.sum(false > 0)), false.max(), *errors]
 
 
-def _priors(experiment: Experiment) -> Table:
-    seeds, rows = range(2 if experiment.full else 1), []
+def _histograms(trials: dict[str, _Trial]) -> Table:
+    """Figs. 3 and 4."""
+    edges = [1e-30, 0.1, 0.3, 1, 3, np.inf]
+    columns = {
+        f"{prior}, {kind}": np.histogram(flux, edges)[0].tolist()
+        for prior, trial in trials.items()
+        for kind, flux in zip(("true", "false"), trial.fluxes(), strict=True)
+    }
+    labels = ["under 0.1", "0.1 to 0.3", "0.3 to 1", "1 to 3", "over 3"]
+    rows = list(map(list, zip(labels, *columns.values(), strict=True)))
+    heads = ["flux over the faintest star's", *columns]
+    return Table("Lit pixels of the first field, by mean flux", heads, rows, logarithmic=True)
+
+
+def _pictures(trials: dict[str, _Trial]) -> list[Gallery | Table]:
+    """Fig. 1, and Fig. 2 for the brightest star and the middle one."""
+    truth, _, debiased = trials["joint"]
+    cubes = {prior: trial.cube for prior, trial in trials.items()} | {"joint, debiased": debiased}
+    flux, images = truth.sum(axis=0), {name: cube.sum(axis=0) for name, cube in cubes.items()}
+    pictures: list[Gallery | Table] = [Gallery("Fig. 1: total flux", flux, images, 2, errors=False)]
+    stars = np.argsort(-flux.ravel())[: np.count_nonzero(flux)]
+    for name, star in (("brightest", stars[0]), ("median", stars[len(stars) // 2])):
+        spectra = [cube.reshape(len(cube), -1)[:, star] for cube in (truth, *cubes.values())]
+        rows = np.transpose([np.arange(len(truth)), *spectra]).tolist()
+        pictures.append(Table(f"Spectrum of the {name} star", ["channel", "truth", *cubes], rows))
+    return pictures
+
+
+def _priors(experiment: Experiment) -> Findings:
+    """Figs. 1 to 4."""
+    seeds, rows = experiment.seeds(2), []
+    first: dict[str, _Trial] = {}
     cases = [*((prior, prior, _COLOUR) for prior in PRIORS), ("grey, twice the colour", "grey", 1)]
     for title, prior, colour in experiment.each("priors", cases):
-        fields = [cluster(seed, experiment.full, colour=colour) for seed in seeds]
-        rows.append([title, *np.mean([_trial(field, prior) for field in fields], axis=0).tolist()])
-    channels, stars = fields[0].spectra.shape
-    notes = [f"{GENERATED} The paper's field was random too, with spectra of Jacoby et al. (1984)."]
-    title = f"{stars} stars in {channels} channels, mean of {len(fields)} fields"
-    return Table(title, _HEADS, rows, notes, logarithmic=True)
+        scores = []
+        for seed in seeds:
+            trial = _Trial.of(field := cluster(seed, experiment.full, colour=colour), prior)
+            first.setdefault(prior, trial)
+            scores.append(trial.scores())
+        rows.append([title, *np.mean(scores, axis=0).tolist()])
+    title = "{1} stars in {0} channels, mean of {2} fields".format(*field.spectra.shape, len(seeds))
+    joint, separable, grey = (dict(zip(_HEADS, row, strict=True)) for row in rows[:3])
+    claims = [
+        ["1, 3, 4", f"stars above all false, {one['prior']}", published, f"{one[_HEADS[1]]:g}"]
+        for one, published in ((joint, "all"), (grey, "all"), (separable, "a few"))
+    ]
+    errors = f"{separable['error']:.0%}, {joint['error']:.0%}, {joint['debiased']:.0%}"
+    claims.append(["2", "error: separable, joint, debiased", "large, small, unseen", errors])
+    tables = [Table(title, _HEADS, rows, _NOTES, logarithmic=True), _histograms(first)]
+    return Findings(tables, claims, [_SUPPORT], _pictures(first))
 
 
 def joint_problem(field: Cluster) -> SparseProblem:
@@ -108,32 +167,37 @@ def best_penalty(problem: SparseProblem) -> float:
     return 0.5 * float(np.mean(problem.spectra.noise**2))
 
 
-def _converge(solver: SplittingAdmm, most: int) -> tuple[float, list[float]]:
-    """The iterations, with retries, to φ = 1e-3 (∞ if it takes over `most`), and φ at each."""
+def _converge(solver: SplittingAdmm) -> tuple[float, list[float]]:
+    """The iterations, with retries, to φ = 1e-3 (∞ if they run out), and φ at each."""
     curve: list[float] = []
-    while solver.trials < most and solver.last.distance > 1e-3:
+    while solver.trials < _MOST_TRIALS and solver.last.distance > 1e-3:
         distance = solver.step()
         curve += [distance] * (solver.trials - len(curve))
     return solver.trials if solver.last.distance <= 1e-3 else np.inf, curve
 
 
-def _penalties(experiment: Experiment) -> tuple[Table, dict[str, float]]:
-    """Fig. 5, and the iterations that each rule took."""
+def _penalties(experiment: Experiment) -> Findings:
+    """Fig. 5."""
     problem = joint_problem(cluster(0, experiment.full, colour=_COLOUR))
     best = best_penalty(problem)
     rules: list[str | float] = [best / 3, best, best * 10 / 3, "alt", "alt", "eta", "balance"]
     solver, marks = paper_solver(problem, "alt"), (10, 30, 100, 200, 400, _MOST_TRIALS)
-    counts, columns = {}, []
-    for name, rule in experiment.each("penalties", list(zip(_SECONDS, rules, strict=True))):
-        slack = 3 if name.endswith("τ = 3") else 1.2
-        counts[name], curve = _converge(replace(solver, rule=rule, slack=slack), _MOST_TRIALS)
+    claims, columns = [], []
+    for (name, seconds), rule in experiment.each(
+        "penalties", list(zip(_SECONDS.items(), rules, strict=True))
+    ):
+        count, curve = _converge(replace(solver, rule=rule, slack=3 if "τ = 3" in name else 1.2))
         columns.append([curve[mark - 1] if mark <= len(curve) else None for mark in marks])
+        ours = f"{count:g} iterations" if count < np.inf else f"over {_MOST_TRIALS}"
+        accepted = f"{ours}, {len(set(curve))} accepted"  # a retry repeats its iteration's φ
+        claims.append(["5", name, f"{seconds} s" if seconds else "oscillates", accepted])
     rows = list(map(list, zip(marks, *columns, strict=True)))
     title = "φ of eq. 41 under each rule for ρ, until it reaches 1e-3"
-    return Table(title, ["iterations with retries", *counts], rows, logarithmic=True), counts
+    heads = ["iterations with retries", *_SECONDS]
+    return Findings([Table(title, heads, rows, _NOTES, logarithmic=True)], claims)
 
 
-def _inexact() -> Table:
+def _inexact(experiment: Experiment) -> Findings:
     """Appendix B, on a tiny field, as an inexact step costs several products."""
     field = cluster(0, full=False, colour=_COLOUR)
     problem = joint_problem(field._replace(data=field.data.take(np.s_[::5])))
@@ -144,34 +208,22 @@ def _inexact() -> Table:
         products.append(1)
         return exact.normal(cube)
 
-    for name, z_step in (
-        ("exact", exact.z_step),
-        ("eq. 29", ConjugateStep(counted, exact.target)),
-        ("eq. B1", ConjugateStep(counted, exact.target, summable=(1e-2 * scale, 0.97))),
-    ):
+    steps: dict[str, Any] = {
+        "exact": exact.z_step,
+        "eq. 29": ConjugateStep(counted, exact.target),
+        "eq. B1": ConjugateStep(counted, exact.target, summable=(1e-2 * scale, 0.97)),
+    }
+    for name, z_step in experiment.each("z-steps", steps.items()):
         products.clear()
         solver = replace(exact, z_step=z_step)
-        count = _converge(solver, _MOST_TRIALS)[0]
+        count = _converge(solver)[0]
         objective = problem.objective(solver.last.x)
         least = least or objective
         rows.append([name, count, len(products) or count, f"{objective / least:.4f}"])
     heads = ["z-step", "iterations", "products with HᵀH", "objective over the exact step's"]
-    return Table("ADMM with a constant ρ, on 20 stars in 4 channels", heads, rows)
+    table = Table("ADMM with a constant ρ, on 20 stars in 4 channels", heads, rows, _NOTES)
+    claim = ["App. B", "ADMM under eq. B1", "converges (proved, not run)", f"{count:g} iterations"]
+    return Findings([table], [claim])
 
 
-def run(experiment: Experiment) -> list[Table]:
-    """Figs. 1 to 5 and Appendix B, on the paper's field or in the quick form a small one."""
-    priors, (penalties, counts), inexact = _priors(experiment), _penalties(experiment), _inexact()
-    joint, separable, grey = (dict(zip(_HEADS, row, strict=True)) for row in priors.rows[:3])
-    rows = [
-        ["1, 3, 4", f"stars above all false, {one['prior']}", published, f"{one[_HEADS[1]]:g}"]
-        for one, published in ((joint, "all"), (grey, "all"), (separable, "a few"))
-    ]
-    errors = f"{separable['error']:.0%}, {joint['error']:.0%}, {joint['debiased']:.0%}"
-    rows.append(["2", "error: separable, joint, debiased", "large, small, unseen", errors])
-    for name, seconds in _SECONDS.items():
-        ours = f"{counts[name]:g} iterations" if counts[name] < np.inf else f"over {_MOST_TRIALS}"
-        rows.append(["5", name, f"{seconds} s" if seconds else "oscillates", ours])
-    ours = f"{inexact.rows[2][1]:g} iterations"
-    rows.append(["App. B", "ADMM under eq. B1", "converges (proved, not run)", ours])
-    return beside_the_paper([priors, penalties, inexact], rows, [])
+PARTS: Parts = {"priors": _priors, "penalties": _penalties, "inexact": _inexact}

@@ -22,8 +22,6 @@ from unfringe.priors.norms import L1, Positivity, Prior
 from unfringe.solvers.forward_backward import DualProx, ForwardBackward
 from unfringe.solvers.state import Resumable
 
-#: The step as a part of 1 / κ, for the power method finds κ (eq. 17) from below.
-_STEP = 0.9
 #: Products that the power method takes at first, and once it can start from its last vector.
 _COLD_PRODUCTS, _WARM_PRODUCTS = 13, 4
 
@@ -68,12 +66,18 @@ def _positive_prox(prior: Prior, step: Array, example: Array) -> Map:
 
 
 class Schedule(NamedTuple):
-    """How hard to work: sweeps over the blocks, steps in each (t_max), and when to stop."""
+    """How hard to work: sweeps over the blocks, steps in each (t_max), and when to stop.
+
+    Attributes:
+        stride: The step times κ (eq. 17), which the power method finds from below. It must be
+            under 1 with momentum, and under 2 without.
+    """
 
     sweeps: int
     steps: int
     tolerance: float
     accelerate: bool = True
+    stride: float = 0.9
 
 
 class BlockSolver(Resumable):
@@ -137,7 +141,7 @@ class BlockSolver(Resumable):
         lipschitz, self._steepest[free] = power_method(
             partial(gradient, offset=0), probe, self._products, axes=self._axes
         )
-        step = _STEP / np.maximum(lipschitz, 1e-20)
+        step = schedule.stride / np.maximum(lipschitz, 1e-20)
         prox = _positive_prox(self.prior, step * self.weight, old)
         solver = ForwardBackward(gradient, prox, old, step, schedule.accelerate)
         with np.errstate(over="ignore", invalid="ignore"):

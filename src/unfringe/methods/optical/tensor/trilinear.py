@@ -39,8 +39,8 @@ PRIORS = ("rwdb8", "db8", "rwl1", "l1", "joint", "jointdb8", "none")
 _STRENGTH = 0.6
 #: The paper's number (§5.2.2), and its schedule beside a quicker one with momentum.
 _REWEIGHTINGS = 2
-_TUNED = Schedule(sweeps=60, steps=25, tolerance=2e-3)
-_PAPER = Schedule(sweeps=60, steps=200, tolerance=1e-2, accelerate=False)
+TUNED = Schedule(sweeps=60, steps=25, tolerance=2e-3)
+PAPER = Schedule(sweeps=60, steps=200, tolerance=1e-2, accelerate=False)
 #: Starts that are solved as one array, which shares out the cost of Python.
 _BATCH = 5
 #: Error bars that span decades make first-order steps tiny, so their floor is lowered by stages.
@@ -49,7 +49,7 @@ _FLOORS = (0.3, 0.05)
 
 def _schedule(job: Job) -> Schedule:
     settings = job.settings
-    schedule = _PAPER if settings.solver == "paper" else _TUNED
+    schedule = PAPER if settings.solver == "paper" else TUNED
     return schedule._replace(
         sweeps=settings.iterations or schedule.sweeps,
         tolerance=settings.tolerance or schedule.tolerance,
@@ -79,13 +79,19 @@ def best_start(problem: TripleProblem, starts: Array, job: Job) -> Array:
 
 
 def refine(
-    problem: TripleProblem, image: Array, prior: str, job: Job
+    problem: TripleProblem,
+    image: Array,
+    prior: str,
+    job: Job,
+    schedule: Schedule | None = None,
+    reweightings: int = _REWEIGHTINGS,
 ) -> tuple[BlockSolver, Iteration]:
-    """Go on from `image`, or from a cube, under the named prior."""
+    """Go on from `image`, or from a cube, under the named prior. The job has the usual schedule."""
+    schedule = schedule or _schedule(job)
     planes = () if problem.channels is None else problem.channels.shape
     solver = BlockSolver(problem, np.broadcast_to(image, (1, *planes, *problem.grid.shape)))
     if prior == "none" or job.settings.prior_weight == 0:
-        return solver, solver.solve(_schedule(job), job)
+        return solver, solver.solve(schedule, job)
     joint = prior.startswith("joint")
     norm = L21(axis=1) if joint else L1()
     norm.positive = "db8" not in prior
@@ -96,11 +102,11 @@ def refine(
     solver.prior, solver.weight = norm, job.settings.prior_weight or _STRENGTH * noise
     why = "as asked" if job.settings.prior_weight else f"{_STRENGTH} of the noise in the gradient"
     job.choose("prior weight", f"{solver.weight:.3g}", why)
-    for _ in range(_REWEIGHTINGS if prior.startswith("rw") else 1):
+    for _ in range(reweightings if prior.startswith("rw") else 1):
         if prior.startswith("rw"):  # eq. 31, with the coefficients' rms for ε
             coefficients = norm.forward(solver.image.astype(np.float32))
             norm.reweight(coefficients, float(np.sqrt(np.mean(coefficients**2))))
-        iteration = solver.solve(_schedule(job), job)
+        iteration = solver.solve(schedule, job)
     return solver, iteration
 
 
