@@ -15,7 +15,8 @@ from test_cube_prior import CUBE, observe, skies
 import unfringe
 from unfringe.io.results import planes
 from unfringe.methods.parallel import side_by_side
-from unfringe.methods.radio import runs
+from unfringe.methods.radio import runs, tuned
+from unfringe.methods.radio.block import Block
 from unfringe.methods.radio.plane import PlaneImager
 from unfringe.methods.radio.products.stack import Stack
 from unfringe.model.planes import planes_of
@@ -112,9 +113,35 @@ def test_workers_write_their_own_planes_if_they_see_the_folder(blocks, monkeypat
     if not shared:
         monkeypatch.setattr(planes.PlaneFolder, "reachable", False)
     local = {"processes": False, "protocol": "tcp", "host": "127.0.0.1", "dashboard_address": None}
+    local["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0"}
     with distributed.Client(n_workers=1, threads_per_worker=1, **local) as client:
         assert_same(unfringe.image(blocks[0], scheduler=client, **JOINED), blocks[1])
     assert received == [0 if shared else 5] * 18
+
+
+def test_a_window_grows_to_hold_a_faint_source_that_the_sidelobes_hid(rng, monkeypatch):
+    shapes, images = [], Block.images
+    spy = lambda self, terms: (shapes.append(terms[0].plan.grid.shape), images(self, terms))[1]  # noqa: E731
+    monkeypatch.setattr(Block, "images", spy)
+    bright, faint = (replace(skies.blob(rng, 8, 3), east=np.array([x])) for x in (0.0, 60.0))
+    data = observe(bright + replace(faint, flux=0.1 * faint.flux), 120, rng)[0]
+    result = unfringe.image(data, **JOINED | {"size": 192})
+    assert len(shapes) == 2 and shapes[0][1] < 2 * 60 / 1.6 + 16 < shapes[1][1] < 192
+    parts = [result.image[..., columns].sum() for columns in (slice(76), slice(76, None))]
+    assert parts == pytest.approx([0.1, 1], rel=0.15) and result.tables["spectrum"]["joint"].all()
+
+
+def test_like_channels_share_a_choice_and_one_with_absorption_makes_its_own(rng, monkeypatch):
+    weighed, weigh = [], tuned.weigh
+    monkeypatch.setattr(tuned, "weigh", lambda *all_: (weighed.append(all_[0]), weigh(*all_))[1])
+    monkeypatch.setattr(runs, "_RUNS", 1)
+    flux = np.array([[1, 1.1, 0.9, 1], [0, 0, 0, -0.4]])
+    sky = skies.Clumps(np.array([-12.0, 12]), np.zeros(2), np.full(2, 2.0), flux)
+    data = skies.observed(sky, skies.coverage(rng, 8, 4), 0.005, rng)
+    result = unfringe.image(data, **CUBE | {"size": 48})
+    assert {one.term.plan.summary.frequencies[0] for one in weighed} == {*sky.frequencies[[0, 3]]}
+    halves = result.image.reshape(4, 48, 2, 24).sum(axis=(1, 3)).T[::-1]
+    assert halves == pytest.approx(flux, abs=0.05)
 
 
 def test_a_cube_is_written_without_a_copy_of_it(rng, tmp_path):

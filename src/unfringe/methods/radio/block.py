@@ -9,15 +9,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from unfringe.methods.radio.channel import QUIET
+from unfringe.methods.radio.channel import PLAIN, leaves_noise
 from unfringe.methods.radio.data.intervals import scatter
 from unfringe.methods.radio.deconvolution.joint import JointCycle
-from unfringe.methods.radio.deconvolution.mask import DETECTION, find_mask
 from unfringe.methods.radio.fit import Fit
 from unfringe.methods.radio.measurement.data_sum import DataSum
 from unfringe.methods.radio.plane import of_array
 from unfringe.methods.radio.sky.components import has_point_sources
-from unfringe.methods.radio.sky.model import SkyModel
+from unfringe.methods.radio.sky.model import SkyModel, padded
 from unfringe.methods.radio.state import RadioState
 from unfringe.methods.run import run
 from unfringe.methods.selection import advantage
@@ -30,8 +29,6 @@ FEWEST = 7
 _PARTS = 4
 #: A line is in one channel if its neighbours have under this part of its peak.
 _ALONE = 1 / 3
-#: A peak is plain at this many deviations, as in the checks of the verdict.
-_PLAIN = DETECTION + 1
 
 
 def _dirty(term: DataSum) -> Array:
@@ -46,15 +43,7 @@ def _is_lone(terms: Sequence[DataSum], k: int) -> bool:
     """Whether a channel has a plain peak that its neighbours lack."""
     place = np.abs(own := _dirty(terms[k])).argmax()
     beside = [_dirty(terms[j]).flat[place] for j in (k - 1, k + 1) if 0 <= j < len(terms)]
-    return _peak(terms[k]) > _PLAIN and bool(np.max(beside / own.flat[place]) < _ALONE)
-
-
-def _leaves_noise(state: RadioState) -> bool:
-    (state, found), term = state.measured(), state.term
-    noise = term.sums.weight * term.pixel_noise(found.misfit) * _PLAIN / DETECTION
-    left = term.apparent(found.image) / noise
-    left = find_mask(np.zeros(left.shape), left, term.psf.circulant, False)
-    return found.misfit < QUIET * state.term.bound and not left.any()
+    return _peak(terms[k]) > PLAIN and bool(np.max(beside / own.flat[place]) < _ALONE)
 
 
 def _held_out(term: DataSum) -> Array | None:
@@ -101,14 +90,16 @@ class Block:
         run(cycle, job, "joining channels")
         return cycle.cube
 
+    def _has_points(self, term: DataSum) -> bool:
+        return self.job.settings.points is not False and has_point_sources(term.of_array)
+
     def _members(self, terms: Sequence[DataSum]) -> list[int]:
         """The channels that may be joined."""
         arrays = [one.of_array for one in terms]
         return [
             k
             for k, term in enumerate(arrays)
-            if not (term.traits.direct or _is_lone(arrays, k))
-            and (self.job.settings.points is False or not has_point_sources(term))
+            if not (term.traits.direct or _is_lone(arrays, k) or self._has_points(term))
         ]
 
     def lead_alone(
@@ -120,7 +111,7 @@ class Block:
         """
         middle, quiet = len(terms) // 2, self.job.for_task()
         hidden, members = [_held_out(one) for one in terms], self._members(terms)
-        own, plain = hidden[middle], _peak(terms[middle].of_array) > _PLAIN
+        own, plain = hidden[middle], _peak(terms[middle].of_array) > PLAIN
         if not (plain and middle in members and own is not None and own.any()):
             return 0.0
         fitted = [
@@ -130,18 +121,20 @@ class Block:
         single = alone(RadioState.of(fitted[place]), quiet).state.sky
         return advantage(*_misfits(terms[middle], own, [single, joined]))
 
-    def _fit(self, state: RadioState, image: Array) -> Fit | None:
-        array, found = of_array(state.with_pixels(image)).measured()
-        history = np.array([array.term.sums.power, found.misfit]) / array.term.sums.expected
-        sound = self.job.stopped or _leaves_noise(array)
-        return Fit(array, True, history, self._positive) if sound else None
-
-    def fits(self, states: Sequence[RadioState]) -> dict[int, Fit | None]:
-        """For the place of each channel that was joined: its fit, unless that leaves signal.
-
-        A fit's state has the visibilities alone.
-        """
-        if len(members := self._members([one.term for one in states])) < FEWEST:
+    def images(self, terms: Sequence[DataSum]) -> dict[int, Array]:
+        """For the place of each channel that could be joined."""
+        if len(members := self._members(terms)) < FEWEST:
             return {}
-        cube = self._joined([states[k].term for k in members], self.job)
-        return {k: self._fit(states[k], image) for k, image in zip(members, cube, strict=True)}
+        return dict(zip(members, self._joined([terms[k] for k in members], self.job), strict=True))
+
+    def fit(self, state: RadioState, image: Array) -> Fit | None:
+        """That of a joined channel for the visibilities alone, unless it leaves signal.
+
+        The image may be of a window, in which point sources near the edge do not show.
+        """
+        array, found = of_array(
+            state.with_pixels(padded(image, state.sky.extended.shape))
+        ).measured()
+        history = np.array([array.term.sums.power, found.misfit]) / array.term.sums.expected
+        sound = self.job.stopped or (leaves_noise(array) and not self._has_points(state.term))
+        return Fit(array, True, history, self._positive) if sound else None

@@ -35,6 +35,9 @@ from unfringe.operators.beam import beam_of_baselines
 
 #: The most times that the channels are imaged while their gains improve.
 _MOST_SWEEPS = 6
+#: The checkpoints of blocks are numbered after those of every sweep's channels, and after those of
+#: blocks that knew no windows, which are left unused.
+_FIRST_BLOCK = 2 * _MOST_SWEEPS
 
 
 def _warn_of_drift(summary: DataSummary, job: Job) -> None:
@@ -76,7 +79,7 @@ class _Sweeps:
             for k in places
         ]
         kept = range(run.kept.start - places.start, run.kept.stop - places.start)
-        own = saved and saved.part(_MOST_SWEEPS * len(frequencies) + first + run.kept.start)
+        own = saved and saved.part(_FIRST_BLOCK * len(frequencies) + first + run.kept.start)
         record = stack.store.record(f"{sweep}.{run.kept.start}-{run.kept.stop}")
         return Task(channels, kept, bool(run.block), own, record)
 

@@ -10,7 +10,7 @@ from scipy.ndimage import map_coordinates
 from unfringe.methods.grids import shortest_useful
 from unfringe.methods.radio.aids import Aids
 from unfringe.methods.radio.calibration.examination import Calibrating
-from unfringe.methods.radio.channel import shortcut
+from unfringe.methods.radio.channel import Neighbour, shortcut
 from unfringe.methods.radio.data.intervals import SolutionIntervals
 from unfringe.methods.radio.data.summary import DataSummary
 from unfringe.methods.radio.deconvolution.options import SolverOptions
@@ -26,7 +26,7 @@ from unfringe.methods.radio.measurement.plan import Plan, make_plan
 from unfringe.methods.radio.products.dish_checks import Overlap, overlap_of
 from unfringe.methods.radio.products.result import radio_result
 from unfringe.methods.radio.rivals import best_fit
-from unfringe.methods.radio.sky.model import SkyModel
+from unfringe.methods.radio.sky.model import centred
 from unfringe.methods.radio.sky.polarisation import solve_stokes
 from unfringe.methods.radio.sky.variations import with_means
 from unfringe.methods.radio.state import RadioState
@@ -108,6 +108,12 @@ class PlaneImager:
     chain: Mapping[str, JonesTerm] | None = None
     aids: Aids = _NO_AIDS
 
+    def within(self, shape: tuple[int, ...]) -> "PlaneImager":
+        """For a smaller image about the same centre."""
+        aids, grid = self.aids, Grid((shape[0], shape[1]), self.grid.pixel)
+        mask = None if aids.mask is None else aids.mask[centred(shape, self.grid.shape)]
+        return replace(self, grid=grid, aids=aids._replace(mask=mask))
+
     def plan(self, stream: VisibilityStream, summary: DataSummary, job: Job, name: str) -> Plan:
         """That of one Stokes parameter."""
         part = stream.changed(methodcaller("parameter", name))
@@ -116,19 +122,23 @@ class PlaneImager:
         calibrates = job.settings.self_cal != "off" or bool(job.settings.bandpass)
         return make_plan(part, summary, self.grid, job, self.fields, hands and calibrates)
 
+    def equation(self, summary: DataSummary) -> MeasurementEquation:
+        """Before anything has been learnt from this plane."""
+        intervals = SolutionIntervals.of(summary)
+        return MeasurementEquation(intervals, summary.frequency, chain=self.chain or {})
+
     def begin(
         self, stream: VisibilityStream, summary: DataSummary, job: Job, w_planes: bool = True
     ) -> RadioState:
         """The data of Stokes I, gridded, with an empty sky."""
         _require_stokes(summary)
-        equation = MeasurementEquation(SolutionIntervals.of(summary), summary.frequency)
         plan = replace(self.plan(stream, summary, job, "I"), mask=self.aids.mask)
         if not w_planes:
             plan, job.choices = (
                 plan.without_w_planes(),
                 [c for c in job.choices if c[0] != "w-planes"],
             )
-        term = first_sum(plan, replace(equation, chain=self.chain or {}), "gridding")
+        term = first_sum(plan, self.equation(summary), "gridding")
         open_journal(term, self.recipe, self.aids, job)
         term = term if job.settings.solver == "paper" else _without_sites(term)
         if self.aids.dish:
@@ -151,8 +161,8 @@ class PlaneImager:
             seed=settings.seed,
         )
 
-    def solve(self, state: RadioState, job: Job, neighbour: SkyModel | None = None) -> Fit:
-        """Stokes I. A channel may start from its neighbour's sky."""
+    def solve(self, state: RadioState, job: Job, neighbour: Neighbour | None = None) -> Fit:
+        """Stokes I. A channel may start from its neighbour."""
         solver = self.solver(state, job)
         if job.settings.solver == "paper":
             return PaperSolver(state.term, solver.options).solve(job)

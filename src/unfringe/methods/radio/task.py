@@ -12,9 +12,12 @@ import numpy as np
 
 from unfringe.methods.radio.aids import Aids
 from unfringe.methods.radio.block import Block
+from unfringe.methods.radio.block_window import BlockWindow, Reading
 from unfringe.methods.radio.calibration.cubes import CubeGains
+from unfringe.methods.radio.channel import Neighbour
 from unfringe.methods.radio.data.summary import summarise
 from unfringe.methods.radio.fit import Fit
+from unfringe.methods.radio.measurement.dish_term import DishTerm
 from unfringe.methods.radio.plane import PlaneImager, dish_of
 from unfringe.methods.radio.products.channel_notes import ChannelNotes, Facts, planes_in
 from unfringe.methods.radio.products.result import fitted_beam
@@ -93,13 +96,6 @@ class Done(NamedTuple):
     ahead: bool
 
 
-class _Begun(NamedTuple):
-    imager: PlaneImager
-    stream: VisibilityStream
-    job: Job
-    state: RadioState
-
-
 @dataclass(frozen=True, eq=False)
 class Worker:
     """Images one task after another.
@@ -119,7 +115,7 @@ class Worker:
     fingerprint: str
     job: Job
 
-    def _begun(self, channels: list[Channel]) -> Iterator[_Begun]:
+    def _read(self, channels: list[Channel]) -> Iterator[Reading]:
         stream, together = self.stream, max(HELD // max(self.stream.size, 1), 1)
         for index, (frequency, _, aids, checkpoint) in enumerate(channels):
             if index % together == 0:
@@ -128,20 +124,25 @@ class Worker:
                 near = held(band, stream) if stream.size < HELD else stream
             own = replace(self.job.for_task(), checkpoint=checkpoint)
             channel, imager = channel_of(near, frequency), replace(self.imager, aids=aids)
-            summary = summarise(channel, replace(own, stop=None))
-            yield _Begun(imager, channel, own, imager.begin(channel, summary, own))
+            yield Reading(imager, channel, summarise(channel, replace(own, stop=None)), own)
 
-    def _joined(self, begun: list[_Begun], task: Task) -> dict[int, Fit | None]:
-        job = replace(self.job, checkpoint=task.checkpoint, choices=[], diagnostics=[])
-        job.open_journal(" ".join(one.job.journal.fingerprint for one in begun if one.job.journal))
-        fits = Block(self.shared, job).fits([one.state for one in begun])
-        if job.journal and fits and not all(map(fits.get, task.kept)):  # those take long
-            job.journal.save()
-        begun[task.kept[0]].job.choices += job.choices
-        return fits
+    def _joined(
+        self, block: Block, channels: list[Reading]
+    ) -> tuple[dict[int, Array], dict[int, RadioState]]:
+        """The images of the channels that could be joined, and any states that were made."""
+        block.job.open_journal(self.fingerprint)
+        states = {}
+        if (images := BlockWindow(block, channels).images()) is None:
+            states = {index: one.begin() for index, one in enumerate(channels)}
+            images = block.images([one.term for one in states.values()])
+        if images and block.job.journal:
+            block.job.journal.save()
+        return images, states
 
-    def _finished(self, one: _Begun, fit: Fit, joint: bool, place: int) -> Done:
-        result, state, overlap = one.imager.finish(fit, dish_of(one.state), one.stream, one.job)
+    def _finished(
+        self, one: Reading, dish: DishTerm | None, fit: Fit, joint: bool, place: int
+    ) -> Done:
+        result, state, overlap = one.imager.finish(fit, dish, one.stream, one.job)
         size, beam = state.term.plan.summary.count, fitted_beam(state.term)
         fits = {name: column[:: self.count].copy() for name, column in result.fits["vis"].items()}
         sums = None if one.job.stopped else self.gains.sums(state)
@@ -152,15 +153,20 @@ class Worker:
         return Done(ChannelNotes(facts, result.history, fits, overlap, sums), left, False)
 
     def _solved(self, task: Task) -> Iterator[Done]:
-        begun: Iterable[_Begun] = self._begun(task.channels)
-        fits, sky = self._joined(begun := list(begun), task) if task.joint else {}, None
-        for index, one in enumerate(begun):
+        channels: Iterable[Reading] = self._read(task.channels)
+        job = replace(self.job, checkpoint=task.checkpoint, choices=[], diagnostics=[])
+        block, neighbour = Block(self.shared, job), None
+        images, states = self._joined(block, channels := list(channels)) if task.joint else ({}, {})
+        for index, one in enumerate(channels):
             if index in task.kept:
-                fit = fits.get(index) or one.imager.solve(one.state, one.job, sky)
-                done = self._finished(one, fit, fit is fits.get(index), task.channels[index].place)
-                sky = fit.state.sky
-                del fit
-                yield done._replace(ahead=index + 1 in task.kept and bool(fits.get(index + 1)))
+                one.job.choices += job.choices
+                state = states.pop(index, None) or one.begin()
+                joined = block.fit(state, images.pop(index)) if index in images else None
+                fit = joined or one.imager.solve(state, one.job, neighbour)
+                place, neighbour = task.channels[index].place, Neighbour.after(fit, neighbour)
+                done = self._finished(one, dish_of(state), fit, bool(joined), place)
+                del state, joined, fit
+                yield done._replace(ahead=index + 1 in task.kept and index + 1 in images)
             del one
 
     def _record(self, task: Task, done: list[Done]) -> None:
@@ -194,5 +200,6 @@ class Worker:
 
     def lead_alone(self, task: Task) -> float:
         """See `Block.lead_alone`."""
-        terms = [one.state.term for one in self._begun(task.channels)]
-        return Block(self.shared, self.job).lead_alone(terms, self.imager.solve)
+        block, channels = Block(self.shared, self.job), list(self._read(task.channels))
+        terms = BlockWindow(block, channels).terms or [one.begin().term for one in channels]
+        return block.lead_alone(terms, self.imager.solve)

@@ -20,6 +20,7 @@ from unfringe.methods.radio.evidence.weighing import evidence_in, is_quiet, weig
 from unfringe.methods.radio.fit import Fit
 from unfringe.methods.radio.major_cycle import MajorCycle, MinorCycle
 from unfringe.methods.radio.sky.components import has_point_sources
+from unfringe.methods.radio.sky.model import SkyModel
 from unfringe.methods.radio.sky.seeding import plain_points
 from unfringe.methods.radio.state import RadioState
 from unfringe.methods.run import once, run
@@ -96,8 +97,17 @@ class TunedSolver:
         minor.sources, minor.numbers.excess = sources, level
         return self._admm(minor, state.restarted(sources), stage)
 
-    def _atoms(self, state: RadioState, level: float, atoms: AtomsCycle) -> Fit:
-        """The atoms at this strength; and from them the prior of a method other than SARA."""
+    def _atoms(
+        self,
+        state: RadioState,
+        level: float,
+        atoms: AtomsCycle,
+        last: tuple[int, str] = (1, "last image"),
+    ) -> Fit:
+        """The atoms at this strength; and from them the prior of a method other than SARA.
+
+        `last` has the rounds and the stage of their major cycle.
+        """
         fitted = state.with_pixels(atoms.current, atoms.sources)
         state, found = (fitted if len(atoms.chosen) else state.restarted(atoms.sources)).measured()
         atoms.anchor(state.term, found.image, found.misfit)
@@ -108,7 +118,7 @@ class TunedSolver:
                 solved = atoms.solve_at(float(cost), recipe.unbiased, rough=True)
         state = state.with_pixels(solved.current, solved.sources).measured()[0]
         if recipe.automatic or not recipe.has_scales:
-            return self.run(solved, state, 1, "last image")
+            return self.run(solved, state, *last)
         minor = AdmmCycle(state.term, self.options, len(solved.sources) > 0, solved.extended)
         minor.sources, minor.numbers.excess = solved.sources, max(level, 1)
         return self._admm(minor, state, "last image")
@@ -146,6 +156,17 @@ class TunedSolver:
         recipe = replace(options.recipe, reweightings=_LEAST_ROUNDS - 1)
         options = replace(options, recipe=recipe, tolerance=None, iterations=2 * BLOCK)
         return replace(self, options=options, calibrating=Calibrating())._first(start)[0].state
+
+    def following(self, start: RadioState, sky: SkyModel, model: Model) -> Fit:
+        """With the choice, and from the compact and peeled sources, of data that are like these."""
+        state, stage = start.with_sky(sources=sky.sources, peeled=sky.peeled), "following"
+        if model.atoms:
+            atoms = AtomsCycle(start.term, self.options)
+            atoms.sources = sky.sources
+            fit = self._atoms(state, model.level, atoms, (2, stage))  # two, to examine the data
+        else:
+            fit = self._wavelets(state, stage, model.level)
+        return with_choices(fit, *self._chosen(model))
 
     def image(self, start: RadioState, free: bool = False) -> Fit:
         """The first image, its trials, and the last image. If `free`, they choose the sign."""

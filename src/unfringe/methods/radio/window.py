@@ -14,13 +14,12 @@ from unfringe.methods.radio.calibration.peeling import Peeling
 from unfringe.methods.radio.data.summary import DataSummary
 from unfringe.methods.radio.evidence.excerpt import bulk_of, side_for
 from unfringe.methods.radio.fit import Fit
-from unfringe.methods.radio.measurement.plan import THIN
+from unfringe.methods.radio.measurement.plan import THIN, Plan
 from unfringe.methods.radio.plane import PlaneImager
 from unfringe.methods.radio.sky.components import PROMOTED
 from unfringe.methods.radio.sky.model import centred
 from unfringe.methods.radio.state import RadioState
 from unfringe.methods.run import once
-from unfringe.model.grid import Grid
 from unfringe.model.job import Job
 from unfringe.model.types import Array, State
 from unfringe.model.visibilities import VisibilityStream
@@ -46,9 +45,8 @@ def _peaks(state: RadioState) -> Array:
     return peaks
 
 
-def _holding(places: Array, state: RadioState, least: Array) -> Array:
+def holding(places: Array, plan: Plan, least: Array) -> Array:
     """The sides of a window for these rows and columns."""
-    plan = state.term.plan
     reach = np.abs(places - np.array(plan.grid.shape) // 2).max(axis=0, initial=0)
     return np.maximum([side_for(2 * one + 1, plan.uv_max) for one in reach], least)
 
@@ -66,7 +64,9 @@ def _wanted(state: RadioState, shape: Shape) -> Shape:
             np.abs(ends - np.array(whole) // 2) > np.array(shape) / 2 - 1 / state.term.plan.uv_max
         )
         places = ends if edge.any() else places
-    rows, columns = np.minimum(_holding(places, state, np.maximum(shape, _LEAST)), whole).tolist()
+    rows, columns = np.minimum(
+        holding(places, state.term.plan, np.maximum(shape, _LEAST)), whole
+    ).tolist()
     return (rows, columns) if len(places) or not any(shape) else shape
 
 
@@ -94,9 +94,7 @@ class _Windows:
         return bool(4 * np.prod(shape) <= np.prod(self.imager.grid.shape))
 
     def _begun(self, shape: Shape, job: Job) -> tuple[PlaneImager, RadioState]:
-        aids, grid = self.imager.aids, self.imager.grid
-        mask = None if aids.mask is None else aids.mask[centred(shape, grid.shape)]
-        imager = replace(self.imager, grid=Grid(shape, grid.pixel), aids=aids._replace(mask=mask))
+        imager = self.imager.within(shape)
         return imager, imager.begin(self.stream, self.whole.term.plan.summary, job)
 
     def scouted(self, shape: Shape) -> State:
@@ -124,19 +122,19 @@ class _Windows:
         return fit, self.imager.grid.shape if further else _wanted(state, shape)
 
 
-def _suits(imager: PlaneImager, summary: DataSummary, job: Job) -> bool:
+def suits(imager: PlaneImager, summary: DataSummary, job: Job, least: int) -> bool:
     """Whether the pixels cost more than the data, and the problem is the same on any grid."""
     settings, pixels = job.settings, int(np.prod(imager.grid.shape))
     natural = settings.weighting in (None, "natural") and settings.robust is None
     lone = len(imager.fields) == 1 and not (summary.observation.pointings or imager.aids.dish)
     usual = imager.recipe.automatic and settings.solver != "paper" and not settings.noise_bound
-    return natural and lone and usual and pixels >= max(4 * _LEAST**2, summary.count / THIN)
+    return natural and lone and usual and pixels >= max(4 * least**2, summary.count / THIN)
 
 
 def fit_field(imager: PlaneImager, stream: VisibilityStream, summary: DataSummary, job: Job) -> Fit:
     """The fit of one plane: on a window if one will do, and else on the whole field."""
     begin = partial(imager.begin, stream, summary, job)
-    if not _suits(imager, summary, job):
+    if not suits(imager, summary, job, _LEAST):
         return imager.solve(begin(), job)
     windows = _Windows(imager, stream, job, begin(w_planes=False))
     saved = job.journal.stages if job.journal else {}

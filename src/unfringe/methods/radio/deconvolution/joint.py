@@ -51,6 +51,8 @@ _GROWN = 0.1
 _ITERATIONS, _GRADIENTS = 7, 3
 #: ADMM's step in deviations of the noise is this times that power of the peak.
 _STEP, _POWER = 0.6, 0.3
+#: An error of this many deviations adds 2% to the noise.
+_MODELLED = 0.2
 #: In single precision a misfit is known to this part of that of an empty sky.
 _ROUNDING = 1e-5
 
@@ -91,7 +93,7 @@ class JointCycle:
         self._peaks = np.array([np.abs(one.sums.dirty).max() / one.sums.weight for one in terms])
         self._step = _STEP * float(self._peaks.max() / self._unit) ** _POWER
         self._prior, self._cost = LineAnalysis(LineFrame(zeros.shape, threads)), SidedCost(zeros)
-        self._left, self._deep = _DEEP_ROUNDS, False
+        self._left, self._deep, self._modelled = _DEEP_ROUNDS, False, np.zeros(len(terms), bool)
         self._used, splits = np.zeros(len(terms), bool), [self._prior, self._cost]
         self._admm = Admm(np.zeros_like, self._preconditioner(threads), splits, zeros, threads)
 
@@ -106,14 +108,20 @@ class JointCycle:
         return self._cost.allowed(self._admm.x) * np.float64(self._unit)
 
     def _residuals(self) -> Array:
-        """(b − Ax)/W of each channel. Where A is only a model, that takes a pass."""
+        """(b − Ax)/W of each channel. Where A is only a model, that takes a pass.
+
+        Those are given up for a channel once one has shown the model to be good enough.
+        """
         left = np.empty_like(self._admm.x)
         for k, (term, image) in enumerate(zip(self._terms, self._admm.x, strict=True)):
-            passes = self._used[k] and not term.traits.exact
-            sky = SkyModel(image * np.float64(self._unit))
-            found = term.residuals(sky) if passes else term.unfitted
-            left[k] = term.apparent(found.image) / (term.sums.weight * self._unit)
-            left[k] -= term.normal(image) if self._used[k] and not passes else 0
+            scale = term.sums.weight * self._unit
+            left[k] = term.apparent(term.unfitted.image) / scale
+            left[k] -= term.normal(image) if self._used[k] else 0
+            if self._used[k] and not (term.traits.exact or self._modelled[k]):
+                found = term.residuals(SkyModel(image * np.float64(self._unit)))
+                exact = term.apparent(found.image) / scale
+                self._modelled[k] = self._deep and np.abs(exact - left[k]).max() < _MODELLED
+                left[k] = exact
         return left
 
     def _rescale(self, left: Array) -> float:
@@ -208,7 +216,12 @@ class JointCycle:
         if not self._left:
             arrays = {k: one for k, one in arrays.items() if not k.startswith("split0")}
         numbers = {"round": self._round, "threshold": self._admm.threshold, "used": self._used}
-        numbers |= {"unit": self._unit, "left": self._left}
+        numbers |= {
+            "unit": self._unit,
+            "left": self._left,
+            "deep": self._deep,
+            "modelled": self._modelled,
+        }
         return arrays | {name: np.array(one) for name, one in numbers.items()}
 
     def restore(self, state: State) -> None:
@@ -217,3 +230,4 @@ class JointCycle:
             array[...] = state.get(name, 0)
         self._round, self._left, self._used = int(state["round"]), int(state["left"]), state["used"]
         self._admm.threshold, self._unit = float(state["threshold"]), float(state["unit"])
+        self._deep, self._modelled = bool(state["deep"]), state["modelled"].copy()

@@ -1,5 +1,7 @@
 """Where a cube has emission, in three dimensions: a line may be too faint for any one channel."""
 
+from collections.abc import Iterator
+from itertools import repeat
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +14,8 @@ from unfringe.operators.atoms import Atoms
 RUNS = (1, 2, 4, 8, 16)
 #: The threshold is this many times that of one image, as a cube has many more places to try.
 _STRICTER = 1.12
+#: Noise reaches this many deviations in one of thirty blocks of 16 × 1024² pixels, or fewer.
+_CERTAIN = 6.2
 #: Residuals below this part of their peak wait a round. A snapshot's sidelobes reach a half.
 _SIDELOBES = 0.6
 #: The median of |z| for a normal z.
@@ -31,10 +35,41 @@ class LineMask(NamedTuple):
     deep: bool
 
 
+def noise_of(values: Array) -> float:
+    """The deviation of noise about zero, of which a few values may be signal."""
+    return float(np.median(np.abs(values))) / _MEDIAN
+
+
 def _height(residual: Array, atoms: Atoms, norms: Array) -> float:
     """The greatest significance of either sign, at any scale."""
     pairs = zip(atoms.smoothed(residual), norms, strict=True)
     return max(max(plane.max(), -plane.min()) / norm for plane, norm in pairs)
+
+
+def _runs(residual: Array, gain: Array, shared: float) -> Iterator[tuple[slice, Array, float]]:
+    """Each run of channels, from the shortest, with its mean and the noise of that.
+
+    Smoothing and the subtraction of a continuum make channels share noise, so a run's is measured.
+    """
+    count, seen = len(residual), gain > gain.max() / 3
+    for length in (one for one in RUNS if one <= count):
+        starts = sorted({*range(0, count - length, max(length // 2, 1)), count - length})
+        runs = [slice(start, start + length) for start in starts]
+        means = [residual[run].mean(axis=0) for run in runs]
+        size = np.quantile([noise_of(one[seen] / gain[seen]) for one in means], 0.25)
+        least = ((shared - (shared - 1) / length) / length) ** 0.5
+        yield from zip(runs, means, repeat(max(least, float(size))))
+
+
+def find_line_peaks(residual: Array, spectrum: Array, shared: float) -> Array:
+    """The pixels at which some run has a peak or a trough that is beyond doubt, and no sidelobe."""
+    peaks, atoms = np.zeros(shape := residual.shape[1:], bool), Atoms(shape, min(shape) / 12)
+    norms = np.maximum(atoms.norms(spectrum), 1e-3)
+    for _, mean, noise in _runs(residual, np.ones(shape, "f4"), shared):
+        if (height := _height(mean, atoms, norms)) > _CERTAIN * noise:
+            for plane, norm in zip(atoms.smoothed(mean), norms, strict=True):
+                peaks |= np.abs(plane) > norm * max(_CERTAIN * noise, _SIDELOBES * height)
+    return peaks
 
 
 def find_line_mask(
@@ -43,27 +78,19 @@ def find_line_mask(
     """Near where the model plus the residual stand above the noise, in some run of channels.
 
     Each length of run sees only what the shorter ones have left, so a bright channel casts no halo.
-    Smoothing and the subtraction of a continuum make channels share noise, so a run's is measured.
 
     Args:
         model, residual: Over the noise of each channel, as for `find_mask`.
         gain: The primary beam, to which that noise is proportional.
         shared: The variance of a mean of many channels, over that for independent ones.
     """
-    found, count, seen = np.zeros(model.shape, "f4"), len(model), gain > gain.max() / 3
-    atoms, deep = Atoms(gain.shape, min(gain.shape) / 12), True
+    found, atoms, deep = np.zeros(model.shape, "f4"), Atoms(gain.shape, min(gain.shape) / 12), True
     norms = np.maximum(atoms.norms(spectrum), 1e-3)
-    for length in (one for one in RUNS if one <= count):
-        left, step = found == 0, max(length // 2, 1)
-        starts = sorted({*range(0, count - length, step), count - length})
-        runs = [slice(start, start + length) for start in starts]
-        means = [residual[run].mean(axis=0) for run in runs]
-        size = np.quantile([np.median(np.abs(one[seen] / gain[seen])) for one in means], 0.25)
-        least = ((shared - (shared - 1) / length) / length) ** 0.5
-        noise = _STRICTER * max(least, float(size) / _MEDIAN)
-        for run, mean in zip(runs, means, strict=True):
-            floor = max(noise, _SIDELOBES * float(_height(mean, atoms, norms)) / DETECTION)
-            own, rest = ((one[run] * left[run]).mean(axis=0) for one in (model, residual))
-            mask = find_mask(own / noise, rest / floor, spectrum, True)
-            found[run][left[run] & mask], deep = 1 / length, deep and floor == noise
+    for run, mean, usual in _runs(residual, gain, shared):
+        if not run.start:
+            left, noise = found == 0, _STRICTER * usual
+        floor = max(noise, _SIDELOBES * float(_height(mean, atoms, norms)) / DETECTION)
+        own, rest = ((one[run] * left[run]).mean(axis=0) for one in (model, residual))
+        mask = find_mask(own / noise, rest / floor, spectrum, True)
+        found[run][left[run] & mask], deep = 1 / (run.stop - run.start), deep and floor == noise
     return LineMask(found, deep)

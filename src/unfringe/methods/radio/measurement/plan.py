@@ -32,6 +32,8 @@ _MOST_PLANES, _PLANE_BYTES_PER_PIXEL = 32, 50
 #: On a large grid with up to this many visibilities a pixel, passes over the data cost less than an
 #: exact A in double precision would.
 THIN = 10
+#: With no more pixels or visibilities than this, a pass takes little beside the libraries.
+_SMALL = 512**2
 #: The hands differ from this χ² per datum on, below which gains for each could not be worthwhile.
 _HANDS_DIFFER = 1.5
 
@@ -224,5 +226,6 @@ def make_plan(
             summary, counts=counts, power=share * summary.power, weight=share * summary.weight
         )
         terms.append(_field_term(number, placement, pieces, own, variance, job))
-    workers, bound = Workers.of(job), job.settings.noise_bound
+    frugal = max(summary.count, grid.shape[0] * grid.shape[1]) > _SMALL
+    workers, bound = replace(Workers.of(job), frugal=frugal), job.settings.noise_bound
     return Plan(summary, grid, estimator, workers, tuple(terms), noise_bound=bound, hands=hands)

@@ -44,11 +44,16 @@ def _call(task: tuple) -> Any:
 
 @dataclass(frozen=True)
 class Workers:
-    """Where passes run, and who hears of their progress. Sums do not depend on timing."""
+    """Where passes run, and who hears of their progress. Sums do not depend on timing.
+
+    Attributes:
+        frugal: Whether free memory is handed back before each pass. It is dear to take again.
+    """
 
     threads: int
     cluster: Executor | None
     reporter: Reporter
+    frugal: bool = True
 
     @classmethod
     def of(cls, job: Job) -> "Workers":
@@ -72,7 +77,8 @@ class Workers:
                 )
             )
         sums = None
-        release_free_memory()
+        if self.frugal:
+            release_free_memory()
         for done, item in enumerate(items, 1):
             sums = add(sums, function(item), True)
             self._count(stage, done, len(items))
