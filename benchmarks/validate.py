@@ -14,7 +14,7 @@ from importlib import import_module
 from pathlib import Path
 
 from common import OUT
-from validation import calibration, files, lines, optical, optical_draws
+from validation import calibration, coverage, files, lines, optical, optical_draws
 from validation.draws import draw
 from validation.judging import judge, wsclean_db
 from validation.tables import BASELINE, Row, load, regressions, save, summary
@@ -23,6 +23,8 @@ from validation.tables import BASELINE, Row, load, regressions, save, summary
 def run(name: str, before: Row) -> Row:
     """One case. WSClean is run only if the baseline does not have its score."""
     kind, _, rest = name.partition("/")
+    if kind == "errors":
+        return coverage.judge(name)
     if kind == "lines":
         return lines.judge(int(rest), before.get("peer"))
     if kind == "optical":
@@ -55,7 +57,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", default="4000:4200", help="FIRST:END of the random draws")
     parser.add_argument(
-        "--parts", default="draws,calibration,lines,paper,real", help="of those, and optical"
+        "--parts", default="draws,calibration,lines,paper,real", help="of those, optical and errors"
     )
     parser.add_argument("--baseline", type=Path, help="the rows to compare with")
     parser.add_argument("--workers", type=int, help="processes; by default one for each core")
@@ -73,6 +75,7 @@ def main() -> None:
         "lines": lambda: [f"lines/{seed}" for seed in seeds[: lines.COUNT]],
         "optical": lambda: [f"optical/{seed}" for seed in seeds],
         "calibration": lambda: [f"calibration/{seed}" for seed in seeds[: calibration.COUNT]],
+        "errors": lambda: coverage.names(seeds),
         "paper": files.paper_names,
         "real": files.real_names,
     }
@@ -87,12 +90,16 @@ def main() -> None:
         for name, row in zip(names, done, strict=True):
             rows[name] = row
             save(rows, OUT / "validation.json")  # so that a run which is cut short leaves its rows
+    if errors := [rows.pop(name) for name in names if name.startswith("errors/")]:
+        print(*coverage.summary(errors), sep="\n")
+    if not rows:
+        return
     worse = list(regressions(rows, baseline))
     compared = len(rows.keys() & baseline.keys())
     print(*summary(rows), f"\n{len(worse)} of {compared} are worse than in the baseline.", sep="\n")
     print(*worse, sep="\n")
     for path in set(homes.values()) if options.save else ():
-        save(load(path) | {name: rows[name] for name in names if homes[name] == path}, path)
+        save(load(path) | {name: rows[name] for name in rows if homes[name] == path}, path)
 
 
 if __name__ == "__main__":

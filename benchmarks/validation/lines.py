@@ -8,7 +8,8 @@ channel by channel or, with a single dish, the array's own image feathered with 
 
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -75,28 +76,56 @@ def feathered(high: np.ndarray, low: np.ndarray, grid: unfringe.Grid) -> np.ndar
     return high - smooth + low * (BEAM.major / ARCSEC / DISH) ** 2
 
 
-def judge(seed: int, peer: float | None = None) -> dict[str, Any]:
-    """One row of the suite. The peer is run unless its score is given."""
+class Draw(NamedTuple):
+    """One observation of a family, and its truth. `low` is the map of any single dish."""
+
+    name: str
+    sky: skies.Clumps
+    grid: unfringe.Grid
+    where: unfringe.Visibilities
+    noise: float
+    data: Any
+    options: dict[str, Any]
+    low: np.ndarray | None
+
+
+@contextmanager
+def drawn(seed: int) -> Iterator[Draw]:
+    """The families take turns. The file of the single dish lasts as long as the context."""
     name, family = list(FAMILIES.items())[seed % len(FAMILIES)]
     rng, side = np.random.default_rng(seed), 96 if family.dish else 48
     sky, grid = family.sky(rng, family.channels), unfringe.Grid((side, side), 1.4 * ARCSEC)
-    truth, snr = sky.in_beam(grid, BEAM), np.exp(rng.uniform(*np.log(family.snr)))
+    noise = sky.in_beam(grid, BEAM).max() / np.exp(rng.uniform(*np.log(family.snr)))
     where = skies.coverage(rng, family.antennas, shortest=12.0 if family.dish else 8.0)
-    noise = truth.max() / snr
+    where = replace(where, observation=replace(where.observation, rest_frequency=skies.REST))
     data = (skies.mosaic if family.mosaic else skies.observed)(sky, where, noise, rng)
-    options = {"size": side, "pixel": "1.4arcsec", "threads": 1, "cube": len(truth) > 1 or None}
+    options = {
+        "size": side,
+        "pixel": "1.4arcsec",
+        "threads": 1,
+        "cube": family.channels > 1 or None,
+    }
+    with tempfile.TemporaryDirectory() as folder:
+        path, low = Path(folder, "dish.fits") if family.dish else None, None
+        if path:
+            scaled = replace(sky, flux=family.dish * sky.flux)
+            low = skies.write_dish(scaled, DISH, _DISH_NOISE, rng, path)
+        yield Draw(name, sky, grid, where, noise, data, options | {"single_dish": path}, low)
+
+
+def judge(seed: int, peer: float | None = None) -> dict[str, Any]:
+    """One row of the suite. The peer is run unless its score is given."""
+    with drawn(seed) as (name, sky, grid, where, noise, data, options, low):
+        began = time.process_time()
+        result = unfringe.image(data, **options)
+        cpu = time.process_time() - began
+    family, truth = FAMILIES[name], sky.in_beam(grid, BEAM)
+    del options["single_dish"]
 
     def decibels(cube: np.ndarray) -> float:
         return round(float(20 * np.log10(np.linalg.norm(truth) / np.linalg.norm(cube - truth))), 2)
 
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "dish.fits") if family.dish else None
-        if path:
-            scaled = replace(sky, flux=family.dish * sky.flux)
-            low = skies.write_dish(scaled, DISH, _DISH_NOISE, rng, path)
-        began = time.process_time()
-        result = unfringe.image(data, single_dish=path, **options)
-    row = {"cpu": round(time.process_time() - began, 2), "db": decibels(_in_beam(result))}
+    row = {"cpu": round(cpu, 2), "db": decibels(_in_beam(result))}
     if peer is None and family.dish:
         peer = decibels(feathered(_in_beam(unfringe.image(data, **options)), low, grid))
     elif peer is None and options["cube"]:

@@ -163,13 +163,19 @@ def _sharers(one: Any, flaw: str) -> np.ndarray:
     return np.unique(keys, axis=0, return_inverse=True)[1].ravel()
 
 
-def draw(seed: int) -> Draw:
-    """V² is good to 1 to 5% and closure phases to 0.3 to 2°, or worse where the fringe is faint."""
-    rng = np.random.default_rng([seed, 1])
+def families_of(rng: np.random.Generator) -> dict[str, str]:
+    """The first choices of a draw."""
     kind, flaw = (str(rng.choice(options)) for options in (SKIES, FLAWS))
     task = "image" if rng.random() < (0.7 if kind in ("spotted", "rim") else 0.3) else "fit"
     name = str(rng.choice(list(COVERAGES)[task == "image" or kind == "rim" :]))
-    plan = _coverage(name)
+    return {"star": kind, "task": task, "array": name, "errors": flaw}
+
+
+def draw(seed: int) -> Draw:
+    """V² is good to 1 to 5% and closure phases to 0.3 to 2°, or worse where the fringe is faint."""
+    rng = np.random.default_rng([seed, 1])
+    families = families_of(rng)
+    kind, flaw, plan = families["star"], families["errors"], _coverage(families["array"])
     fringe, middle = plan.fringe / MAS, np.sqrt(plan.wavelengths[[0, -1]].prod())
     star, truth = _sky(kind, fringe, rng)
     part, degrees, factor = 0.01 * 5 ** rng.random(), 0.3 * 7 ** rng.random(), rng.uniform(1.5, 3)
@@ -190,7 +196,6 @@ def draw(seed: int) -> Draw:
                 np.bincount(group, signal) ** 2 * shared**2 / (1 + shared**2 * np.bincount(group))
             )
             clarity += (signal @ signal - common.sum()) / white**2
-    families = {"star": kind, "task": task, "array": name, "errors": flaw}
     return Draw(
         families, replace(plan, observables=parts), star, truth, fringe, float(np.sqrt(clarity))
     )

@@ -10,6 +10,7 @@ from optical_skies import binary, disc, night, nights, radial, with_phases
 from reference import choice, kinds
 
 import unfringe
+from unfringe.likelihoods.noise import Noise
 from unfringe.methods.optical.data.folds import folds_of
 from unfringe.methods.optical.data.trust import likelihood_of
 from unfringe.methods.optical.search.companions import best_companion
@@ -35,6 +36,18 @@ def test_the_modes_are_orthogonal_and_damping_them_is_its_own_adjoint(rng):
     factors, (x, y) = rng.random(count), rng.normal(size=(2, count))
     assert y @ modes.filtered(x, factors) == pytest.approx(x @ modes.filtered(y, factors))
     np.testing.assert_allclose(modes.filtered(x, factors), matrix.T @ (factors * (matrix @ x)))
+
+
+def test_drawn_errors_are_as_shared_as_the_residuals_show(rng):
+    data = night(disc(2), calibration=3).only(["vis2"])
+    likelihood = likelihood_of(data)
+    true = night(disc(2), seed=1).observables["vis2"].value
+    shown = (likelihood.value - true) / likelihood.sigma
+    noise = Noise(likelihood.modes, shown, np.zeros((len(shown), 0)), 1)
+    drawn = likelihood.noise(rng, noise.deviations) / likelihood.sigma
+    spectra = np.unique(likelihood.record, return_inverse=True)[1]
+    sizes = [np.bincount(spectra, one).std() for one in (shown, drawn, rng.normal(size=len(true)))]
+    assert sizes[1] == pytest.approx(sizes[0], rel=0.35) and sizes[1] > 2 * sizes[2]
 
 
 def test_whole_nights_or_baselines_are_held_out():

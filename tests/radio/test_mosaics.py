@@ -70,6 +70,10 @@ def test_seven_pointings_give_every_flux_and_place(cli, rng):
     gain, residual = result.maps["sensitivity"], result.maps["residual"]
     for part in (gain > 0.7, (gain > 0.02) & (gain < 0.3)):
         assert residual[part].std() == pytest.approx(result.parameters["noise"], rel=0.3)
+    noise, seen = fits.getval("a.image.restored.fits", "NOISE"), gain > 0.2
+    assert noise == pytest.approx(fits.getval("a.image.fits", "NOISE"))
+    assert (residual / gain / result.maps["noise"])[seen].std() == pytest.approx(1, rel=0.2)
+    assert result.maps["noise"][seen] == pytest.approx(noise / gain[seen], rel=1e-5)
     assert fits.getdata("a.image.restored.fits").shape == (1, 1, 128, 128)
     assert "mosaic" in cli.fails("image", "a.ms", "--mosaic", "--method", "closure", "-o", "b.fits")
 

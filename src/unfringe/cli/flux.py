@@ -1,10 +1,29 @@
 """`unfringe flux`."""
 
+import math
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from unfringe.cli.terminal import print_json, say
 from unfringe.model.errors import UnfringeError
-from unfringe.model.units import to_radians
+from unfringe.model.units import MAS, to_radians
+
+if TYPE_CHECKING:
+    from unfringe.model.result import Result
+    from unfringe.model.types import Array
+
+#: The shortest baseline keeps half the flux of a disc as wide as this part of its fringe.
+_HALF_SEEN = 0.7
+
+
+def _is_bound(result: "Result", region: "Array | None") -> bool:
+    """Whether the image shows flux on unmeasured scales, and the region is as wide as those."""
+    if not {"flux_bound", "unseen_flux"} & {one.kind for one in result.diagnostics}:
+        return False
+    if region is None:
+        return True
+    width = 2 * (region.sum() / math.pi) ** 0.5 * getattr(result.grid, "pixel", 0) / MAS
+    return bool(width > _HALF_SEEN * result.parameters["largest_scale_mas"])
 
 
 def flux(
@@ -30,6 +49,7 @@ def flux(
     import numpy as np
 
     from unfringe.api.files import as_sky, read_result
+    from unfringe.methods.radio.products.cube_errors import line_flux
     from unfringe.model.grid import Grid
 
     result = read_result(image)
@@ -47,17 +67,18 @@ def flux(
         np.abs(total) if np.iscomplexobj(total) else total,
         result.unit.removesuffix("/pixel"),
     )
+    line, bounded = line_flux(result, region), _is_bound(result, region)
     if json:
-        print_json(
-            {
-                "flux": total.tolist(),
-                "error": None if error is None else error.tolist(),
-                "unit": unit,
-            }
-        )
+        facts = {"flux": total.tolist(), "error": None if error is None else error.tolist()}
+        print_json(facts | {"unit": unit, "lower_bound": bounded} | line)
         return
     for index, value in enumerate(np.atleast_1d(total)):
         spread = "" if error is None else f" ± {np.atleast_1d(error)[index]:.2g}"
         say((f"channel {index}: " if total.ndim else "") + f"{value:.6g}{spread} {unit}".rstrip())
+    if line:
+        spread = "" if error is None else f" ± {line['line_flux_error']:.2g}"
+        say(f"line: {line['line_flux']:.6g}{spread} {unit} km/s")
+    if bounded:
+        say("This is a lower bound: the region spans scales that no baseline measures.", error=True)
     if error is None:
         say("For an error bar, image again with --uncertainty 20.", error=True)

@@ -320,9 +320,10 @@ class ClosureLikelihood:
         residuals = (self.predict(values) - self.value) / self.sigma
         return (residuals if self._whitening is None else self._whitening @ residuals) ** 2
 
-    def noise(self, generator: np.random.Generator) -> Array:
-        """A draw of the errors."""
+    def noise(self, generator: np.random.Generator, factors: Array | None = None) -> Array:
+        """A draw of the errors; as stated, or with these factors on each of `modes`."""
         draw = generator.standard_normal(len(self.value))
+        draw = draw if factors is None else self.modes.filtered(draw, factors)
         if self._whitening is not None:
             from scipy.sparse.linalg import spsolve
 

@@ -166,9 +166,14 @@ class Noise:
         """How much worse these other residuals are: a Δχ² that allows for shared errors."""
         return self._deviance(self._modes.of(others) ** 2) - self._deviance(self._squares)
 
+    @property
+    def deviations(self) -> Array:
+        """Of each coefficient, over the stated one, which is the least that is believed."""
+        return np.sqrt(np.maximum(self._variance, 1))[self._pool]
+
     def scatter(self, generator: np.random.Generator, count: int) -> Array:
-        """Columns of Jᵀ·noise. The stated errors are the least that is believed."""
+        """Columns of Jᵀ·noise."""
         repeats = np.where(self._share > 0, 1 / np.maximum(self._share, 1e-9), _REPEATED)
-        deviation = np.sqrt(np.maximum(self._variance, 1)[self._pool] * repeats)
+        deviation = self.deviations * np.sqrt(repeats)
         root = np.asarray(np.linalg.qr(self._slopes * deviation[:, None], mode="r"))
         return root.T @ generator.standard_normal((len(root), count))

@@ -9,6 +9,27 @@ from unfringe.model.job import Job
 from unfringe.model.resources import require_memory
 from unfringe.model.types import Array
 
+#: The added texture: its grain in fringes, and its strength over that of the image's finest. They
+#: were set on simulated radio galaxies and lobes of 64² pixels.
+_GRAIN, _ROUGHNESS = 0.2, 1.45
+
+
+def roughened(image: Array, uv_max: float, generator: np.random.Generator) -> Array:
+    """The image with the fine texture that the prior has smoothed away, drawn afresh.
+
+    That is taken to be as strong, relative to the brightness, as the finest that the image shows.
+    The planes of a cube share it. `uv_max` is the longest baseline, in cycles a pixel.
+    """
+    from scipy.ndimage import gaussian_filter
+
+    smooth = gaussian_filter(np.abs(image), max(2 * _GRAIN / uv_max, 1), axes=(-2, -1))
+    weight = np.minimum(smooth, np.quantile(smooth, 0.99))
+    contrast = np.clip((np.abs(image) - smooth) / (smooth + 1e-300), -1, 1)
+    strength = np.sqrt(np.sum(weight * contrast**2) / (weight.sum() or 1))
+    texture = generator.standard_normal(image.shape[-2:])
+    texture = gaussian_filter(texture, max(_GRAIN / uv_max, 0.7))
+    return image * np.maximum(1 + _ROUGHNESS * strength * texture / texture.std(), 0)
+
 
 def draw_samples(
     resample: Callable[[np.random.Generator], Array], image: Array, job: Job

@@ -44,7 +44,8 @@ _NO_UNIT = (
 )
 _UNITS = {"polarised": "Jy/beam", "angle": "deg", "moment0": "Jy/beam km/s", "moment1": "km/s"}
 _UNITS |= {"moment2": "km/s", "peak": "Jy/beam"}
-_SPECTRUM = {"frequency": "Hz", "velocity": "km/s", "flux": "Jy"}
+_UNITS |= {f"moment{k}_error": _UNITS[f"moment{k}"] for k in range(3)}
+_SPECTRUM = {"frequency": "Hz", "velocity": "km/s", "flux": "Jy", "flux_error": "Jy"}
 #: Readers of version 1 take these facts of the observation, and fail on any other beside them.
 _FIRST_FACTS = (
     "files", "target", "instrument", "centre", "frame", "dish", "antennas", "dropped", "notes",

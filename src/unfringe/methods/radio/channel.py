@@ -101,7 +101,7 @@ def _as_chosen(solver: TunedSolver, state: RadioState, neighbour: Neighbour) -> 
     """With no trials, if a channel of like signal has had them, and this one fits as well."""
     if not (chosen := neighbour.chosen) or chosen.model.positive != solver.options.positive:
         return None
-    if solver.keeps or not 1 / RUNG < _signal(state.term) / chosen.signal < RUNG:
+    if not 1 / RUNG < _signal(state.term) / chosen.signal < RUNG:
         return None
     fit = solver.following(state, neighbour.sky, chosen.model)
     state, worst = fit.state.measured()[0], (max(chosen.misfit, 1), max(chosen.model.level, 1))
@@ -129,7 +129,7 @@ def shortcut(solver: TunedSolver, state: RadioState, neighbour: Neighbour | None
     """The fit of an empty channel, or one that follows its neighbour; None if neither will do."""
     term, options = state.term, solver.options
     positive = options.positive and not solver.free
-    if not (solver.keeps or term.plan.noise_bound) and _is_empty(term, positive):
+    if not term.plan.noise_bound and _is_empty(term, positive):
         chi2 = np.array([term.sums.power / term.sums.expected])
         return Fit(state.with_pixels(np.zeros(term.plan.grid.shape)), True, chi2, options.positive)
     if options.tolerance or term.plan.noise_bound or not (neighbour and options.recipe.automatic):

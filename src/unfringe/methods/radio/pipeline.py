@@ -14,6 +14,7 @@ from unfringe.methods.radio.measurement.dishes import BUILT_IN
 from unfringe.methods.radio.measurement.fields import Field, fields_of, is_built_in, split_fields
 from unfringe.methods.radio.measurement.grids import mosaic_grid, radio_grid
 from unfringe.methods.radio.plane import PlaneImager, dish_of
+from unfringe.methods.radio.products.cube_errors import with_errors
 from unfringe.methods.radio.products.dish_checks import judge_dish
 from unfringe.methods.radio.products.stored import field_tables
 from unfringe.methods.radio.window import fit_field
@@ -119,7 +120,7 @@ def image_radio(recipe: Recipe, data: Visibilities | VisibilityStream, job: Job)
     _check_taper(summary, job)
     imager = PlaneImager(recipe, grid, fields, beam)
     if settings.cube:
-        result = image_cube(imager, stream, summary, job)
+        result = with_errors(image_cube(imager, stream, summary, job), summary, job)
     else:
         imager = replace(imager, aids=aids_of(summary, grid, job)[0])
         fit = fit_field(imager, stream, summary, job)

@@ -157,7 +157,7 @@ class PlaneImager:
             job,
             free=settings.positivity is None and self.recipe.automatic and not settings.noise_bound,
             hasty=channel,
-            keeps=bool(settings.uncertainty),
+            keeps=bool(settings.uncertainty) and not channel,
             seed=settings.seed,
         )
 

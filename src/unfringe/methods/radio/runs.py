@@ -28,7 +28,7 @@ _TRIAL = 5
 #: Channels are not neighbours across a gap of this many steps.
 _GAP = 2.5
 #: Options that only the solver for one plane can serve.
-_PLANE_ONLY = ("uncertainty", "noise_bound", "tolerance", "iterations", "points")
+_PLANE_ONLY = ("noise_bound", "tolerance", "iterations", "points")
 
 
 class Run(NamedTuple):

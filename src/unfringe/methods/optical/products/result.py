@@ -14,7 +14,7 @@ from unfringe.methods.optical.products.findings import (
     tell_of_background,
     true_shares,
 )
-from unfringe.methods.optical.products.resampling import resample, with_free_fluxes
+from unfringe.methods.optical.products.resampling import OTHER_PRIOR, Sampler, with_free_fluxes
 from unfringe.methods.optical.search.companions import (
     Detection,
     detection_limits,
@@ -38,8 +38,6 @@ from unfringe.operators.beam import beam_of_baselines
 _RAYLEIGH_JEANS = -4.0
 #: Draws from the covariance of the components: their errors are then good to 7%.
 _DRAWS = 100
-#: A prior this much heavier or lighter is as fair a choice: held-out χ² hardly tells them apart.
-_OTHER_PRIOR = 10.0
 
 
 class Imaged(NamedTuple):
@@ -118,7 +116,7 @@ def _warn_of_motion(state: Imaged) -> None:
 def _variants(found: Solution) -> list[ParametricModel]:
     """The components under a heavier and a lighter prior, and with each fold held out."""
     likelihood, start = found.problem.likelihood, with_free_fluxes(found)
-    trials = [(found.weight * _OTHER_PRIOR**power, likelihood) for power in (1, -1)]
+    trials = [(found.weight * OTHER_PRIOR**power, likelihood) for power in (1, -1)]
     if folds := folds_of(likelihood, FOLDS, found.problem.job.settings.seed):
         weight = found.weight * (1 - 1 / FOLDS)
         trials += [(weight, training(likelihood, folds[0] == k)) for k in range(FOLDS)]
@@ -214,7 +212,7 @@ def closure_result(state: Imaged) -> Result:
         job,
         data.observation,
         whole_sky(data, found),
-        partial(resample, found, partial(whole_sky, data)),
+        Sampler(found, partial(whole_sky, data)),
         grid=sky.grid,
         chi2=chi2,
         converged=found.converged,

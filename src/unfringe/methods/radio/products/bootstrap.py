@@ -7,21 +7,18 @@ errors of gain. How far the new image lies from it, once the move is undone, is 
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.ndimage import gaussian_filter
 
 from unfringe.methods.radio.calibration.left_errors import LeftErrors
 from unfringe.methods.radio.evidence.folds import RUNG
 from unfringe.methods.radio.major_cycle import MinorCycle
 from unfringe.methods.radio.sky.model import SkyModel
 from unfringe.methods.radio.state import RadioState
+from unfringe.methods.uncertainty import roughened
 from unfringe.model.types import Array
 from unfringe.operators.points import COLUMN, COLUMN_COLUMN, PLACE, ROW, ROW_COLUMN, ROW_ROW
 
 #: The greatest shift, in pixels.
 _SHIFT = 4
-#: The added texture: its grain in pixels, and its strength over that of the image's finest. They
-#: were set on simulated galaxies and lobes of 64² pixels.
-_GRAIN, _ROUGHNESS = 0.7, 1.45
 
 
 @dataclass(frozen=True)
@@ -58,19 +55,6 @@ class _Move:
         return image.T if self.swap else image
 
 
-def _roughened(image: Array, uv_max: float, generator: np.random.Generator) -> Array:
-    """The image with the fine texture that the prior has smoothed away, drawn afresh.
-
-    That is taken to be as strong, relative to the brightness, as the finest that the image shows.
-    """
-    smooth = gaussian_filter(np.abs(image), max(0.4 / uv_max, 1))
-    weight = np.minimum(smooth, np.quantile(smooth, 0.99))
-    contrast = np.clip((np.abs(image) - smooth) / (smooth + 1e-300), -1, 1)
-    strength = np.sqrt(np.sum(weight * contrast**2) / (weight.sum() or 1))
-    texture = gaussian_filter(generator.standard_normal(image.shape), _GRAIN)
-    return image * np.maximum(1 + _ROUGHNESS * strength * texture / texture.std(), 0)
-
-
 def solver_error(
     minor: MinorCycle, state: RadioState, left: LeftErrors | None, generator: np.random.Generator
 ) -> Array:
@@ -78,7 +62,7 @@ def solver_error(
     term, sky, found = state.term, state.sky, state.measured()[1]
     move = _Move.draw(sky.extended.shape, generator) if term.plan.mask is None else _Move()
     truth, level = move.apply(sky), max(found.misfit / term.sums.expected, term.equation.variance)
-    truth = replace(truth, extended=_roughened(truth.extended, term.plan.uv_max, generator))
+    truth = replace(truth, extended=roughened(truth.extended, term.plan.uv_max, generator))
     noise = term.noise_image(generator) * np.sqrt(level) + (left.dirty(generator) if left else 0)
     numbers = level * term.sums.expected, RUNG ** generator.uniform(-1, 1)
     twin = minor.solve_again(truth.extended, truth.sources, noise, *numbers)

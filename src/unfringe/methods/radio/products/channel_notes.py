@@ -20,8 +20,7 @@ _AS_THEY_ARE = ("chi2", "converged", "unit", "stokes", "parameters")
 
 def planes_in(result: Result) -> dict[str, Array]:
     """All the images of a channel, by name."""
-    planes = result.maps | {"image": result.image}
-    return planes if result.samples is None else planes | {"samples": result.samples}
+    return result.maps | {"image": result.image}
 
 
 def _is_plain(result: Result) -> bool:

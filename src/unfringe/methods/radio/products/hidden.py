@@ -47,6 +47,12 @@ def _low_passes(shape: tuple[int, ...], uv_max: float) -> list[Array]:
     return [np.exp(-2 * np.pi**2 * width**2 * squares).astype("f4") for width in widths]
 
 
+def _white(shape: tuple[int, ...], generator: np.random.Generator) -> Array:
+    """Of unit variance. In a cube each plane shares half of that with the next."""
+    white = generator.standard_normal(shape, "f4")
+    return white if len(shape) == 2 else (white + np.roll(white, 1, axis=0)) / 2**0.5
+
+
 def _suspects(residual: Array, sight: Sight) -> Array:
     peaks = residual == ndimage.maximum_filter(residual, 3, axes=(-2, -1))
     peaks &= residual > _SUSPECT * sight.noise
@@ -86,7 +92,7 @@ class HiddenSky:
         """One, in flux per pixel."""
         shape = self.suspects.shape
         spectrum = sum(
-            band * fft.rfft2(size * generator.standard_normal(shape, "f4"))
+            band * fft.rfft2(size * _white(shape, generator))
             for band, size in zip(self.bands, self.sizes, strict=True)
         )
         faint = self.suspects * generator.standard_normal(shape, "f4")

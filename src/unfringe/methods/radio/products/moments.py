@@ -16,11 +16,16 @@ from unfringe.model.units import LIGHT_SPEED
 _COUNTED, _PLAIN = 1.0, 4.0
 
 
+def channel_widths(speeds: Array) -> Array:
+    """The step to the nearer neighbour, as the other may lie across a gap."""
+    gaps = np.abs(np.diff(speeds))
+    return np.minimum(np.append(gaps, np.inf), np.append(np.inf, gaps))
+
+
 def _moments(total: Result, speeds: Array, noise: Array) -> dict[str, Array]:
     """In true brightness. One plane is handled at a time, as the cube may fill the memory."""
     restored, residual, gain = apparent_restored(total), total.maps["residual"], beam_gain(total)
-    gaps, middle = np.abs(np.diff(speeds)), speeds.mean()
-    widths = np.minimum(np.append(gaps, np.inf), np.append(np.inf, gaps))
+    widths, middle = channel_widths(speeds), speeds.mean()
     zeroth, size, first, second, highest = np.zeros((5, *total.grid.shape))
     peak = np.full(total.grid.shape, np.nan)
     for k in np.flatnonzero(np.isfinite(noise)):

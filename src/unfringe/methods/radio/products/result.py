@@ -159,7 +159,7 @@ def radio_result(
         fit = replace(fit, state=whole if whole.term.plan.others else state)
         sampler = Sampler.of(fit, left, pulls, found.image / term.sums.weight, noise, job)
     order = np.argsort(-sky.sources[:, FLUX], kind="stable")
-    if job.settings.uncertainty and not fit.minor:
+    if job.settings.uncertainty and not (fit.minor or job.settings.cube):
         job.warn(
             "no_uncertainty",
             "This image is the closure method's; for its errors, add --method closure.",

@@ -171,7 +171,7 @@ class Stack:
         self._pass_on(job)
         self._tell(job, count)
         maps, columns, parameters = self._cubes(count), self._columns(count, job), _medians(facts)
-        image, samples = maps.pop("image"), maps.pop("samples", None)
+        image = maps.pop("image")
         if self._overlap and not job.stopped:
             parameters |= judge_dish(self._overlap, job)
         whole = Result(
@@ -187,7 +187,6 @@ class Stack:
                 "vis": fit_table(**{k: np.concatenate([t[k] for t in tables]) for k in tables[0]})
             },
             history=self._channels[0].history,
-            samples=None if job.stopped else samples,
             observation=self._seen,
             components=tuple(
                 Component(**part | {"more": part["more"] | {"channel": float(place)}})

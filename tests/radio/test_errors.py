@@ -1,0 +1,84 @@
+"""Error bars and the stated noise, against skies of direct sums."""
+
+import sys
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+from reference import ARCSEC, gaussians, kinds, observe, tracks
+
+import unfringe
+
+sys.path.append(str(Path(__file__).parents[2] / "benchmarks"))
+from validation import coverage, line_skies, pulls
+
+GRID = {"size": 64, "pixel": "1arcsec", "threads": 1}
+POINT = [(1.0, 3.2, -2.5, 0)]
+
+
+def around(result, east, north, radius):
+    grid = result.grid
+    return np.hypot(grid.east / ARCSEC - east, grid.north[:, None] / ARCSEC - north) < radius
+
+
+def test_errors_of_single_baselines_count_in_the_noise_and_in_the_flux(rng):
+    plan = tracks(16, 30)
+    own = 0.03 * rng.normal(size=(16, 16, 2)) @ [1, 1j]
+    data = observe(plan, gaussians(plan, POINT) * (1 + own[*plan.stations.T]), 0.03)
+    result = unfringe.image(data, uncertainty=8, self_cal="off", **GRID)
+    empty, noise = ~around(result, 3.2, -2.5, 8), result.parameters["noise"]
+    assert noise > 1.5 * 0.03 / len(plan) ** 0.5
+    assert result.maps["restored"][empty].std() == pytest.approx(noise, rel=0.35)
+    flux, error = result.flux(~empty)
+    assert abs(flux - 1) < 3 * error < 0.1
+
+
+def test_a_source_too_faint_to_detect_lies_within_the_error():
+    plan = tracks(16, 30)
+    noise = 0.1 / len(plan) ** 0.5
+    data = observe(plan, gaussians(plan, [*POINT, (4.3 * noise, -15, 12, 0)]), 0.1, seed=1)
+    result = unfringe.image(data, uncertainty=10, **GRID)
+    flux, error = result.flux(around(result, -15, 12, 3))
+    assert flux < noise and 4.3 * noise < 3 * error
+    assert result.parameters["noise"] == pytest.approx(noise, rel=0.05)
+    assert np.median(result.maps["restored_error"]) == result.parameters["noise"]
+
+
+def test_flux_on_unmeasured_scales_is_a_bound_and_that_of_a_small_region_is_not(cli):
+    plan = tracks(20, 12)
+    plan = plan.take(np.hypot(plan.u, plan.v) * ARCSEC > 0.035)
+    data = observe(plan, gaussians(plan, [(1.0, 1, 2, 12.0)]), 0.003)
+    unfringe.write(result := unfringe.image(data, uncertainty=8, **GRID), "a.fits")
+    whole, small = (
+        cli("flux", "a.fits", "--json", *more) for more in ([], ["--radius", "4arcsec"])
+    )
+    assert "flux_bound" in kinds(result) and whole["lower_bound"] and not small["lower_bound"]
+    assert abs(whole["flux"] - 1) < 3 * whole["error"] and whole["error"] > 0.05
+
+
+def test_a_cube_is_the_same_with_errors_and_they_hold_the_truth(cli, rng):
+    sky, where = line_skies.galaxy(rng, 16, 4.5), line_skies.coverage(rng, 24, 4)
+    where = replace(where, observation=replace(where.observation, rest_frequency=line_skies.REST))
+    data = line_skies.observed(sky, where, 4e-4, rng)
+    options = {"cube": True, "size": 32, "pixel": "1.6arcsec", "threads": 1}
+    plain, result = (unfringe.image(data, uncertainty=count, **options) for count in (0, 20))
+    np.testing.assert_array_equal(plain.image, result.image)
+    assert result.tables["spectrum"]["joint"].any()
+    found = pulls.of_cube(sky, result)
+    for kind in ("regions", "beam", "moments"):
+        assert 0.55 < np.mean(np.abs(found[kind]) < 1) < 0.95, kind
+    unfringe.write(result, "a.fits")
+    line, width = cli("flux", "a.fits", "--json"), 299_792.458 * line_skies.STEP / line_skies.REST
+    assert abs(line["line_flux"] - width) < 3 * line["line_flux_error"] < 0.6 * width
+    assert line["line_flux_error"] == pytest.approx(result.parameters["line_flux_error"])
+    assert line["error"] == pytest.approx(result.tables["spectrum"]["flux_error"], rel=1e-3)
+
+
+def test_the_suite_marks_errors_that_are_too_small_or_too_large(rng):
+    truth = rng.uniform(1, 2, (48, 48))
+    image, scatter = truth + 0.1 * rng.normal(size=(48, 48)), rng.normal(size=(50, 48, 48))
+    for size, missed in ((0.05, True), (0.1, False), (0.2, True)):
+        found = np.abs(pulls.of_regions(truth, image, image + size * scatter))
+        row = {"families": {"a": "b"}, "cost": 2, "regions": [np.mean(found < k) for k in (1, 2)]}
+        assert ("!" in list(coverage.summary([row]))[1]) == missed
