@@ -6,9 +6,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from reference import ARCSEC, gaussians, kinds, observe, tracks
+from reference import ARCSEC, gaussians, kinds, observe, offsets, tracks
 
 import unfringe
+from unfringe.simulation import coverages
 
 sys.path.append(str(Path(__file__).parents[2] / "benchmarks"))
 from validation import coverage, line_skies, pulls
@@ -55,6 +56,27 @@ def test_flux_on_unmeasured_scales_is_a_bound_and_that_of_a_small_region_is_not(
     )
     assert "flux_bound" in kinds(result) and whole["lower_bound"] and not small["lower_bound"]
     assert abs(whole["flux"] - 1) < 3 * whole["error"] and whole["error"] > 0.05
+
+
+def test_a_faint_skirt_leaves_no_rim_in_the_residual():
+    plan = coverages.tracks(coverages.y_array(), np.array([1.4e9]), 8, 20, coverages.DEFAULT_CENTRE)
+    scale = 0.3 / ARCSEC / np.hypot(plan.u, plan.v).max()
+    plan = replace(plan, u=plan.u * scale, v=plan.v * scale, w=None)
+    data = observe(plan, gaussians(plan, [(1, 1, 2, 14.0), (0.1, 1, 2, 45.0)]), 0.03)
+    result = unfringe.image(data, **GRID | {"size": 96})
+    rim = np.flatnonzero(around(result, 1, 2, 40) & ~around(result, 1, 2, 25))[::16]
+    east, north = (axis.flat[rim] for axis in offsets((96, 96), ARCSEC))
+    fringes = np.exp(2j * np.pi * (np.outer(east, data.u) + np.outer(north, data.v))) / len(data)
+    phi, noise = unfringe.measurement(data, size=96, pixel="1arcsec"), result.parameters["noise"]
+    plain, wanted = (
+        (fringes @ (data.values - phi @ one.ravel())).real / noise
+        for one in (result.image, result.image + result.maps["skirt"])
+    )
+    np.testing.assert_allclose(result.maps["residual"].flat[rim] / noise, wanted, atol=0.02)
+    assert abs(wanted.mean()) < plain.mean() / 3
+    assert abs(result.image.sum() + result.maps["skirt"].sum() - 1.1) < abs(
+        result.image.sum() - 1.1
+    )
 
 
 def test_a_cube_is_the_same_with_errors_and_they_hold_the_truth(cli, rng):

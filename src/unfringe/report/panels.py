@@ -29,6 +29,7 @@ _MOST_PLANES = 256
 _FLUX_SHOWN = 0.99
 _NOT_SHOWN = (
     "psf",
+    "skirt",
     "primary_beam",
     "index_model",
     "polarised",

@@ -39,7 +39,7 @@ def describe_correction(header: Any, result: Result, name: str) -> None:
     """Say whether the map of this name is corrected for the primary beam, if there is one."""
     if beam_gain(result) is None:
         return
-    if name in ("image", "extended", "pbcor", "noise", *MOMENTS):
+    if name in ("image", "extended", "skirt", "pbcor", "noise", *MOMENTS):
         header["PBCOR"] = True, "corrected for the primary beam"
     elif name == "restored" and not has_flat_noise(result):
         header["PBCOR"] = False, "the model is corrected, but not the residual"

@@ -18,6 +18,7 @@ from unfringe.methods.radio.products.catalogue import (
 )
 from unfringe.methods.radio.products.diagnosis import diagnose
 from unfringe.methods.radio.products.samples import Sampler, restored_error
+from unfringe.methods.radio.products.skirt import skirt_of
 from unfringe.methods.radio.products.stokes import linear_maps
 from unfringe.methods.radio.products.stored import equation_tables
 from unfringe.methods.radio.sky.model import padded
@@ -75,18 +76,35 @@ def _images(state: RadioState, found: Residuals, beam: Beam) -> dict[str, Array]
     return made | ({"extended": sky.extended} if len(sky.sources) else {})
 
 
-def _maps(states: dict[str, RadioState], beam: Beam, noise: float) -> dict[str, Array]:
+def _without_rim(state: RadioState, maps: dict[str, Array], beam: Beam, noise: float) -> dict:
+    """The restored image and the residual with any skirt in their model, and that skirt."""
+    (state, found), term = state.measured(), state.term
+    if (skirt := skirt_of(term, state.sky.extended, maps["residual"], noise)) is None:
+        return {}
+    residual = term.moved(found, skirt).image / term.sums.weight
+    model = (
+        maps["restored"] - maps["residual"] + term.apparent(restore(skirt, term.plan.grid, beam))
+    )
+    return {"residual": residual, "restored": model + residual, "skirt": skirt}
+
+
+def _maps(states: dict[str, RadioState], beam: Beam, noise: float, job: Job) -> dict[str, Array]:
     state, (maps, *others) = (
         states["I"],
         (_images(*one.measured(), beam) for one in states.values()),
     )
     term, sky, grid = state.term, state.sky, state.term.plan.grid
-    for name in maps.keys() - {"psf"} if others else ():
+    asked = job.settings
+    # A bound or the paper's problem has no cost of flux, and a user's mask is meant to cut.
+    if not (asked.cube or asked.noise_bound or asked.solver == "paper" or asked.mask):
+        maps |= _without_rim(state, maps, beam, noise)
+    for name in maps.keys() - {"psf", "skirt"} if others else ():
         maps[name] = np.stack([one[name] for one in (maps, *others)])
     if term.beam is not None:
         maps["sensitivity" if term.plan.summary.observation.pointings else "primary_beam"] = (
             term.beam
         )
+        maps |= {} if asked.cube else {"noise": corrected(np.array(noise), term.beam)}
     if "errors" in state.records:
         solved = tuple(state.records.get("window", grid.shape))
         error = padded(spread_nodes(state.records["errors"], solved), grid.shape, np.inf)
@@ -152,9 +170,7 @@ def radio_result(
     pulls = np.vstack([pulls, [left.variances.phase, 0, 0]]) if left else pulls  # lost coherence
     errors = source_errors(sky, term, noise, pulls, spectra)
     components = components_of(skies, errors, term.plan, spectra)
-    maps, sampler = _maps(states, beam, noise), None
-    if term.beam is not None and not job.settings.cube:
-        maps["noise"] = corrected(np.array(noise), term.beam)
+    sampler = None
     if fit.minor and not job.stopped:
         fit = replace(fit, state=whole if whole.term.plan.others else state)
         sampler = Sampler.of(fit, left, pulls, found.image / term.sums.weight, noise, job)
@@ -176,7 +192,7 @@ def radio_result(
         unit="Jy/pixel",
         wavelengths=np.array([LIGHT_SPEED / summary.frequency]) if summary.frequency else None,
         beam=beam,
-        maps=maps,
+        maps=_maps(states, beam, noise, job),
         catalogue=catalogue_of(components, summary.observation),
         components=components,
         parameters=parameters | noises,
