@@ -90,10 +90,11 @@ class RadioState:
     def restarted(self, sources: Array | None = None) -> "RadioState":
         """With no extended emission and these sources, for a new solve.
 
-        Outliers stay as the present sky shows them. Against an empty one the brightest data would
-        pass for outliers, and the dirty image would no longer belong with the PSF.
+        Its residuals come from the present ones through the PSF, so the solve needs no pass to get
+        back here, even if that PSF is only a model. And outliers stay as the present sky shows
+        them, where against an empty one the brightest data would pass for outliers.
         """
-        if not self.equation.flagging:
+        if not self.examinations:
             return self.with_pixels(None, sources)
         fitted, found = self.measured()
         state, change = fitted.with_pixels(None, sources), -fitted.sky.extended

@@ -14,16 +14,18 @@ from unfringe.methods.radio.deconvolution.admm import BLOCK, AdmmCycle
 from unfringe.methods.radio.deconvolution.atoms import AtomsCycle, cost_for_bound
 from unfringe.methods.radio.deconvolution.mask import DETECTION
 from unfringe.methods.radio.deconvolution.options import SolverOptions
-from unfringe.methods.radio.evidence.folds import Model
+from unfringe.methods.radio.evidence.folds import RUNG, Model
 from unfringe.methods.radio.evidence.trials import STRAYING, Evidence
 from unfringe.methods.radio.evidence.weighing import evidence_in, is_quiet, weigh
 from unfringe.methods.radio.fit import Fit
 from unfringe.methods.radio.major_cycle import MajorCycle, MinorCycle
 from unfringe.methods.radio.sky.components import has_point_sources
+from unfringe.methods.radio.sky.halo import missed_halo
 from unfringe.methods.radio.sky.model import SkyModel
 from unfringe.methods.radio.sky.seeding import plain_points
 from unfringe.methods.radio.state import RadioState
 from unfringe.methods.run import once, run
+from unfringe.methods.selection import CLEARLY
 from unfringe.model.job import Reporter
 from unfringe.model.result import Choice
 
@@ -111,7 +113,12 @@ class TunedSolver:
         fitted = state.with_pixels(atoms.current, atoms.sources)
         state, found = (fitted if len(atoms.chosen) else state.restarted(atoms.sources)).measured()
         atoms.anchor(state.term, found.image, found.misfit)
-        solved, recipe = atoms.with_cores(atoms.solve_for(level, rough=False)), self.options.recipe
+        solved, recipe = atoms.solve_for(level, rough=False), self.options.recipe
+        if level < 1:  # the noise is thermal, so wide atoms may be cheaper where they are missed
+            deep, found = state.with_pixels(solved.current, solved.sources).measured()
+            if missed_halo(deep.term, deep.sky.image, found).significance > CLEARLY:
+                solved = atoms.solve_for(level / RUNG, rough=False)
+        solved = atoms.with_cores(solved)
         if state.term.plan.noise_bound and not self.reporter.stopped:
             search = partial(cost_for_bound, atoms, recipe.unbiased)
             if cost := once(lambda: {"cost": np.array(search())}, self.reporter, "bound")["cost"]:

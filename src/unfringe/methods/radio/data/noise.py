@@ -3,6 +3,7 @@
 import numpy as np
 
 from unfringe.methods.radio.data.correlation import correlation_of
+from unfringe.methods.radio.data.outliers import OUTLIER
 from unfringe.methods.radio.data.summary import DataSummary
 from unfringe.methods.radio.measurement.equation import MeasurementEquation
 from unfringe.model.grid import Grid
@@ -70,9 +71,8 @@ class NoiseEstimator:
         )
         stated = (1 / weight).sum(axis=0) * self._unshared[used]
         draws = np.abs(residual[0] - residual[1]) ** 2 / (2 * stated)
-        # The draws are exponential. Those beyond 5 means are cut, and the mean corrected for it.
-        cut = 5 * np.median(draws) / np.log(2)
-        estimate = float(draws[draws <= cut].mean()) / 0.966
+        # The draws are exponential. Only outliers are cut, as some baselines may be noisier.
+        estimate = float(draws[draws <= OUTLIER * np.median(draws) / np.log(2)].mean())
         # Where the amplitudes agree and the phases do not, the fault is calibration, not noise.
         first, second = np.abs(values)
         amplitudes = float(np.mean((first - second) ** 2 / stated))

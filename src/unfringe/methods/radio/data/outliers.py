@@ -14,7 +14,7 @@ from unfringe.model.visibilities import Visibilities
 from unfringe.operators.compiled import kernel
 
 #: Beyond this z over its level (5σ; noise gets there 4 times in a million) the weight falls as z⁻².
-_OUTLIER = 12.5
+OUTLIER = 12.5
 #: Rings of the uv plane to each factor e in length, and the fewest data in one. Flux that the model
 #: lacks lifts a whole ring.
 _RINGS, _FEWEST = 10, 6
@@ -70,7 +70,7 @@ def outlier_weights(
         np.maximum(
             level, ((np.bincount(group, logs) + leaning * common) / counts)[group], out=level
         )
-    limit = 2 * _OUTLIER * np.exp(level + np.euler_gamma)
+    limit = 2 * OUTLIER * np.exp(level + np.euler_gamma)
     return (limit / np.maximum(squares, limit)) ** 2
 
 

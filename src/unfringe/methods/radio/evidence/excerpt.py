@@ -76,6 +76,7 @@ class Excerpt:
     Attributes:
         data: With errors as the measured noise implies them.
         averages, variance: What they were made from, and that noise over the stated one.
+        pairs: How many it was measured on; infinite if it is as stated.
         sky: The present sky in the window, as the array sees it.
         points: Whether there are point sources.
         is_whole: Whether the window is wide enough for the emission.
@@ -84,6 +85,7 @@ class Excerpt:
     data: Visibilities
     averages: Averages
     variance: float
+    pairs: float
     grid: Grid
     sky: SkyModel
     points: bool
@@ -141,4 +143,5 @@ def excerpt_of(state: RadioState, options: SolverOptions) -> Excerpt:
     is_whole = max(grid.shape) < _SIDES[1] and not (
         plan.summary.observation.pointings or plan.others
     )
-    return Excerpt(data, averages, variance, grid, own, points or len(own.sources) > 0, is_whole)
+    noise = variance, np.inf if equation.variance == 1 else max(plan.estimator.count, 1)
+    return Excerpt(data, averages, *noise, grid, own, points or len(own.sources) > 0, is_whole)

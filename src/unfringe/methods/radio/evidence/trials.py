@@ -79,7 +79,7 @@ class Trials:
     def __init__(self, excerpt: Excerpt, folds: list[Fold], reporter: Reporter) -> None:
         self._excerpt, self._folds, self._reporter = excerpt, folds, reporter
         self._first, self._all = float(np.mean(excerpt.squares)) / 2, len(folds)
-        self._limit = _THERMAL + CLEARLY / len(excerpt.data) ** 0.5
+        self._limit = _THERMAL + CLEARLY * (1 / len(excerpt.data) + 1 / excerpt.pairs) ** 0.5
         # The χ² that the weakest prior leaves, and whether that is thermal noise.
         self._floor, self.thermal = self._first, self._first < self._limit
 

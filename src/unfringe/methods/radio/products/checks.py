@@ -17,7 +17,9 @@ from unfringe.methods.radio.fit import Fit
 from unfringe.methods.radio.measurement.data_sum import DataSum
 from unfringe.methods.radio.measurement.passes import Residuals
 from unfringe.methods.radio.products.calibration_checks import check_calibration, missed_signal
+from unfringe.methods.radio.sky.halo import missed_halo
 from unfringe.methods.radio.sky.model import SkyModel
+from unfringe.methods.selection import CLEARLY
 from unfringe.model.types import Array
 from unfringe.model.units import format_angle
 from unfringe.model.verdict import Diagnostic
@@ -201,6 +203,18 @@ def _unseen_flux(term: DataSum, sky: SkyModel) -> Iterator[Diagnostic]:
         )
 
 
+def _missed_flux(term: DataSum, sky: SkyModel, found: Residuals) -> Iterator[Diagnostic]:
+    """Whether the residuals show much flux round the emission."""
+    halo = missed_halo(term, sky.image, found)
+    if halo.significance > CLEARLY and halo.share > _MATTERS:
+        yield Diagnostic(
+            "missed_flux",
+            f"The residuals round the emission hold about {halo.share:.0%} more flux, at "
+            f"{halo.significance:.1f}σ, which is too faint to be imaged. The total is probably too "
+            "low. Quote it with the error from --uncertainty 20, or look again with --taper.",
+        )
+
+
 def _misfit(term: DataSum, found: Residuals, power: float) -> Iterator[Diagnostic]:
     """χ² against its bound."""
     chi2, bound = found.misfit / term.sums.expected, term.bound / term.sums.expected
@@ -255,6 +269,7 @@ def check(fit: Fit, found: Residuals, model: Array) -> Iterator[Diagnostic]:
     # Where the data have known errors, those explain some structure.
     yield from _structure(term, found, dirty, _MATTERS if poor else _MATTERS / 2, fit.positive)
     yield from _unseen_flux(term, sky)
+    yield from () if poor else _missed_flux(term, sky, found)
     if fit.evidence and sky.image.any():
         total = float(term.apparent(sky.image).sum()) if fit.evidence.whole else None
         yield from _held_out(fit.evidence, total)
