@@ -9,6 +9,7 @@ from reference import assert_adjoint, direct_sum, fourier_matrix
 
 from unfringe import ArrayData, Grid, Sky, Visibilities, Window
 from unfringe.methods.sources.spectra import CubeOperator, Spectra
+from unfringe.operators.atoms import Atoms
 from unfringe.operators.beam import fit_beam, restore
 from unfringe.operators.born import Born
 from unfringe.operators.circulant import Preconditioner, windowed_spectrum
@@ -211,3 +212,13 @@ def test_layers_model_the_normal_matrix_of_a_wide_field(rng, shape, threads, err
     assert np.linalg.norm(operator.forward(image) - wanted) < 2 * error * np.linalg.norm(wanted)
     assert_adjoint(operator.forward, operator.adjoint, image)
     assert fit_w_planes(grid, w, weight, error, len(layers) - 1).error > error
+
+
+def test_the_norm_of_a_cut_atom_bounds_the_noise_that_it_sees_on_the_edge(rng):
+    radii = np.hypot(np.fft.fftfreq(128)[:, None], np.fft.rfftfreq(128))
+    spectrum, atoms = 1.0 * ((radii > 0.1) & (radii < 0.2)), Atoms((128, 128), 10)
+    noises = np.fft.irfft2(np.fft.rfft2(rng.normal(size=(40, 128, 128))) * spectrum)
+    planes = np.array([list(atoms.smoothed(one)) for one in noises])
+    by_row, cut = planes[..., 40:88].std(axis=(0, 3)), atoms.norms(spectrum, True)
+    assert by_row[-1, 0] > 10 * by_row[-1, 64]
+    assert np.all(cut > 0.9 * by_row.max(axis=1)) and np.all(cut < 2.2 * by_row.max(axis=1))

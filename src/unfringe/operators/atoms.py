@@ -111,6 +111,12 @@ def patch_products(psf: Array, corners: Array, patches: Array) -> Array:
     return gram.reshape(count * kinds, -1)
 
 
+def _halved(power: Array) -> Array:
+    """The power spectrum of one half of the even kernel that has this one."""
+    kernel = fft.ifft(np.sqrt(power)).real
+    return np.abs(fft.fft(kernel[: len(power) // 2], len(power))) ** 2
+
+
 class Atoms:
     """An atom is known by its flat index in an array of the shape (scales, rows, columns).
 
@@ -173,19 +179,25 @@ class Atoms:
         order = order[~np.isin(new[order], chosen)][:most]
         return np.append(chosen, new[order]), np.append(products, values[order])
 
-    def norms(self, spectrum: Array) -> Array:
-        """√(ψᵀAψ) of each scale, for the circulant A with these eigenvalues (of a real FFT)."""
-        down, across = np.fft.fftfreq(self.shape[0]), np.fft.rfftfreq(self.shape[1])
-        rows, columns = np.ones_like(down), np.where(across % 0.5, 2.0, 1.0)
-        squares = []
+    def norms(self, spectrum: Array, cut: bool = False) -> Array:
+        """√(ψᵀAψ) of each scale, for the circulant A with these eigenvalues (of a real FFT).
+
+        If `cut`, it also bounds that of an atom on the edge of the image, which is the greater for
+        scales that the data hardly measure.
+        """
+        down, across = np.fft.fftfreq(self.shape[0]), np.fft.fftfreq(self.shape[1])
+        gains, squares = [np.ones_like(down), np.ones_like(across)], []
+        twice = np.where(np.fft.rfftfreq(self.shape[1]) % 0.5, 2.0, 1.0)
         for gaps in _CASCADE[: len(self.widths)]:
             for gap in gaps:
-                rows, columns = (
+                gains = [
                     gain * np.cos(np.pi * gap * f) ** 4
-                    for gain, f in ((rows, down), (columns, across))
-                )
-            squares.append(rows @ spectrum @ columns / (self.shape[0] * self.shape[1]))
-        return np.sqrt(squares)
+                    for gain, f in zip(gains, (down, across), strict=True)
+                ]
+            rows, columns = gains
+            pairs = [gains, (_halved(rows), columns), (rows, _halved(columns))] if cut else [gains]
+            squares.append(max(a @ spectrum @ (twice * b[: len(twice)]) for a, b in pairs))
+        return np.sqrt(np.divide(squares, self.shape[0] * self.shape[1]))
 
     def products(self, psf: Array) -> Array:
         """ΨᵀAΨ for each pair of scales and each lag, where A convolves with this doubled PSF."""

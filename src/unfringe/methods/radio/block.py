@@ -9,9 +9,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from unfringe.methods.radio.channel import PLAIN, leaves_noise
+from unfringe.methods.radio.channel import leaves_noise
 from unfringe.methods.radio.data.intervals import scatter
 from unfringe.methods.radio.deconvolution.joint import JointCycle
+from unfringe.methods.radio.deconvolution.mask import plain_level
 from unfringe.methods.radio.fit import Fit
 from unfringe.methods.radio.measurement.data_sum import DataSum
 from unfringe.methods.radio.plane import of_array
@@ -35,15 +36,15 @@ def _dirty(term: DataSum) -> Array:
     return term.sums.dirty / term.sums.weight
 
 
-def _peak(term: DataSum) -> float:
-    return float(np.abs(_dirty(term)).max()) / term.pixel_noise()
+def _is_plain(term: DataSum) -> bool:
+    return bool(np.abs(own := _dirty(term)).max() > plain_level(own.size) * term.pixel_noise())
 
 
 def _is_lone(terms: Sequence[DataSum], k: int) -> bool:
     """Whether a channel has a plain peak that its neighbours lack."""
     place = np.abs(own := _dirty(terms[k])).argmax()
     beside = [_dirty(terms[j]).flat[place] for j in (k - 1, k + 1) if 0 <= j < len(terms)]
-    return _peak(terms[k]) > PLAIN and bool(np.max(beside / own.flat[place]) < _ALONE)
+    return _is_plain(terms[k]) and bool(np.max(beside / own.flat[place]) < _ALONE)
 
 
 def _held_out(term: DataSum) -> Array | None:
@@ -111,7 +112,7 @@ class Block:
         """
         middle, quiet = len(terms) // 2, self.job.for_task()
         hidden, members = [_held_out(one) for one in terms], self._members(terms)
-        own, plain = hidden[middle], _peak(terms[middle].of_array) > PLAIN
+        own, plain = hidden[middle], _is_plain(terms[middle].of_array)
         if not (plain and middle in members and own is not None and own.any()):
             return 0.0
         fitted = [

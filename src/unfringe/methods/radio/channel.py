@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from unfringe.methods.radio.deconvolution.admm import AdmmCycle
-from unfringe.methods.radio.deconvolution.mask import DETECTION, find_mask
+from unfringe.methods.radio.deconvolution.line_mask import has_plain_peak
+from unfringe.methods.radio.deconvolution.mask import find_mask
 from unfringe.methods.radio.evidence.folds import RUNG, Model
 from unfringe.methods.radio.evidence.weighing import is_quiet
 from unfringe.methods.radio.fit import Fit
@@ -20,8 +21,6 @@ from unfringe.operators.points import FLUX, Stamps
 
 #: A channel counts as empty only while its misfit is under this many times the bound.
 QUIET = 1.2
-#: A peak is plain at this many deviations, as in the checks of the verdict.
-PLAIN = DETECTION + 1
 #: The neighbour's sky is a start if, at its best scale, it lowers χ² by this much (5σ).
 _ALIKE = 25.0
 #: A warm start takes this many rounds, each worth this many of the prior's reweightings.
@@ -80,10 +79,9 @@ def _is_empty(term: DataSum, positive: bool) -> bool:
 def leaves_noise(state: RadioState, misfit: float = 1.0, level: float = 1.0) -> bool:
     """Whether χ² is near this many times its bound, with no plain peak in noise of this level."""
     (state, found), term = state.measured(), state.term
-    noise = level * term.sums.weight * term.pixel_noise(found.misfit) * PLAIN / DETECTION
-    left = term.apparent(found.image) / noise
-    left = find_mask(np.zeros(left.shape), left, term.psf.circulant, False)
-    return found.misfit < QUIET * misfit * state.term.bound and not left.any()
+    left = term.apparent(found.image) / (level * term.sums.weight * term.pixel_noise(found.misfit))
+    fits = found.misfit < QUIET * misfit * state.term.bound
+    return fits and not has_plain_peak(left, term.psf.circulant)
 
 
 def _start(term: DataSum, neighbour: SkyModel) -> SkyModel | None:

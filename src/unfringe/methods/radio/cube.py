@@ -22,15 +22,15 @@ from unfringe.methods.radio.measurement.workers import add
 from unfringe.methods.radio.plane import PlaneImager
 from unfringe.methods.radio.products.stack import JOINT, Stack
 from unfringe.methods.radio.runs import Run, most_at_once, runs_of, singly, trial_of
-from unfringe.methods.radio.task import HELD, Channel, Done, Task, Worker, channel_of, held
+from unfringe.methods.radio.task import Channel, Done, Task, Worker, channel_of, held
 from unfringe.methods.selection import CLEARLY
 from unfringe.model.doppler import doppler_factor
 from unfringe.model.errors import UnfringeError
 from unfringe.model.job import Job
-from unfringe.model.resources import require_memory
+from unfringe.model.resources import release_free_memory, require_memory
 from unfringe.model.result import Result
 from unfringe.model.units import LIGHT_SPEED
-from unfringe.model.visibilities import VisibilityStream
+from unfringe.model.visibilities import CHUNK_SIZE, VisibilityStream
 from unfringe.operators.beam import beam_of_baselines
 
 #: The most times that the channels are imaged while their gains improve.
@@ -195,7 +195,7 @@ def image_cube(
     require_memory(
         12.0 * planes * np.prod(imager.grid.shape), "the cube's samples", "select fewer --channels"
     )
-    stream = stream if job.cluster or stream.size > HELD else held(None, stream)
+    stream = stream if job.cluster or stream.size > CHUNK_SIZE else held(None, stream)
     lowest = summary.frequencies[0] / sample.frequency
     taper = tapered(sample, asked_beam(job.settings, "taper"))
     beam = imager.beam or beam_of_baselines(sample.u * lowest, sample.v * lowest, taper)
@@ -206,6 +206,7 @@ def image_cube(
     imager, known = replace(imager, beam=beam), f"{known} {job.settings.beam}"
     gains = CubeGains.of(summary, "off" if job.settings.solver == "paper" else mode)
     stack, gains = _Sweeps(imager, stream, summary, job, runs, aids, known).cube(gains)
+    release_free_memory()  # each thread has kept a heap of its own
     result = stack.result(beam, job)
     if gains.choice:
         job.choose(*gains.choice)

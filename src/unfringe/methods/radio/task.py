@@ -37,7 +37,7 @@ from unfringe.model.visibilities import (
 )
 
 #: Channels are read together up to this many visibilities, which take 80 bytes each.
-HELD = 2_000_000
+_HELD = 2_000_000
 _RESUMED = Choice("resumed", "past the channels that were finished", "the checkpoint")
 
 
@@ -116,12 +116,12 @@ class Worker:
     job: Job
 
     def _read(self, channels: list[Channel]) -> Iterator[Reading]:
-        stream, together = self.stream, max(HELD // max(self.stream.size, 1), 1)
+        stream, together = self.stream, max(_HELD // max(self.stream.size, 1), 1)
         for index, (frequency, _, aids, checkpoint) in enumerate(channels):
             if index % together == 0:
                 near = channel = stream  # which frees the last channels before the next are read
                 band = frequency, channels[index : index + together][-1].frequency
-                near = held(band, stream) if stream.size < HELD else stream
+                near = held(band, stream) if stream.size < _HELD else stream
             own = replace(self.job.for_task(), checkpoint=checkpoint)
             channel, imager = channel_of(near, frequency), replace(self.imager, aids=aids)
             yield Reading(imager, channel, summarise(channel, replace(own, stop=None)), own)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unfringe.methods.radio.deconvolution.mask import DETECTION, find_mask
+from unfringe.methods.radio.deconvolution.mask import DETECTION, find_mask, plain_level
 from unfringe.model.types import Array
 from unfringe.operators.atoms import Atoms
 
@@ -14,8 +14,6 @@ from unfringe.operators.atoms import Atoms
 RUNS = (1, 2, 4, 8, 16)
 #: The threshold is this many times that of one image, as a cube has many more places to try.
 _STRICTER = 1.12
-#: Noise reaches this many deviations in one of thirty blocks of 16 × 1024² pixels, or fewer.
-_CERTAIN = 6.2
 #: Residuals below this part of their peak wait a round. A snapshot's sidelobes reach a half.
 _SIDELOBES = 0.6
 #: The median of |z| for a normal z.
@@ -62,14 +60,21 @@ def _runs(residual: Array, gain: Array, shared: float) -> Iterator[tuple[slice, 
 
 
 def find_line_peaks(residual: Array, spectrum: Array, shared: float) -> Array:
-    """The pixels at which some run has a peak or a trough that is beyond doubt, and no sidelobe."""
+    """The pixels at which some run has a plain peak or trough that is no sidelobe."""
     peaks, atoms = np.zeros(shape := residual.shape[1:], bool), Atoms(shape, min(shape) / 12)
-    norms = np.maximum(atoms.norms(spectrum), 1e-3)
+    norms, level = np.maximum(atoms.norms(spectrum, True), 1e-3), plain_level(residual.size)
     for _, mean, noise in _runs(residual, np.ones(shape, "f4"), shared):
-        if (height := _height(mean, atoms, norms)) > _CERTAIN * noise:
+        if (height := _height(mean, atoms, norms)) > level * noise:
             for plane, norm in zip(atoms.smoothed(mean), norms, strict=True):
-                peaks |= np.abs(plane) > norm * max(_CERTAIN * noise, _SIDELOBES * height)
+                peaks |= np.abs(plane) > norm * max(level * noise, _SIDELOBES * height)
     return peaks
+
+
+def has_plain_peak(residual: Array, spectrum: Array) -> bool:
+    """Of either sign and at any scale, in one image over its noise."""
+    atoms = Atoms(residual.shape, min(residual.shape) / 12)
+    norms = np.maximum(atoms.norms(spectrum, True), 1e-3)
+    return bool(_height(residual.astype("f4"), atoms, norms) > plain_level(residual.size))
 
 
 def find_line_mask(

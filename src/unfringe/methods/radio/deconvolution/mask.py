@@ -17,6 +17,11 @@ _GROWTH = 5
 _BARRED = 1e12
 
 
+def plain_level(trials: float) -> float:
+    """The height of a plain peak, which noise reaches as seldom in so many pixels as in 256²."""
+    return float((DETECTION + 1) ** 2 + 2 * np.log(max(trials / 256**2, 1))) ** 0.5
+
+
 def barred(costs: Array, allowed: Array | None) -> Array:
     """These costs of flux, where the user's mask allows any."""
     return costs if allowed is None else np.where(allowed, costs, _BARRED)

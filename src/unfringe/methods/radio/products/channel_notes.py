@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from unfringe.methods.radio.calibration.cells import CellSums
-from unfringe.methods.radio.channel import PLAIN
+from unfringe.methods.radio.deconvolution.mask import plain_level
 from unfringe.methods.radio.products.dish_checks import Overlap
 from unfringe.model.job import Job
 from unfringe.model.journal import part_of
@@ -25,7 +25,7 @@ def planes_in(result: Result) -> dict[str, Array]:
 
 def _is_plain(result: Result) -> bool:
     model = result.maps["restored"] - result.maps["residual"]
-    return bool(np.abs(model).max() > PLAIN * result.parameters["noise"])
+    return bool(np.abs(model).max() > plain_level(model.size) * result.parameters["noise"])
 
 
 class Facts(NamedTuple):

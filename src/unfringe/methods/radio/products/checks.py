@@ -11,7 +11,7 @@ import numpy as np
 
 from unfringe.methods.radio.data.noise import PLAUSIBLE
 from unfringe.methods.radio.data.outliers import outlier_weights
-from unfringe.methods.radio.deconvolution.mask import DETECTION
+from unfringe.methods.radio.deconvolution.mask import DETECTION, plain_level
 from unfringe.methods.radio.evidence.trials import MISSED, STRAYING, Evidence
 from unfringe.methods.radio.fit import Fit
 from unfringe.methods.radio.measurement.data_sum import DataSum
@@ -130,10 +130,14 @@ def _structure(
     left, worst = (found.image / term.sums.weight).astype(np.float32), (0.0, 0.0, 0.0)
     if not term.plan.lone:  # at the rim only the small dishes see, and their noise is smoother
         left = term.apparent(left)
-    scales = atoms.norms(term.psf.circulant), atoms.widths, *map(atoms.smoothed, (left, dirty))
+    scales = (
+        atoms.norms(term.psf.circulant, True),
+        atoms.widths,
+        *map(atoms.smoothed, (left, dirty)),
+    )
     for norm, width, residual, whole in zip(*scales, strict=True):
         peak = float(residual.flat[np.abs(residual).argmax()])
-        if abs(peak) > (DETECTION + 1) * noise * norm:
+        if abs(peak) > plain_level(left.size) * noise * norm:
             worst = max(worst, (abs(peak) / float(np.abs(whole).max()), width, peak))
     share, width, peak = worst
     if share > least:
