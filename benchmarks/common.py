@@ -32,23 +32,24 @@ def timed(function: Callable[[], Any], repeats: int = 1) -> tuple[Any, float]:
 
 
 class Run(NamedTuple):
-    """A finished command: wall time, peak resident memory in GB, and its output."""
+    """A finished command: wall time, peak resident memory in GB, its output, and CPU time."""
 
     seconds: float
     gigabytes: float
     output: str
+    cpu: float
 
 
 def command(*words: object, cap: float | None = None) -> Run:
     """Run a command, with its address space capped at so many GB if asked."""
     limit = ["prlimit", f"--as={int(cap * 1e9)}"] if cap else []
     # GNU time is a small parent, so our own memory is not counted as the child's.
-    line = ["/usr/bin/time", "-f", "%e %M", *limit, *map(str, words)]
+    line = ["/usr/bin/time", "-f", "%e %M %U %S", *limit, *map(str, words)]
     done = subprocess.run(line, capture_output=True, text=True, check=False)
     if done.returncode:
         sys.exit(f"{line} failed:\n{done.stdout[-2000:]}{done.stderr[-2000:]}")
-    seconds, kilobytes = done.stderr.splitlines()[-1].split()
-    return Run(float(seconds), int(kilobytes) * 1024 / 1e9, done.stdout)
+    seconds, kilobytes, user, system = map(float, done.stderr.splitlines()[-1].split())
+    return Run(seconds, kilobytes * 1024 / 1e9, done.stdout, user + system)
 
 
 def wsclean(data: Path, name: Path, size: int, pixel: float, options: str) -> Run:

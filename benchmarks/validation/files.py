@@ -30,7 +30,7 @@ _FLUX = {
     "Antennae_mosaic.ms.tar.gz": (8.5, 11.0),
 }
 #: What must be said to read a file at all.
-_SELECTION: dict[str, dict[str, Any]] = {
+SELECTION: dict[str, dict[str, Any]] = {
     "Antennae_mosaic.ms.tar.gz": {"mosaic": True},
     "NGC5921_HI.ms.tar.gz": {"channels": "4:59"},
 }
@@ -53,15 +53,19 @@ def paper_names() -> list[str]:
     return [f"paper/{image}/{cover}" for image, covers in _PAPER.items() for cover in covers]
 
 
+def unpacked(path: Path, stack: ExitStack) -> Path:
+    """The Measurement Set in an archive, while the stack lasts; or else the path itself."""
+    if not path.name.endswith(".tar.gz"):
+        return path
+    folder = stack.enter_context(tempfile.TemporaryDirectory())
+    with tarfile.open(path) as archive:
+        archive.extractall(folder, filter="data")
+    return next(Path(folder).glob("[!.]*"))
+
+
 def _read(path: Path, stack: ExitStack) -> Any:
-    selection = _SELECTION.get(path.name, {})
-    if path.name.endswith(".tar.gz"):
-        folder = stack.enter_context(tempfile.TemporaryDirectory())
-        with tarfile.open(path) as archive:
-            archive.extractall(folder, filter="data")
-        return unfringe.read(next(Path(folder).glob("[!.]*")), stream=True, **selection)
-    files = sorted(path.iterdir()) if path.is_dir() else path
-    return unfringe.read(files, stream=True, **selection)
+    files = sorted(path.iterdir()) if path.is_dir() else unpacked(path, stack)
+    return unfringe.read(files, stream=True, **SELECTION.get(path.name, {}))
 
 
 def judge_real(name: str) -> dict[str, Any]:
