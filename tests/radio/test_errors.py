@@ -58,6 +58,16 @@ def test_flux_on_unmeasured_scales_is_a_bound_and_that_of_a_small_region_is_not(
     assert abs(whole["flux"] - 1) < 3 * whole["error"] and whole["error"] > 0.05
 
 
+def test_the_error_of_a_core_allows_for_the_base_of_its_jet():
+    plan = tracks(16, 30)
+    jet = [(0.06 * 0.85**k, -6 + 0.8 * k, 3 + 0.3 * k, 0.3 * k) for k in range(1, 16)]
+    data = observe(plan, gaussians(plan, [(0.6, -6, 3, 0), *jet, (0.6, 15, -14, 0)]), 0.1)
+    found = unfringe.image(data, **GRID).components
+    core, lone = (min(found, key=lambda one: abs(one.east_mas - at)) for at in (-6000, 15_000))
+    assert 10 * lone.errors["flux"] < abs(core.flux - 0.6) < 3 * core.errors["flux"]
+    assert abs(core.east_mas + 6000) < 3 * core.errors["east_mas"]
+
+
 def test_a_faint_skirt_leaves_no_rim_in_the_residual():
     plan = coverages.tracks(coverages.y_array(), np.array([1.4e9]), 8, 20, coverages.DEFAULT_CENTRE)
     scale = 0.3 / ARCSEC / np.hypot(plan.u, plan.v).max()

@@ -20,15 +20,17 @@ def conclude(
     observation: Observation,
     image: Array,
     resample: Callable[[np.random.Generator], Array] | None = None,
+    mirrored: bool = False,
     **parts: Any,
 ) -> Result:
     """The result, with as many re-noised solves as the job asks for, and their maps.
 
     Args:
         resample: Makes the image again from data with fresh noise.
+        mirrored: See `draw_samples`.
         parts: The other fields of `Result`. `api.image` adds those that describe the run.
     """
-    samples = draw_samples(resample, image, job) if resample else None
+    samples = draw_samples(resample, image, job, mirrored) if resample else None
     if samples is not None:
         parts["maps"] = parts.get("maps", {}) | uncertainty_maps(image, samples)
     return Result(image=image, samples=samples, observation=observation, **parts)

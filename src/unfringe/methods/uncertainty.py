@@ -32,18 +32,24 @@ def roughened(image: Array, uv_max: float, generator: np.random.Generator) -> Ar
 
 
 def draw_samples(
-    resample: Callable[[np.random.Generator], Array], image: Array, job: Job
+    resample: Callable[[np.random.Generator], Array], image: Array, job: Job, mirrored: bool = False
 ) -> Array | None:
-    """The images of as many re-noised solves as the job asks for, run in threads."""
+    """As many as the job asks for, drawn in threads.
+
+    Args:
+        mirrored: Whether each draw serves twice, once with its error reversed.
+    """
     count = job.settings.uncertainty
     if not count or job.stopped:
         return None
     require_memory(3.0 * count * image.nbytes, f"keeping {count} solves", "lower --uncertainty")
-    generators = np.random.default_rng([job.settings.seed, 1]).spawn(count)
+    generators = np.random.default_rng([job.settings.seed, 1]).spawn(-(-count // (1 + mirrored)))
     samples = []
     job.report("uncertainty", 0.0)
     for sample in in_pool(job.threads, resample, generators):
         samples.append(sample.astype(np.complex64 if np.iscomplexobj(sample) else np.float32))
+        if mirrored and len(samples) < count:
+            samples.append((2 * image - sample).astype(samples[0].dtype))
         job.report("uncertainty", len(samples) / count)
         if job.stopped:
             break

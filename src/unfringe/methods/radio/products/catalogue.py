@@ -5,7 +5,7 @@ from scipy.spatial import KDTree
 
 from unfringe.methods.radio.measurement.data_sum import DataSum
 from unfringe.methods.radio.measurement.plan import Plan
-from unfringe.methods.radio.sky.components import spill, texture
+from unfringe.methods.radio.sky.components import box_round, spill, texture
 from unfringe.methods.radio.sky.model import SkyModel
 from unfringe.methods.radio.sky.variations import KINDS, host_of
 from unfringe.model.component import Component
@@ -34,8 +34,23 @@ _UNDERLAYS = (0.5, 1.5)
 #: over the peak that it has left in the extended image; and the factor for the prior's pull. They
 #: were set on points among simulated galaxies and lobes.
 _TRADED, _SPILLED, _PULLED = (2.5, 1.5), 0.3, 1.15
+#: Emission within this many fringes of a source may run on into it. Up to this many times its flux
+#: may be there, but no more than this part of the source's. Set on the suite's jets below seed 830.
+_TAIL, _RUNS_ON, _MOST_RUN_ON = 1.5, 2.0, 0.25
 #: The prior deviation of an index, as in `spectra`.
 _INDEX_SPREAD = 1.5
+
+
+def run_on(sky: SkyModel, uv_max: float) -> Array:
+    """The flux that each source may owe to the unresolved base of a jet.
+
+    That counts only if the emission beside it is narrow, so that its median is far below its mean.
+    """
+    flux = np.zeros(len(sky.sources))
+    for k, place in enumerate(sky.sources[:, PLACE]):
+        near = np.abs(sky.extended[box_round(place, _TAIL / uv_max)])
+        flux[k] = near.sum() * max(1 - np.median(near) / (near.mean() or 1), 0) ** 3
+    return np.minimum(_RUNS_ON * flux, _MOST_RUN_ON * sky.sources[:, FLUX])
 
 
 def source_errors(sky: SkyModel, term: DataSum, noise: float, pulls: Array, spectra: bool) -> Array:
@@ -91,6 +106,7 @@ def source_errors(sky: SkyModel, term: DataSum, noise: float, pulls: Array, spec
         np.outer(texture(sky.sources, sky.extended, plan.uv_max), shares),
         _SPILLED * spill(sky.sources, sky.extended, noise, plan.uv_max)[0][:, None],
     )
+    traded = np.hypot(traded, np.outer(run_on(sky, plan.uv_max), shares / shares[FLUX]))
     inside = errors[: len(sky.sources)]
     formal = inside[:, FLUX] * apparent[: len(inside)]
     inside *= np.hypot(_PULLED, traded / np.maximum(formal, noise)[:, None])

@@ -186,6 +186,8 @@ def radio_result(
         summary.observation,
         sky.image,
         sampler,
+        # An image that had no trials took so little time that the solves would dwarf it.
+        mirrored=fit.evidence is None,
         grid=term.plan.grid,
         chi2={"vis": found.chi2 / found.size / unit} | chi2,
         converged=fit.converged,

@@ -1,6 +1,6 @@
 """The samples of `--uncertainty` for one plane: the image, plus a draw of each of its errors."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from unfringe.methods.radio.deconvolution.atoms import AtomsCycle
 from unfringe.methods.radio.fit import Fit
 from unfringe.methods.radio.major_cycle import MinorCycle
 from unfringe.methods.radio.products.bootstrap import solver_error
+from unfringe.methods.radio.products.catalogue import run_on
 from unfringe.methods.radio.products.checks import unmeasured_flux
 from unfringe.methods.radio.products.hidden import HiddenSky, Sight
 from unfringe.methods.radio.sky.model import padded
@@ -20,11 +21,15 @@ from unfringe.model.job import Job
 from unfringe.model.result import Beam
 from unfringe.model.types import Array
 from unfringe.operators.beam import restore
+from unfringe.operators.circulant import filtered
+from unfringe.operators.points import FLUX, PLACE
 
 #: The deviations of the noise that atoms hide, and wavelets; and the part by which flux that no
 #: baseline shows is in doubt. They were set on the suite's draws with seeds below 400.
 _UNDER_ATOMS, _UNDER_WAVELETS = 2.0, 0.5
 UNSURE = 0.3
+#: What runs on into a source lies up to this many fringes from it, or it would be resolved.
+_BESIDE = 0.5
 #: From this part of such flux on, a total is only a lower bound.
 _BOUNDED = 0.1
 
@@ -46,6 +51,19 @@ def restored_error(samples: Array, grid: Grid, beam: Beam, sight: Sight) -> Arra
     mean = samples.mean(axis=0)
     squares = sum(restore(one - mean, grid, beam) ** 2 for one in samples)
     return np.maximum(np.sqrt(squares / (len(samples) - 1)) * sight.gain, sight.noise)
+
+
+def _slip(state: RadioState, generator: np.random.Generator) -> Array:
+    """Each source moves by the flux that may not be its own, in ways that no baseline resolves.
+
+    A solve cannot show that, as it is given the true sources.
+    """
+    sky, uv_max, sources = state.sky, state.term.plan.uv_max, state.sky.sources.copy()
+    reach = _BESIDE / uv_max * run_on(sky, uv_max) / (sources[:, FLUX] + 1e-300)
+    sources[:, PLACE] += reach[:, None] * generator.standard_normal((len(sources), 2))
+    change = replace(sky, sources=sources).image - sky.image
+    lengths = np.hypot(np.fft.fftfreq(len(change))[:, None], np.fft.rfftfreq(change.shape[1]))
+    return filtered(change, lengths > uv_max)
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,4 +119,5 @@ class Sampler:
         error = solver_error(self.minor, self.state, self.left, generator)
         error *= generator.choice([-1, 1])
         error += self.hidden.draw(generator) + generator.standard_normal() * self.halo
+        error += _slip(self.state, generator)
         return padded(displaced(self.state.sky, self.pulls, generator).image + error, self.shape)

@@ -97,14 +97,17 @@ def widest_variance(uv_max: float) -> float:
     return min(_WIDEST / uv_max, _WIDEST_PIXELS) ** 2
 
 
-def _box(place: Array, reach: float) -> tuple[slice, ...]:
+def box_round(place: Array, reach: float) -> tuple[slice, ...]:
+    """The pixels within so many of this place, along both axes."""
     return tuple(slice(max(round(i - reach), 0), max(round(i + reach), 0) + 1) for i in place)
 
 
 def texture(sources: Array, diffuse: Array, uv_max: float) -> Array:
     """The flux that the structure of the emission about each source could add to it by chance."""
     fringe, near = 1 / uv_max, KDTree(sources[:, PLACE])
-    under = np.array([np.abs(diffuse[_box(place, fringe)]).mean() for place in sources[:, PLACE]])
+    under = np.array(
+        [np.abs(diffuse[box_round(place, fringe)]).mean() for place in sources[:, PLACE]]
+    )
     beside = [sources[rows, FLUX].sum() for rows in near.query_ball_point(near.data, 1.5 * fringe)]
     merging = [
         sources[rows, FLUX].sum() for rows in near.query_ball_point(near.data, _NEAR * fringe)
@@ -119,7 +122,7 @@ def spill(sources: Array, diffuse: Array, noise: float, uv_max: float) -> tuple[
     """
     flux, image, reach = np.zeros(len(sources)), np.zeros_like(diffuse), max(0.7 / uv_max, 2)
     for k, source in enumerate(sources):
-        box, wider = (_box(source[PLACE], times * reach) for times in (1, 2))
+        box, wider = (box_round(source[PLACE], times * reach) for times in (1, 2))
         level = np.median(diffuse[wider])
         scatter = max(np.median(np.abs(diffuse[wider] - level)), noise * uv_max**2)
         peak = diffuse[box] - image[box] - level
@@ -155,7 +158,7 @@ def _stand_alone(table: Array, diffuse: Array, fringe: float) -> Array:
         rivals = (
             (apart > _NEAR * fringe) & (apart < reach) & (table[:, FLUX] > _RIVAL * source[FLUX])
         )
-        box = _box(source[PLACE], 0.7 * reach)
+        box = box_round(source[PLACE], 0.7 * reach)
         own = table[apart <= _NEAR * fringe, FLUX].sum()
         outshone = (table[rivals, FLUX] > own / _RIVAL).any()
         alone[k] = (
