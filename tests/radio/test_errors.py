@@ -107,6 +107,15 @@ def test_a_cube_is_the_same_with_errors_and_they_hold_the_truth(cli, rng):
     assert line["error"] == pytest.approx(result.tables["spectrum"]["flux_error"], rel=1e-3)
 
 
+def test_an_image_of_closure_quantities_has_errors_and_an_empty_one_too():
+    plan, options = tracks(6, 10), {"size": 32, "uncertainty": 6, "threads": 1}
+    data = observe(plan, gaussians(plan, [(1, 0, 0, 4.0), (0.5, 4, 2, 3.0)]), 0.01)
+    flux, error = unfringe.image(data, method="closure", **options).flux()
+    assert abs(flux - 1.5) < 3 * error < 0.5
+    empty = unfringe.image(observe(plan, np.zeros(len(plan)), 1.0), **options)
+    assert empty.flux()[0] == 0 and 1 < empty.flux()[1] / empty.parameters["noise"] < 10
+
+
 def test_the_suite_marks_errors_that_are_too_small_or_too_large(rng):
     truth = rng.uniform(1, 2, (48, 48))
     image, scatter = truth + 0.1 * rng.normal(size=(48, 48)), rng.normal(size=(50, 48, 48))

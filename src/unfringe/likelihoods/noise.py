@@ -89,7 +89,7 @@ class Modes:
             level[table[:, 1:]] = 1
         shares = [
             0 if set(_REPEATS.get(kind, ())) & set(parts)
-            else _independent_share(one) if kind == "t3phi"
+            else _independent_share(one) if kind == "t3phi" and not data.radio
             else 1
             for kind, one in parts.items()
         ]  # fmt: skip

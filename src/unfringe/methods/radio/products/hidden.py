@@ -53,9 +53,12 @@ def _white(shape: tuple[int, ...], generator: np.random.Generator) -> Array:
     return white if len(shape) == 2 else (white + np.roll(white, 1, axis=0)) / 2**0.5
 
 
-def _suspects(residual: Array, sight: Sight) -> Array:
+def _suspects(image: Array, residual: Array, sight: Sight) -> Array:
+    """In an empty plane the highest peak always counts, so that its flux has an error."""
     peaks = residual == ndimage.maximum_filter(residual, 3, axes=(-2, -1))
-    peaks &= residual > _SUSPECT * sight.noise
+    highest = residual == residual.max(axis=(-2, -1), keepdims=True)
+    empty = ~image.any(axis=(-2, -1), keepdims=True)
+    peaks &= (residual > _SUSPECT * sight.noise) | (highest & empty)
     return residual * peaks * sight.allowed / np.maximum(sight.gain, WEAKEST_BEAM)
 
 
@@ -86,7 +89,7 @@ class HiddenSky:
             most = _FALL**scale * near / power.mean() ** 0.5
             bands.append(np.sqrt(power))
             sizes.append((most / np.hypot(1, most * seen / (passes * sight.noise))).astype("f4"))
-        return cls(bands, sizes, _suspects(residual, sight), near)
+        return cls(bands, sizes, _suspects(image, residual, sight), near)
 
     def draw(self, generator: np.random.Generator) -> Array:
         """One, in flux per pixel."""
