@@ -43,7 +43,8 @@ def _trust(result: Result) -> str:
             "<code>--uncertainty 20</code>.</p>"
         )
     flux, error = (float(np.mean(np.abs(one))) for one in result.flux())  # type: ignore[arg-type]
-    total = f"The total flux is {flux:.5g} ± {error:.2g}. " if error > 1e-6 * flux else ""
+    name = "total flux" if result.image.ndim == 2 else "mean flux of the planes shown"
+    total = f"The {name} is {flux:.5g} ± {error:.2g}. " if error > 1e-6 * flux else ""
     bias = "leave out the bias of the prior, and errors of calibration"
     if result.method in (*RECIPES, "closure"):
         bias = "include the bias of the prior, and the errors of calibration that the data show"
