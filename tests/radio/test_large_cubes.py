@@ -5,6 +5,7 @@ import threading
 import tracemalloc
 from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import psutil
@@ -159,11 +160,34 @@ def test_a_cube_is_written_without_a_copy_of_it(rng, tmp_path):
         assert np.isnan(written[2]).all() and peak < cube.nbytes / 3
 
 
+def test_a_stored_cube_too_large_to_load_is_mapped(blocks, monkeypatch, tmp_path):
+    (data, whole), path = blocks, tmp_path / "a.fits"
+    unfringe.write(whole, path)
+    monkeypatch.setattr("unfringe.io.results.fits.available_bytes", lambda: 1e3)
+    assert_same(mapped := unfringe.read_result(path), whole)
+    assert not mapped.image.flags.writeable
+    first, second = (unfringe.predict(one, data).values for one in (mapped, whole))
+    np.testing.assert_allclose(first, second, atol=1e-6)
+
+
 def test_a_cube_that_the_disk_cannot_hold_is_refused_and_leaves_nothing(blocks, cli, monkeypatch):
     unfringe.write(blocks[0], "a.csv")
     monkeypatch.setattr("shutil.disk_usage", lambda path: psutil.disk_usage("/")._replace(free=1))
     assert "free some space" in cli.fails("image", "a.csv", "--cube", "--size", 32)
     assert [one.name for one in Path().iterdir()] == ["a.csv"]
+
+
+def test_a_users_prior_is_called_from_one_thread(rng):
+    callers = set()
+    prior = SimpleNamespace(
+        forward=np.copy,
+        adjoint=np.copy,
+        value=lambda c: np.abs(c).sum(),
+        prox=lambda c, step: (callers.add(threading.get_ident()), c - c.clip(-step, step))[1],
+    )
+    data = observe(skies.blob(rng, 2, 3), 30, rng)[0]
+    unfringe.image(data, prior=prior, **CUBE | {"threads": 2})
+    assert callers == {threading.get_ident()}
 
 
 def test_a_failure_in_one_thread_stops_the_others_and_is_raised():

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
-from unfringe.io.files import PathLike
+from unfringe.io.files import PathLike, is_compressed
 from unfringe.io.fitsfile import header_text, open_fits
 from unfringe.io.images.fits import (
     channel_table,
@@ -23,6 +23,7 @@ from unfringe.model.errors import UnfringeError
 from unfringe.model.grid import Grid, Window
 from unfringe.model.observation import Observation, SpectralWindow
 from unfringe.model.planes import planes_of
+from unfringe.model.resources import available_bytes
 from unfringe.model.result import Beam, Choice, Result, Table
 from unfringe.model.types import Array
 from unfringe.model.verdict import Diagnostic
@@ -50,6 +51,8 @@ _SPECTRUM = {"frequency": "Hz", "velocity": "km/s", "flux": "Jy", "flux_error": 
 _FIRST_FACTS = (
     "files", "target", "instrument", "centre", "frame", "dish", "antennas", "dropped", "notes",
 )  # fmt: skip
+#: A file is loaded if it is under this part of the free memory, as that takes twice its size.
+_LOADED = 0.25
 _FORMS = {"f": "D", "c": "M", "i": "K", "u": "K", "b": "L"}
 
 
@@ -232,12 +235,19 @@ def read_record(path: PathLike) -> dict[str, Any]:
 
 
 def read_result(path: PathLike) -> Result:
-    """Read back a result that `write` saved."""
+    """Read back a result that `write` saved. Cubes too large to load map the file, read-only."""
     with open_fits(path, "an unfringe result") as units:
         record = _stored_record(units)
+        mapped = Path(path).stat().st_size > _LOADED * available_bytes() and not is_compressed(path)
+
+        def pixels(name: str) -> Array:
+            unit = units[name]
+            if not (mapped and len(unit.shape) > 2 and unit.header["BITPIX"] == -32):
+                return _native(unit.data)
+            return np.asarray(np.memmap(path, ">f4", "r", unit.fileinfo()["datLoc"], unit.shape))
 
         def whole(real: str, imaginary: str) -> Array:
-            array = _native(units[real].data)
+            array = pixels(real)
             return array + 1j * _native(units[imaginary].data) if imaginary in units else array
 
         grid, stokes = record["grid"], record.get("stokes", "")
@@ -254,7 +264,7 @@ def read_result(path: PathLike) -> Result:
             else Grid(tuple(grid["shape"]), grid["pixel"]),
             wavelengths=_columns(units["CHANNELS"])["wavelength"] if "CHANNELS" in units else None,
             beam=record["beam"] and Beam(*record["beam"]),
-            maps={name: without_gaps(_native(units[name.upper()].data)) for name in record["maps"]},
+            maps={name: without_gaps(pixels(name.upper())) for name in record["maps"]},
             catalogue=_columns(units["CATALOGUE"]) if "CATALOGUE" in units else None,
             fits={name: _columns(units[f"FIT_{name.upper()}"]) for name in record["fits"]},
             history=_columns(units["CONVERGENCE"])["chi2"],

@@ -35,9 +35,11 @@ from unfringe.operators.beam import beam_of_baselines
 
 #: The most times that the channels are imaged while their gains improve.
 _MOST_SWEEPS = 6
-#: The checkpoints of blocks are numbered after those of every sweep's channels, and after those of
-#: blocks that knew no windows, which are left unused.
+#: The checkpoints of blocks are numbered from this many times the channels. Below lie those of
+#: every sweep's channels, and those of an older form of block, which is not taken up.
 _FIRST_BLOCK = 2 * _MOST_SWEEPS
+#: The bytes for each pixel of a sample while their scatter is taken: three copies in float32.
+_PER_SAMPLE = 12.0
 
 
 def _warn_of_drift(summary: DataSummary, job: Job) -> None:
@@ -98,14 +100,11 @@ class _Sweeps:
     def _channels(self, gains: CubeGains, sweep: int, stack: Stack) -> Generator[Done]:
         job, summary, count = self.job, self.summary, len(self.summary.frequencies)
         one = replace(self.stream, size=self.stream.size // count)
-        imager, shared = (
-            replace(self.imager, chain=gains.chain),
-            correlation_of(summary.differences),
-        )
+        imager = replace(self.imager, chain=gains.chain)
+        shared = correlation_of(summary.differences).factor
         own = replace(job.for_task(), progress=None if job.cluster else job.progress)
-        worker = Worker(
-            imager, gains, one, shared.factor, stack.store, count, self.fingerprint, own
-        )
+        cube = stack.store, count, self.fingerprint
+        worker = Worker(imager, gains, one, shared, *cube, own)
         runs = self._tried(worker, stack)
         tasks = [self._task(run, sweep, stack) for run in runs]
         if job.cluster:
@@ -162,11 +161,8 @@ class _Sweeps:
         assert store
         record, first, before = store.record("sweep"), 0, np.inf
         if saved := record and record.load(self.fingerprint).get("sweep"):
-            first, before, gains = (
-                int(saved["number"]),
-                float(saved["before"]),
-                gains.restored(saved),
-            )
+            first, before = int(saved["number"]), float(saved["before"])
+            gains = gains.restored(saved)
         for number in range(first, _MOST_SWEEPS):
             stack = Stack(self.stream, self.summary, self.imager.grid, store)
             if record:
@@ -191,19 +187,16 @@ def image_cube(
     if sample.frequency is None:
         raise UnfringeError(f"{summary.observation.name}: a cube needs a frequency column; add one")
     _warn_of_drift(summary, job)
-    planes = job.settings.uncertainty * len(summary.frequencies)  # their scatter is taken at once
-    require_memory(
-        12.0 * planes * np.prod(imager.grid.shape), "the cube's samples", "select fewer --channels"
-    )
+    samples = job.settings.uncertainty * len(summary.frequencies) * np.prod(imager.grid.shape)
+    require_memory(_PER_SAMPLE * samples, "the scatter of the samples", "select fewer --channels")
     stream = stream if job.cluster or stream.size > CHUNK_SIZE else held(None, stream)
     lowest = summary.frequencies[0] / sample.frequency
     taper = tapered(sample, asked_beam(job.settings, "taper"))
     beam = imager.beam or beam_of_baselines(sample.u * lowest, sample.v * lowest, taper)
     runs, aids = runs_of(imager, summary, job), aids_of(summary, imager.grid, job)
-    known = job.checkpoint and fingerprint(
-        summary, imager.grid, summary.power, imager.recipe, aids, job
-    )
-    imager, known = replace(imager, beam=beam), f"{known} {job.settings.beam}"
+    problem = summary, imager.grid, summary.power, imager.recipe, aids
+    known = f"{fingerprint(*problem, job)} {job.settings.beam}" if job.checkpoint else ""
+    imager = replace(imager, beam=beam)
     gains = CubeGains.of(summary, "off" if job.settings.solver == "paper" else mode)
     stack, gains = _Sweeps(imager, stream, summary, job, runs, aids, known).cube(gains)
     release_free_memory()  # each thread has kept a heap of its own

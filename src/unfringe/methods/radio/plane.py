@@ -186,6 +186,6 @@ class PlaneImager:
         result = radio_result(replace(fit, state=state), others, self.beam, job, whole)
         for kind in _SETTLED_BY_DISH if overlap else ():
             job.withdraw(kind)
-        if job.journal and self.chain is not None:
+        if job.journal and job.journal.stages and self.chain is not None:
             job.journal.save()
         return result, state, overlap

@@ -89,7 +89,9 @@ def runs_of(imager: PlaneImager, summary: DataSummary, job: Job) -> list[Run]:
 
 
 def most_at_once(runs: list[Run], imager: PlaneImager, summary: DataSummary) -> int:
-    """How many of them fit in half of the free memory."""
+    """How many of them fit in half of the free memory. A user's prior cannot be shared."""
+    if imager.recipe.own:
+        return 1
     channels = max(len(one.block or ()) for one in runs) or _SINGLY
     return min(int(available_bytes() / 2 / channels / _channel_bytes(imager, summary)), len(runs))
 

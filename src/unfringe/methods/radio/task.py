@@ -173,12 +173,10 @@ class Worker:
         """Its planes and notes then stand for the far larger states of its solvers."""
         if task.record and not (self.job.stopped or any(one.planes for one in done)):
             self.store.flush()
-            task.record.save(
-                self.fingerprint, {str(k): v.notes.saved() for k, v in enumerate(done)}
-            )
-            for saved in filter(
-                None, (task.checkpoint, *(one.checkpoint for one in task.channels))
-            ):
+            notes = {str(index): one.notes.saved() for index, one in enumerate(done)}
+            task.record.save(self.fingerprint, notes)
+            states = task.checkpoint, *(one.checkpoint for one in task.channels)
+            for saved in filter(None, states):
                 saved.remove()
 
     def __call__(self, task: Task) -> Iterator[Done]:
