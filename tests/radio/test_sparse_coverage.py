@@ -48,7 +48,8 @@ def test_the_total_flux_is_bounded(antennas, extended, log_snr, seed):
     sigma = noise * np.linalg.norm(clean)  # so that the best filter sees the source at that SNR
     result = unfringe.image(observe(plan, clean, sigma, seed), **GRID | {"size": 64})
     # A source near the limit of detection may be lost, but never much enlarged.
-    assert 0.95 - 8 * noise < result.image.sum() < 1.05 + 4 * noise
+    # Six antennas may see only half of a wide one.
+    assert min(0.95, np.abs(clean).max()) - 8 * noise < result.image.sum() < 1.05 + 4 * noise
 
 
 def test_a_point_is_unbiased_on_dense_coverage_too():

@@ -11,7 +11,7 @@ import numpy as np
 
 from unfringe.methods.radio.calibration.examination import Calibrating, updates_for
 from unfringe.methods.radio.deconvolution.admm import BLOCK, AdmmCycle
-from unfringe.methods.radio.deconvolution.atoms import AtomsCycle, cost_for_bound
+from unfringe.methods.radio.deconvolution.atoms import AtomsCycle, on_bound
 from unfringe.methods.radio.deconvolution.mask import DETECTION
 from unfringe.methods.radio.deconvolution.options import SolverOptions
 from unfringe.methods.radio.evidence.folds import RUNG, Model
@@ -120,9 +120,7 @@ class TunedSolver:
                 solved = atoms.solve_for(level / RUNG, rough=False)
         solved = atoms.with_cores(solved)
         if state.term.plan.noise_bound and not self.reporter.stopped:
-            search = partial(cost_for_bound, atoms, recipe.unbiased)
-            if cost := once(lambda: {"cost": np.array(search())}, self.reporter, "bound")["cost"]:
-                solved = atoms.solve_at(float(cost), recipe.unbiased, rough=True)
+            solved = on_bound(solved)
         state = state.with_pixels(solved.current, solved.sources).measured()[0]
         if recipe.automatic or not recipe.has_scales:
             return self.run(solved, state, *last)
@@ -155,7 +153,10 @@ class TunedSolver:
         if not start.term.psf.sparse:
             return self._wavelets(start, "imaging", 1.0), None
         atoms = AtomsCycle(start.term, self.options)
-        return self.run(atoms, start, 2, "finding the emission"), atoms
+        first = self.run(atoms, start, 2, "finding the emission")
+        if self.reporter.stopped or (cored := atoms.with_cores(atoms)) is atoms:
+            return first, atoms
+        return replace(first, state=first.state.with_pixels(cored.extended, cored.sources)), cored
 
     def sketch(self, start: RadioState) -> RadioState:
         """A rough first image with no calibration, which shows where the emission is."""

@@ -22,7 +22,7 @@ from unfringe.methods.radio.measurement.data_sum import DataSum
 from unfringe.methods.radio.sky.components import revise_sources, widest_variance
 from unfringe.model.types import Array, State
 from unfringe.operators.atoms import Atoms, patch_products
-from unfringe.operators.points import FLUX, SIZED, Stamps, no_sources, share_out
+from unfringe.operators.points import FLUX, SIZED, Stamps, no_sources
 from unfringe.priors.shrinkage import reweighting
 from unfringe.solvers.active_set import solve_nonnegative
 
@@ -162,13 +162,12 @@ class AtomsCycle:
         self.weights, self._entry = np.ones(len(self.chosen)), np.ones(self.atoms.shape)
 
     def _deepen(self) -> None:
-        """Lower the cost within the emission, as CLEAN does within its mask.
+        """Lower the cost within the extended emission, as CLEAN does within its mask.
 
         Atoms in use get no favour, so those that fitted only the peaks can give way to wider ones.
         """
         width = _BEAM / self.term.plan.uv_max
-        image = np.abs(self.extended + share_out(self.sources, self.atoms.shape))
-        lit = gaussian_filter(image, width) * 2 * np.pi * width**2 > self.noise
+        lit = gaussian_filter(np.abs(self.extended), width) * 2 * np.pi * width**2 > self.noise
         self._entry = np.where(lit, _DEEP, 1.0)
         self.weights = self._entry.flat[self.chosen % lit.size]
 
@@ -363,12 +362,13 @@ class AtomsCycle:
         while True:
             (rival := plain.branch()).revise_sources(knots=1)
             if len(rival.sources) <= len(plain.sources):
-                return solved
+                break
             better = rival.solve_at(self.cost, solved.reweighted)
             noise = self.term.pixel_noise(better.misfit) * sums.weight
             if solved.misfit - better.misfit < (DETECTION * noise) ** 2 / sums.weight:
-                return solved
+                break
             plain, solved = rival, better
+        return solved
 
     def descend(self, target: float) -> None:
         """Lower the cost in steps to just above this, so that few atoms enter at a time."""
@@ -384,7 +384,7 @@ class AtomsCycle:
             return self
         branch = self.branch()
         branch._deepen()
-        settle(branch, rough)
+        settle(branch, rough=False)
         branch._relax()
         settle(branch, rough)
         return branch
@@ -399,23 +399,28 @@ class AtomsCycle:
             setattr(self, name, state[name].item() if name in _NUMBERS else state[name].copy())
 
 
-def cost_for_bound(minor: AtomsCycle, reweighted: bool) -> float:
-    """The cost at which the misfit meets the user's bound; zero if the atoms cannot reach it."""
-    term, branch = minor.term, minor.branch()
+def on_bound(solved: AtomsCycle) -> AtomsCycle:
+    """The solution whose misfit meets the user's bound; or this one, if the atoms cannot reach it.
 
-    def excess(cost: float) -> float:
-        return branch.solve_at(cost, reweighted).misfit / term.bound - 1
+    Reweighting makes the misfit jump. So the weights are those of a solution above the bound, and
+    only the cost is lowered from there.
+    """
+    term, start = solved.term, solved
 
-    low = high = minor.cost
-    while excess(low) > 0:
-        if branch.crowded or low < 0.02 * term.pixel_noise():
-            return 0.0
-        low, high = low / 2, low
-    while (
-        excess(high) < 0 and (len(branch.chosen) or len(branch.sources)) and high < 1e6 * minor.cost
-    ):
-        low, high = high, 2 * high
-    while high > (1 + minor.options.precision) * low:
-        middle = (low * high) ** 0.5
-        low, high = (low, middle) if excess(middle) > 0 else (middle, high)
+    def lowered(cost: float) -> AtomsCycle:
+        branch = start.branch()
+        branch.cost = cost
+        settle(branch, rough=False)
+        return branch
+
+    while start.misfit < term.bound and (len(start.chosen) or len(start.sources)):
+        start = start.branch().solve_at(2 * start.cost, solved.reweighted)
+    high, low = start.cost, start
+    while low.misfit > term.bound:
+        if low.crowded or low.cost < 0.02 * term.pixel_noise():
+            return solved
+        high, low = low.cost, lowered(low.cost / 2)
+    while high > (1 + solved.options.precision) * low.cost:
+        middle = lowered((low.cost * high) ** 0.5)
+        low, high = (low, middle.cost) if middle.misfit > term.bound else (middle, high)
     return low
