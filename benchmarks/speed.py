@@ -105,11 +105,9 @@ def start_up() -> Run:
 
 def real_file(path: Path, selection: dict) -> None:
     """On the grid that we choose. Of WSClean's settings for real data, the quicker counts."""
-    try:
-        unfringe.write(unfringe.read(path, **selection), OUT / "speed.ms", overwrite=True)
-    except unfringe.UnfringeError as error:  # a mosaic, or several targets
-        print(f"  not raced: {error}", flush=True)
-        return
+    if selection.get("mosaic"):
+        raise unfringe.UnfringeError("WSClean would image one pointing of the mosaic")
+    unfringe.write(unfringe.read(path, **selection), OUT / "speed.ms", overwrite=True)
     words = path, *(f"--{name}={value}" for name, value in selection.items())
     run, idle, chosen = ours(*words), start_up(), read_record(IMAGE)["grid"]
     size, pixel = max(*chosen["shape"], 32), chosen["pixel"] / ARCSEC
@@ -124,7 +122,10 @@ def real() -> None:
         if any(part in name for part in OPTIONS.files.split(",")):
             with ExitStack() as stack:
                 path = public(name)
-                real_file(files.unpacked(path, stack), files.SELECTION.get(path.name, {}))
+                try:
+                    real_file(files.unpacked(path, stack), files.SELECTION.get(path.name, {}))
+                except (unfringe.UnfringeError, SystemExit) as error:  # or a command has failed
+                    print(f"  {path.name} is not raced: {error}", flush=True)
 
 
 def cube(count: int, size: int, snr: float = 0.0) -> tuple[object, ...]:
