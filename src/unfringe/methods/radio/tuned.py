@@ -15,7 +15,6 @@ from unfringe.methods.radio.deconvolution.atoms import AtomsCycle, on_bound
 from unfringe.methods.radio.deconvolution.mask import DETECTION
 from unfringe.methods.radio.deconvolution.options import SolverOptions
 from unfringe.methods.radio.evidence.folds import RUNG, Model
-from unfringe.methods.radio.evidence.trials import STRAYING, Evidence
 from unfringe.methods.radio.evidence.weighing import evidence_in, is_quiet, weigh
 from unfringe.methods.radio.fit import Fit
 from unfringe.methods.radio.major_cycle import MajorCycle, MinorCycle
@@ -31,13 +30,6 @@ from unfringe.model.result import Choice
 
 #: ADMM needs this many rounds to find the mask, even if its prior is never reweighted.
 _LEAST_ROUNDS = 3
-
-
-def _strays(fit: Fit, evidence: Evidence, other: Evidence) -> bool:
-    """Whether the image's total is far from that on which the folds of both priors agree."""
-    total, wanted = fit.state.term.apparent(fit.state.sky.image).sum(), np.mean(evidence.fluxes)
-    agree = abs(np.mean(other.fluxes) - wanted) < (room := STRAYING * evidence.size)
-    return bool(evidence.whole and agree and abs(total - wanted) > room)
 
 
 def with_choices(fit: Fit, *choices: Choice) -> Fit:
@@ -189,7 +181,7 @@ class TunedSolver:
         weighed = once(partial(weigh, state, self.options, free, reporter), reporter, "evidence")
         if not weighed:
             return self._atoms(state, 1.0, atoms) if atoms else first
-        evidence = evidence_in(weighed, "best_")
+        evidence = evidence_in(weighed)
         if not reporter.stopped and evidence.positive != self.options.positive:
             return self.signed(evidence.positive).image(start, False)
         if reporter.stopped:
@@ -201,14 +193,8 @@ class TunedSolver:
             last = self._atoms(state, evidence.model.level, atoms)
         elif atoms or evidence.rung:
             last = self._wavelets(state, "last image", evidence.model.level)
-            spare = evidence_in(weighed, "spare_") if atoms and not reporter.stopped else None
-            if atoms and spare and (last.diverged or _strays(last, evidence, spare)):
-                evidence, last = (
-                    spare,
-                    self._atoms(state if last.diverged else last.state, spare.model.level, atoms),
-                )
-            elif last.diverged:
-                return first
+            if last.diverged:
+                return self._atoms(state, 1.0, atoms) if atoms else first
         else:
             last = replace(first, history=np.zeros(0))
         last = replace(last, history=np.append(first.history, last.history), evidence=evidence)

@@ -22,8 +22,6 @@ _USUAL = -1
 _THERMAL = 1.15
 #: Totals differ from this part on; and a trough is absorption from this part of the peak on.
 _MATTERS, TROUGH = 0.04, 0.02
-#: An image has more data than a fold, and may show more of a faint source; but not by this part.
-STRAYING = 0.2
 #: An image that misses this part of the signal's power may stand on wrong phases.
 MISSED = 0.15
 

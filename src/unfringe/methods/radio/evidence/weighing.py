@@ -15,6 +15,9 @@ from unfringe.model.job import Reporter
 from unfringe.model.journal import part_of
 from unfringe.model.types import State
 
+#: What stored checkpoints put before the name of each number.
+_BEST = "best_"
+
 
 def has_troughs(term: DataSum, found: Residuals) -> bool:
     """Whether the residuals show a negative source, at some scale and beside the dirty peak."""
@@ -36,10 +39,7 @@ def _suits_atoms(state: RadioState) -> bool:
 
 
 def weigh(state: RadioState, options: SolverOptions, free: bool, reporter: Reporter) -> State:
-    """The `Evidence` for the first image's data, as arrays. `free` lets it choose the sign.
-
-    If the wavelets win on sparse coverage, that for the best atoms comes too, as `spare_`.
-    """
+    """The `Evidence` for the first image's data, as arrays. `free` lets it choose the sign."""
     state, found = state.measured()
     sparse, positive, excerpt = state.term.psf.sparse, options.positive, excerpt_of(state, options)
     if not (folds := folds_of(excerpt, options)):
@@ -57,16 +57,9 @@ def weigh(state: RadioState, options: SolverOptions, free: bool, reporter: Repor
     else:
         return {}
     best = trials.with_sign(best) if signs else best
-    models = {"best_": best}
-    if sparse and not best.atoms:
-        models["spare_"] = trials.best_atoms(best.positive, 1)
-    return {
-        prefix + name: np.array(one)
-        for prefix, model in models.items()
-        for name, one in trials.evidence(model)._asdict().items()
-    }
+    return {_BEST + name: np.array(one) for name, one in trials.evidence(best)._asdict().items()}
 
 
-def evidence_in(weighed: State, prefix: str) -> Evidence:
+def evidence_in(weighed: State) -> Evidence:
     """From the arrays of `weigh`."""
-    return Evidence(**{name: one.tolist() for name, one in part_of(weighed, prefix).items()})
+    return Evidence(**{name: one.tolist() for name, one in part_of(weighed, _BEST).items()})

@@ -12,7 +12,7 @@ import numpy as np
 from unfringe.methods.radio.data.noise import PLAUSIBLE
 from unfringe.methods.radio.data.outliers import outlier_weights
 from unfringe.methods.radio.deconvolution.mask import DETECTION, plain_level
-from unfringe.methods.radio.evidence.trials import MISSED, STRAYING, Evidence
+from unfringe.methods.radio.evidence.trials import MISSED, Evidence
 from unfringe.methods.radio.fit import Fit
 from unfringe.methods.radio.measurement.data_sum import DataSum
 from unfringe.methods.radio.measurement.passes import Residuals
@@ -34,6 +34,8 @@ _EXCESS, _UNMET = 2.0, 1.05
 _MATTERS = 0.1
 #: The extended flux may be this many times what the shortest baselines, this part of all, see.
 _UNSEEN, _SHORTEST = 1.5, 0.01
+#: An image has more data than a fold, and may show more of a faint source; but not by this part.
+_STRAYING = 0.2
 #: Times, frequencies and baseline lengths are compared in this many bins.
 _BINS = 16
 
@@ -165,7 +167,7 @@ def _held_out(evidence: Evidence, total: float | None) -> Iterator[Diagnostic]:
         )
     spread = float(np.ptp(evidence.fluxes))
     apart = 0.0 if total is None else abs(total - float(np.mean(evidence.fluxes)))
-    if evidence.size and max(spread / _MATTERS, apart / STRAYING) > evidence.size:
+    if evidence.size and max(spread / _MATTERS, apart / _STRAYING) > evidence.size:
         yield Diagnostic(
             "unstable_flux",
             f"The total flux changes by {max(spread, apart) / evidence.size:.0%} when some "
