@@ -69,3 +69,8 @@ def test_pure_noise_is_not_taken_for_unknown_phases(public):
     """By chance its amplitudes scatter far less than its values."""
     result = judging.image(draw(4130))
     assert result.parameters["variance"] == 1 and not result.image.any()
+
+
+def test_a_negative_point_between_pixels_gives_no_sources(public):
+    result = judging.image(draw(673))
+    assert result.image.sum() == pytest.approx(-1, abs=0.02) and not result.components

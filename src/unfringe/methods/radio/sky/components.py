@@ -198,6 +198,8 @@ def revise_sources(
     new, members = _clusters(lit, PROMOTED * noise, index)
     table = np.concatenate([np.array(kept).reshape(-1, SIZED + 1), new])
     alive = table[:, FLUX] > PROMOTED * (noise + texture(table, diffuse, uv_max))
+    # A negative point between pixels has positive sidelobes on the grid, which are no sources.
+    alive &= np.array([lit[box_round(place, fringe)].sum() > 0 for place in table[:, PLACE]], bool)
     alive[: len(kept)], most = False, MOST_SOURCES
     if knots is not None:
         alone, most = _stand_alone(table, diffuse, fringe), MOST_ALONE
