@@ -151,12 +151,13 @@ def _images(experiment: Experiment) -> Findings:
 
 def _large(experiment: Experiment) -> Findings:
     """The last test of §6, which gives neither M nor the sky: these are as in Fig. 2 at M = N."""
-    side, counts = (64, (1, 5, 10, 20, 40)) if experiment.full else (12, (1, 5, 10, 20))
-    title, scores, galleries = f"{side**2 // 8} spikes at {side}², M = N", [], []
+    side, lit, most = (64, 32, 40) if experiment.full else (12, 18, 20)
+    counts = [count for count in (1, 5, 10, 20, 40) if count <= most]
+    title, scores, galleries = f"{lit} spikes at {side}², M = N", [], []
     for seed in experiment.each("starts", experiment.seeds(3)):
-        truth = skies.spikes(side, side**2 // 8, generator := np.random.default_rng(seed))
+        truth = skies.spikes(side, lit, generator := np.random.default_rng(seed))
         problem = _problem(truth, 1, generator)
-        starts = random_starts(problem.grid, counts[-1], generator)
+        starts = random_starts(problem.grid, most, generator)
         ends = descend(problem, starts, _schedule(experiment))
         chi2 = ends.misfits / len(problem.triples.value)
         scores.append([(snr_db(ends.best(n), truth), chi2[:n].min()) for n in counts])
