@@ -166,6 +166,17 @@ def test_the_paper_solver_reweights_five_times_as_the_authors_program_does():
         assert np.allclose(weights, softening / (softening + image))
 
 
+def test_the_paper_solver_resumes_between_reweightings():
+    data = random_data(sky := Sky(blobs(), ARCSEC), 0.25)
+    misfit, options = paper_misfit(sky, data), SolverOptions(RECIPES["rwbp"], iterations=3)
+    first, second = PaperSolver(misfit, options), PaperSolver(misfit, options)
+    while first.round < 1:
+        first.step()
+    second.restore({name: array.copy() for name, array in first.state().items()})
+    first.solve(Job()), second.solve(Job())
+    assert np.array_equal(first.image, second.image)
+
+
 def test_each_of_a_batch_of_starts_stops_as_it_would_alone(rng):
     truth, schedule = spikes(8, 8, rng), Schedule(30, 25, 3e-2)
     problem = TripleProblem(*measure_triples(truth[None], random_triples(8, 64, rng), 30, rng))

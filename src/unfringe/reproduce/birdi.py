@@ -35,6 +35,7 @@ _COUNTS = (5, 10, 15, 20)
 _NOTES = [
     "Differences are in dB, over all numbers of bispectra.",
     f"{NATURAL_LOGARITHM} True dB are in brackets.",
+    "The paper's solver and weights are used only with --full, and not for the cubes.",
 ]
 
 
