@@ -8,6 +8,7 @@ from scipy import ndimage
 
 from unfringe.model.component import Component
 from unfringe.model.grid import Grid
+from unfringe.model.planes import planes_of
 from unfringe.model.result import Result
 from unfringe.model.types import Array
 from unfringe.model.units import MAS
@@ -49,7 +50,7 @@ def flat(image: Array) -> Array:
     if image.ndim == 2:
         return image
     total, count = np.zeros((2, *image.shape[1:]))
-    for plane in image:  # one at a time, as a cube may fill much of the memory
+    for plane in planes_of(image):
         known = np.isfinite(plane)
         total, count = total + np.where(known, plane, 0), count + known
     return total / np.where(count > 0, count, np.nan)

@@ -15,6 +15,7 @@ from unfringe.methods.radio.deconvolution.line_mask import find_line_peaks, nois
 from unfringe.methods.radio.measurement.data_sum import DataSum
 from unfringe.methods.radio.measurement.passes import Request
 from unfringe.methods.radio.plane import PlaneImager
+from unfringe.methods.radio.sky.components import PROMOTED
 from unfringe.methods.radio.sky.model import SkyModel, centred, padded
 from unfringe.methods.radio.state import RadioState
 from unfringe.methods.radio.window import holding, suits
@@ -74,7 +75,7 @@ class BlockWindow:
         left = np.empty((len(images), *self._whole), "f4")
         for plane, (k, image) in zip(left, images.items(), strict=True):
             plane[...] = self._residuals(k, image)
-        peaks = find_line_peaks(left, self._spectrum, self._block.shared)
+        peaks = find_line_peaks(left, self._spectrum, self._block.shared, PROMOTED)
         peaks[centred(self._shape, self._whole)] = False
         if self.terms and not peaks.any():
             return False

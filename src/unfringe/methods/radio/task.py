@@ -25,6 +25,7 @@ from unfringe.methods.radio.state import RadioState
 from unfringe.model.job import Job
 from unfringe.model.journal import Checkpoint
 from unfringe.model.planes import PlaneStore
+from unfringe.model.resources import release_free_memory
 from unfringe.model.result import Choice
 from unfringe.model.types import Array
 from unfringe.model.visibilities import (
@@ -186,6 +187,7 @@ class Worker:
                 yield Done(notes, {}, left > 0)
             return
         done = []
+        release_free_memory()
         for one in self._solved(task):
             done.append(one)
             if len(done) == len(task.kept):

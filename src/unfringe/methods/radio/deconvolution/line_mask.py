@@ -59,10 +59,10 @@ def _runs(residual: Array, gain: Array, shared: float) -> Iterator[tuple[slice, 
         yield from zip(runs, means, repeat(max(least, float(size))))
 
 
-def find_line_peaks(residual: Array, spectrum: Array, shared: float) -> Array:
-    """The pixels at which some run has a plain peak or trough that is no sidelobe."""
+def find_line_peaks(residual: Array, spectrum: Array, shared: float, level: float) -> Array:
+    """The pixels at which some run has a peak or trough of this significance, and no sidelobe."""
     peaks, atoms = np.zeros(shape := residual.shape[1:], bool), Atoms(shape, min(shape) / 12)
-    norms, level = np.maximum(atoms.norms(spectrum, True), 1e-3), plain_level(residual.size)
+    norms = np.maximum(atoms.norms(spectrum, True), 1e-3)
     for _, mean, noise in _runs(residual, np.ones(shape, "f4"), shared):
         if (height := _height(mean, atoms, norms)) > level * noise:
             for plane, norm in zip(atoms.smoothed(mean), norms, strict=True):
