@@ -38,7 +38,7 @@ def _peaks(state: RadioState) -> Array:
     (state, found), term = state.measured(), state.term
     atoms = Atoms(shape := term.plan.grid.shape, min(shape) / 12)
     left, peaks = (found.image / term.sums.weight).astype(np.float32), np.zeros(shape, bool)
-    for norm, plane in zip(atoms.norms(term.psf.circulant), atoms.smoothed(left), strict=True):
+    for norm, plane in zip(atoms.norms(term.psf.circulant, True), atoms.smoothed(left), strict=True):
         size = np.abs(plane)
         noise = max(norm * term.pixel_noise(), 1.48 * float(np.median(size[::4, ::4])))
         peaks |= size > max(PROMOTED * noise, size.max() / 2)

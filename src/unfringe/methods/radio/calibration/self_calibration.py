@@ -66,9 +66,9 @@ class SelfCalibration:
 
     def propose(self, state: RadioState, look: Look) -> Proposal | None:
         intervals, forced = state.equation.intervals, self.mode != "auto"
-        if look.stale or not (
-            intervals and (look.excess or forced or GAINS in state.equation.chain)
-        ):
+        # Gains that change from one integration to the next pass for noise where that is measured.
+        suspect = look.excess or state.equation.variance != 1
+        if look.stale or not (intervals and (suspect or forced or GAINS in state.equation.chain)):
             return None
         # Amplitudes would take up a poor model. They wait for the phases, or until it is steady.
         ready = GAINS in state.equation.chain or (look.steady and state.examinations > 1)
