@@ -131,13 +131,16 @@ def test_a_notebook_shows_the_image_and_no_markup(result):
 
 
 def test_the_errors_are_as_large_as_the_distance_from_the_truth():
-    sky = unfringe.Sky(skies.galaxy(64, np.random.default_rng(0), stars=0), ARCSEC)
-    night = replace(unfringe.simulate(sky, "vla", steps=20, isnr=20), w=None)
-    result = unfringe.image(night, uncertainty=10, size=64, pixel="1arcsec")
-    bright, wrong = sky.image > np.quantile(sky.image, 0.8), result.image - sky.image
-    assert 0.5 < np.mean((np.abs(wrong) < result.maps["deviation"])[bright]) < 0.85
-    squares = np.kron(np.arange(64).reshape(8, 8), np.ones((8, 8)))
-    pulls = [wrong[squares == k].sum() / result.flux(squares == k)[1] for k in set(squares[bright])]
+    """Of one sky's regions, 71 to 96% lie within their error; so three skies are pooled."""
+    squares, pulls = np.kron(np.arange(64).reshape(8, 8), np.ones((8, 8))), []
+    for seed in range(3):
+        sky = unfringe.Sky(skies.galaxy(64, np.random.default_rng(seed), stars=0), ARCSEC)
+        night = replace(unfringe.simulate(sky, "vla", steps=20, isnr=20), w=None)
+        result = unfringe.image(night, uncertainty=10, size=64, pixel="1arcsec")
+        bright, wrong = sky.image > np.quantile(sky.image, 0.8), result.image - sky.image
+        assert 0.5 < np.mean((np.abs(wrong) < result.maps["deviation"])[bright]) < 0.85
+        regions = (squares == k for k in set(squares[bright]))
+        pulls += [wrong[one].sum() / result.flux(one)[1] for one in regions]
     assert 0.4 < np.mean(np.abs(pulls) < 1) < 0.9
     assert replace(result, samples=None).flux(bright) == (result.image[bright].sum(), None)
 

@@ -134,10 +134,8 @@ class PlaneImager:
         _require_stokes(summary)
         plan = replace(self.plan(stream, summary, job, "I"), mask=self.aids.mask)
         if not w_planes:
-            plan, job.choices = (
-                plan.without_w_planes(),
-                [c for c in job.choices if c[0] != "w-planes"],
-            )
+            plan = plan.without_w_planes()
+            job.choices = [one for one in job.choices if one.name != "w-planes"]
         term = first_sum(plan, self.equation(summary), "gridding")
         open_journal(term, self.recipe, self.aids, job)
         term = term if job.settings.solver == "paper" else _without_sites(term)

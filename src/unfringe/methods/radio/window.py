@@ -38,7 +38,9 @@ def _peaks(state: RadioState) -> Array:
     (state, found), term = state.measured(), state.term
     atoms = Atoms(shape := term.plan.grid.shape, min(shape) / 12)
     left, peaks = (found.image / term.sums.weight).astype(np.float32), np.zeros(shape, bool)
-    for norm, plane in zip(atoms.norms(term.psf.circulant, True), atoms.smoothed(left), strict=True):
+    for norm, plane in zip(
+        atoms.norms(term.psf.circulant, True), atoms.smoothed(left), strict=True
+    ):
         size = np.abs(plane)
         noise = max(norm * term.pixel_noise(), 1.48 * float(np.median(size[::4, ::4])))
         peaks |= size > max(PROMOTED * noise, size.max() / 2)
@@ -53,20 +55,16 @@ def holding(places: Array, plan: Plan, least: Array) -> Array:
 
 def _wanted(state: RadioState, shape: Shape) -> Shape:
     """The window that the whole field's state asks for, if its sky lies in one of this shape."""
-    window, peaks = centred(shape, whole := state.term.plan.grid.shape), _peaks(state)
-    peaks[window] = False
+    plan, peaks = state.term.plan, _peaks(state)
+    peaks[centred(shape, whole := plan.grid.shape)] = False
     peeled = state.sky.components[len(state.sky.sources) :, PLACE]
     places = np.vstack([np.argwhere(peaks), peeled[((peeled > 0) & (peeled < whole)).all(axis=1)]])
     # A sky that lacks those sources has their sidelobes all over it, so its extent means nothing.
     if not len(places) and (brightness := np.abs(state.sky.image)).any():
         ends = np.array([bulk_of(brightness, axis)[::2] for axis in (0, 1)]).T
-        edge = (
-            np.abs(ends - np.array(whole) // 2) > np.array(shape) / 2 - 1 / state.term.plan.uv_max
-        )
-        places = ends if edge.any() else places
-    rows, columns = np.minimum(
-        holding(places, state.term.plan, np.maximum(shape, _LEAST)), whole
-    ).tolist()
+        rim = np.array(shape) / 2 - 1 / plan.uv_max
+        places = ends if (np.abs(ends - np.array(whole) // 2) > rim).any() else places
+    rows, columns = np.minimum(holding(places, plan, np.maximum(shape, _LEAST)), whole).tolist()
     return (rows, columns) if len(places) or not any(shape) else shape
 
 
@@ -136,7 +134,9 @@ def fit_field(imager: PlaneImager, stream: VisibilityStream, summary: DataSummar
     begin = partial(imager.begin, stream, summary, job)
     if not suits(imager, summary, job, _LEAST):
         return imager.solve(begin(), job)
-    windows = _Windows(imager, stream, job, begin(w_planes=False))
+    # Without w-planes the field may have to be gridded again, which is cheap only for few data.
+    thick = summary.count > int(np.prod(imager.grid.shape))
+    windows = _Windows(imager, stream, job, begin(w_planes=thick))
     saved = job.journal.stages if job.journal else {}
     # A checkpoint of the whole field goes on there.
     shape = imager.grid.shape if saved and f"{_STAGE} 1" not in saved else None

@@ -25,8 +25,8 @@ from unfringe.operators.circulant import filtered
 from unfringe.operators.points import FLUX, PLACE
 
 #: The deviations of the noise that atoms hide, and wavelets; and the part by which flux that no
-#: baseline shows is in doubt. They were set on the suite's draws with seeds below 400.
-_UNDER_ATOMS, _UNDER_WAVELETS = 2.0, 0.5
+#: baseline shows is in doubt. They were set on simulated galaxies and development draws.
+_UNDER_ATOMS, _UNDER_WAVELETS = 1.5, 0.5
 UNSURE = 0.3
 #: What runs on into a source lies up to this many fringes from it, or it would be resolved.
 _BESIDE = 0.5
