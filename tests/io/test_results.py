@@ -197,3 +197,8 @@ def test_the_report_works_in_a_browser(result, browser, tmp_path):
         views.add(page.locator("#viewer").screenshot())
     assert len(views) == result.image.ndim
     assert not trouble and page.evaluate("window.sprung") is None
+
+
+def test_the_centre_of_a_sky_may_be_an_array(tmp_path):
+    unfringe.write(unfringe.Sky(np.eye(4), ARCSEC, np.array([1.0, 0.5])), tmp_path / "a.fits")
+    assert fits.getheader(tmp_path / "a.fits")["CRVAL2"] == pytest.approx(np.degrees(0.5))

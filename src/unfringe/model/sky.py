@@ -21,3 +21,7 @@ class Sky:
     centre: tuple[float, float] | None = None
     wavelengths: Array | None = None
     name: str = "the image"
+
+    def __post_init__(self) -> None:
+        if self.centre is not None:  # it may be given as an array
+            object.__setattr__(self, "centre", tuple(map(float, self.centre)))
