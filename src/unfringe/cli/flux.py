@@ -79,6 +79,9 @@ def flux(
         spread = "" if error is None else f" ± {line['line_flux_error']:.2g}"
         say(f"line: {line['line_flux']:.6g}{spread} {unit} km/s")
     if bounded:
-        say("The region spans unmeasured scales: the true flux may be less, or far more.", error=True)
+        say(
+            "The region spans unmeasured scales: the true flux may be less, or far more.",
+            error=True,
+        )
     if error is None:
         say("For an error bar, image again with --uncertainty 20.", error=True)
