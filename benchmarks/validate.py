@@ -14,17 +14,23 @@ from importlib import import_module
 from pathlib import Path
 
 from common import OUT
-from validation import calibration, coverage, files, lines, optical, optical_draws
+from validation import calibration, coverage, files, heuristics, lines, optical, optical_draws
 from validation.draws import draw
 from validation.judging import judge, wsclean_db
 from validation.tables import BASELINE, Row, load, regressions, save, summary
 
 
 def run(name: str, before: Row) -> Row:
-    """One case. WSClean is run only if the baseline does not have its score."""
-    kind, _, rest = name.partition("/")
-    if kind == "errors":
+    """One case, with the heuristics that acted in it."""
+    if name.startswith("errors/"):
         return coverage.judge(name)
+    with heuristics.watched() as acted:
+        return judged(name, before) | {"acted": sorted(acted)}
+
+
+def judged(name: str, before: Row) -> Row:
+    """WSClean is run only if the baseline does not have its score."""
+    kind, _, rest = name.partition("/")
     if kind == "lines":
         return lines.judge(int(rest), before.get("peer"))
     if kind == "optical":

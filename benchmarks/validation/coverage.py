@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 import unfringe
-from validation import draws, judging, lines, optical_draws, pulls
+from validation import draws, files, judging, lines, optical_draws, pulls
 from validation.tables import Row
 
 #: The samples of a run, and the number for which their cost is stated.
@@ -24,6 +24,8 @@ _SAMPLES, _USUAL = 10, 20
 #: The radio seeds that are tried, the widest grid, and the draws of lines and of stars.
 _RADIO, _WIDEST, _LINES, _STARS = 100, 128, 24, 22
 _ARRAYS = "NPOI, simulated", "MIRC, simulated", "PIONIER, 2 nights"
+#: Skies of 256² pixels, each on a sparse and a dense coverage of the radio paper.
+_PICTURES, _COVERS = ("M31", "30dor_256", "cluster"), (2, 8)
 _KINDS = "regions", "sources", "beam", "moments"
 #: The aim for regions and sources: the range for ±1σ, and the least for ±2σ.
 _ONE, _TWO = (0.55, 0.85), 0.88
@@ -68,6 +70,13 @@ def _radio(seed: int) -> Row:
     return _row(families, result, clock.row(), pulls.of_image(draw, result))
 
 
+def _picture(name: str, cover: str) -> Row:
+    (truth, data, options), clock = files.paper_problem(name, cover), _Clock()
+    result = unfringe.image(data, uncertainty=_SAMPLES, progress=clock, **options)
+    families = {"256²": f"{name}, cont_sim{cover}", "all": "256²"}
+    return _row(families, result, clock.row(), pulls.of_picture(truth, result))
+
+
 def _line(seed: int) -> Row:
     with lines.drawn(seed) as draw:
         clock = _Clock()
@@ -89,12 +98,15 @@ def names(seeds: Sequence[int]) -> list[str]:
     kinds = {seed: optical_draws.families_of(np.random.default_rng([seed, 1])) for seed in seeds}
     stars = [k for k, one in kinds.items() if one["task"] == "image" and one["array"] in _ARRAYS]
     chosen = {"radio": seeds[:_RADIO], "lines": seeds[:_LINES], "optical": stars[:_STARS]}
+    chosen |= dict.fromkeys(_PICTURES, _COVERS)
     return [f"errors/{kind}/{seed}" for kind, some in chosen.items() for seed in some]
 
 
 def judge(name: str) -> Row:
     """One row, which is empty if the draw is left out."""
     _, kind, seed = name.split("/")
+    if kind in _PICTURES:
+        return _picture(kind, seed)
     return {"radio": _radio, "lines": _line, "optical": _star}[kind](int(seed))
 
 

@@ -84,17 +84,23 @@ def judge_real(name: str) -> dict[str, Any]:
     return row | {"cpu": round(time.process_time() - began, 2)} | findings(result)
 
 
-def judge_paper(name: str) -> dict[str, Any]:
-    """The problem of Carrillo et al. (2014): the image on its own grid, by a direct sum."""
-    _, image, cover = name.split("/")
+def paper_problem(image: str, cover: str) -> tuple[np.ndarray, unfringe.Visibilities, dict]:
+    """That of Carrillo et al. (2014): the truth, its data by a direct sum, and its grid."""
     truth = np.maximum(fits.getdata(public(f"images/{image}.fits")).squeeze().astype(float), 0)
     grid = unfringe.Grid(truth.shape, 1e-6)
     u, v = paper_coverage(f"cont_sim{cover}").T / (2 * np.pi * grid.pixel)
     values = Picture(truth, grid.east, grid.north).visibilities(u, v, 0 * u)
     sigma = np.sqrt(np.mean(np.abs(values) ** 2) / 2) * 10 ** (-_INPUT_SNR / 20)
     values += sigma * (np.random.default_rng(0).standard_normal((len(u), 2)) @ [1, 1j])
-    data, began = unfringe.Visibilities(u, v, values, sigma), time.process_time()
-    result = unfringe.image(data, size=truth.shape, pixel=f"{grid.pixel}rad", threads=1)
+    options = {"size": truth.shape, "pixel": f"{grid.pixel}rad", "threads": 1}
+    return truth, unfringe.Visibilities(u, v, values, sigma), options
+
+
+def judge_paper(name: str) -> dict[str, Any]:
+    """One image on one coverage."""
+    _, image, cover = name.split("/")
+    (truth, data, options), began = paper_problem(image, cover), time.process_time()
+    result = unfringe.image(data, **options)
     db = round(float(snr_db(result.image, truth)), 2)
     row = {"families": {"paper": image}, "right": db >= _PAPER[image][int(cover)] - _SLACK}
     return row | {"db": db, "cpu": round(time.process_time() - began, 2)} | findings(result)

@@ -93,6 +93,15 @@ def of_image(draw: Draw, result: unfringe.Result) -> Pulls:
     }
 
 
+def of_picture(truth: np.ndarray, result: unfringe.Result) -> Pulls:
+    """Of a radio image on the pixels of its truth."""
+    total, error = result.flux()
+    return {
+        "regions": of_regions(truth, result.image, result.samples),
+        "total": np.atleast_1d((total - truth.sum()) / error),
+    }
+
+
 def of_cube(sky: Clumps, result: unfringe.Result) -> Pulls:
     """Of a cube, a mosaic or an image with a single dish. "moments" has the first two."""
     blur = Beam(*[_RESOLVED * FWHM * result.grid.pixel] * 2, 0)

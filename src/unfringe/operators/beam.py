@@ -44,6 +44,8 @@ def fit_beam(psf: Array, pixel: float) -> Beam | None:
 
 def restore(image: Array, grid: Grid, beam: Beam) -> Array:
     """The image convolved with the beam at unit peak: flux per pixel becomes flux per beam."""
+    if not image.any():
+        return np.zeros(image.shape, np.result_type(image, np.float32))
     reach = min(int(2.5 * beam.major / grid.pixel) + 1, max(grid.shape))
     patch = Grid((2 * reach + 1, 2 * reach + 1), grid.pixel)
     east, north = patch.east, patch.north[:, None]

@@ -38,6 +38,15 @@ def filtered(image: Array, gains: Array, threads: int = 1) -> Array:
     )
 
 
+def gaussian_gains(shape: tuple[int, ...], deviation: float) -> Array:
+    """The eigenvalues of smoothing by a Gaussian of this deviation in pixels."""
+    down, across = (
+        np.exp(-2 * (np.pi * deviation * one) ** 2).astype(np.float32)
+        for one in (np.fft.fftfreq(shape[0]), np.fft.rfftfreq(shape[1]))
+    )
+    return np.outer(down, across)
+
+
 def edge_taper(shape: tuple[int, int]) -> Array:
     """One in the middle of the image, falling smoothly to zero over the outer third."""
     down, across = (

@@ -197,22 +197,33 @@ class Stamps:
         self.corners = np.clip(corners, 0, np.subtract(shape, taps))
         self.variances, self.axes = principal_axes(sources)
         frequencies, fit = _interpolator(taps, band)
-        turn = -2j * np.pi * np.stack(np.meshgrid(frequencies, frequencies, indexing="ij"))
-        minor, major = np.einsum("kia,ixy->akxy", self.axes, turn.imag)
-        small, large = self.variances.T[..., None, None]
-        spectrum = np.exp(
-            np.einsum("ki,ixy->kxy", sources[:, PLACE] - self.corners, turn)
-            - (small * minor**2 + large * major**2) / 2
-        )
-        factors = [1, *turn, -(minor**2) / 2, -minor * major, -(major**2) / 2]
-        count = 6 if sources[:, SIZED].any() else 3
         self.patches = np.zeros((len(sources), 6, taps, taps))
-        for index, factor in enumerate(factors[:count]):
-            self.patches[:, index] = (fit @ (spectrum * factor) @ fit.T).real
+        if len(sources):
+            self._fill(frequencies, fit)
         nearest = np.rint(sources[:, PLACE]).astype(int).T
         self.centres = np.ravel_multi_index(tuple(nearest), shape, mode="clip")
         rows, columns = self.corners.T[..., None] + np.arange(taps)
         self.pixels = rows[:, :, None] * shape[1] + columns[:, None, :]
+
+    def _fill(self, frequencies: Array, fit: Array) -> None:
+        """A point's patch is a product of one row and one column; a Gaussian's is not."""
+        turn, away = -2j * np.pi * frequencies, self.sources[:, PLACE] - self.corners
+        down, across = np.exp(away.T[..., None] * turn)
+        (row, steep), (column, wide) = (
+            ((one @ fit.T).real, (one * turn @ fit.T).real) for one in (down, across)
+        )
+        for index, (a, b) in enumerate(((row, column), (steep, column), (row, wide))):
+            self.patches[:, index] = a[:, :, None] * b[:, None, :]
+        if not (sized := (self.sources[:, SIZED] > 0) | self.variances.any(axis=1)).any():
+            return
+        axes = self.axes[sized].transpose(1, 2, 0)[..., None, None]
+        minor, major = axes[0] * turn.imag[:, None] + axes[1] * turn.imag
+        small, large = self.variances[sized].T[..., None, None]
+        spectrum = down[sized, :, None] * across[sized, None, :]
+        spectrum *= np.exp(-(small * minor**2 + large * major**2) / 2)
+        factors = 1, turn[:, None], turn, -(minor**2) / 2, -minor * major, -(major**2) / 2
+        for index, factor in enumerate(factors):
+            self.patches[sized, index] = (fit @ (spectrum * factor) @ fit.T).real
 
     def add(self, image: Array, amounts: Array) -> None:
         """image += Σ amounts[k, j]·patches[k, j], in place. `amounts` may have fewer columns."""

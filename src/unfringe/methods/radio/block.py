@@ -91,7 +91,8 @@ class Block:
         run(cycle, job, "joining channels")
         return cycle.cube
 
-    def _has_points(self, term: DataSum) -> bool:
+    def has_points(self, term: DataSum) -> bool:
+        """Whether a channel has point sources, which need the solver for one plane."""
         return self.job.settings.points is not False and has_point_sources(term.of_array)
 
     def _members(self, terms: Sequence[DataSum]) -> list[int]:
@@ -100,20 +101,23 @@ class Block:
         return [
             k
             for k, term in enumerate(arrays)
-            if not (term.traits.direct or _is_lone(arrays, k) or self._has_points(term))
+            if not (term.traits.direct or _is_lone(arrays, k) or self.has_points(term))
         ]
+
+    def is_tried(self, term: DataSum) -> bool:
+        """Not if this channel has no plain peak, and so would be left empty; or has points."""
+        return _is_plain(term.of_array) and not self.has_points(term)
 
     def lead_alone(
         self, terms: Sequence[DataSum], alone: Callable[[RadioState, Job], Fit]
     ) -> float:
         """By how many standard errors the middle channel predicts held-out baselines better alone.
 
-        There is no trial if it has no plain peak, and so would be left empty; or is never joined.
+        There is no trial if it is never joined.
         """
         middle, quiet = len(terms) // 2, self.job.for_task()
         hidden, members = [_held_out(one) for one in terms], self._members(terms)
-        own, plain = hidden[middle], _is_plain(terms[middle].of_array)
-        if not (plain and middle in members and own is not None and own.any()):
+        if not (middle in members and (own := hidden[middle]) is not None and own.any()):
             return 0.0
         fitted = [
             terms[k].under(replace(terms[k].equation, hidden=hidden[k]), True) for k in members
@@ -137,5 +141,5 @@ class Block:
             state.with_pixels(padded(image, state.sky.extended.shape))
         ).measured()
         history = np.array([array.term.sums.power, found.misfit]) / array.term.sums.expected
-        sound = self.job.stopped or (leaves_noise(array) and not self._has_points(state.term))
+        sound = self.job.stopped or (leaves_noise(array) and not self.has_points(state.term))
         return Fit(array, True, history, self._positive) if sound else None

@@ -57,8 +57,11 @@ class BlockWindow:
         self._block, self._channels = block, channels
         imager, _, summary, job = middle = channels[len(channels) // 2]
         self._whole, self._shape, self.terms = imager.grid.shape, (0, 0), list[DataSum]()
-        if suits(imager, summary, job, _LEAST):
-            self._spectrum = middle.term(self._whole).psf.circulant
+        # Continuum sources are in every channel, so that none would be joined.
+        if suits(imager, summary, job, _LEAST) and not block.has_points(
+            term := middle.term(self._whole)
+        ):
+            self._spectrum = term.psf.circulant
             self._plans = [one.imager.plan(*one[1:3], job.for_task(), "I") for one in channels]
             self._grown(dict.fromkeys(range(len(channels)), np.zeros(self._shape)))
 

@@ -101,10 +101,13 @@ def _as_chosen(solver: TunedSolver, state: RadioState, neighbour: Neighbour) -> 
         return None
     if not 1 / RUNG < _signal(state.term) / chosen.signal < RUNG:
         return None
-    fit = solver.following(state, neighbour.sky, chosen.model)
-    state, worst = fit.state.measured()[0], (max(chosen.misfit, 1), max(chosen.model.level, 1))
-    sound = solver.reporter.stopped or (leaves_noise(state, *worst) and not fit.diverged)
-    return replace(fit, state=state) if sound else None
+    worst = max(chosen.misfit, 1), max(chosen.model.level, 1)
+    for examines in (False, True) if chosen.model.atoms else (True,):  # most need no update
+        fit = solver.following(state, neighbour.sky, chosen.model, examines)
+        fit = replace(fit, state=fit.state.measured()[0])
+        if solver.reporter.stopped or (leaves_noise(fit.state, *worst) and not fit.diverged):
+            return fit
+    return None
 
 
 def _warm(solver: TunedSolver, state: RadioState, sky: SkyModel) -> Fit | None:

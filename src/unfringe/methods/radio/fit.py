@@ -17,7 +17,7 @@ class Fit:
         evidence: How a like fit predicts held-out baselines, if that was tried.
         minor: The solver, if re-noised solves are to start from it.
         diverged: Whether that solver ran away, and has left an empty sky.
-        inner: The state on the window that was solved, if that was not the whole field.
+        inner: The state that was solved, if that had a window or weights of its own.
     """
 
     state: RadioState

@@ -8,7 +8,7 @@ until nothing changes:
 one last minor cycle, to the tolerance
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, field, fields, replace
 from typing import Protocol
 
@@ -105,10 +105,10 @@ class MinorCycle(Protocol):
         """Take up a saved state."""
 
 
-def settle(minor: MinorCycle, rough: bool) -> None:
+def settle(minor: MinorCycle, rough: bool, until: Callable[[], bool] = bool) -> None:
     """Solve one round of a trial, without a pass over the data."""
     for _ in range(_TRIAL_STEPS):
-        if minor.step(rough):
+        if minor.step(rough) or until():
             break
 
 

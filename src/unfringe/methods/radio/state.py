@@ -62,6 +62,10 @@ class RadioState:
         equation = replace(equation or self.equation, **changes)
         return replace(self, term=replace(self.term, equation=equation), found=None)
 
+    def regridded(self, term: DataSum) -> "RadioState":
+        """With the PSF of this sum, or a new one if the present weights are far from its own."""
+        return replace(self, term=term.under(self.equation), found=None)
+
     def with_and_without(
         self, name: str, term: JonesTerm | None
     ) -> tuple["RadioState", "RadioState"]:
@@ -111,7 +115,7 @@ class RadioState:
         if empty and not (request or self.equation.flagging):
             return self, term.unfitted
         found, state = term.residuals(sky, request), self
-        if not plan.noise_bound:
+        if not plan.noise_bound and self.equation.systematic is None:
             pairs = np.asarray(found.probe)[len(plan.summary.sample) :]
             spare = term.sums.expected - sky.extended.size
             # The noise cannot exceed the residuals, even if each pixel had taken up its share.

@@ -201,5 +201,7 @@ class Worker:
     def lead_alone(self, task: Task) -> float:
         """See `Block.lead_alone`."""
         block, channels = Block(self.shared, self.job), list(self._read(task.channels))
+        if not block.is_tried(channels[len(channels) // 2].begin().term):
+            return 0.0
         terms = BlockWindow(block, channels).terms or [one.begin().term for one in channels]
         return block.lead_alone(terms, self.imager.solve)

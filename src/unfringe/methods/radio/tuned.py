@@ -10,14 +10,16 @@ from functools import partial
 import numpy as np
 
 from unfringe.methods.radio.calibration.examination import Calibrating, updates_for
+from unfringe.methods.radio.calibration.self_calibration import SelfCalibration
 from unfringe.methods.radio.deconvolution.admm import BLOCK, AdmmCycle
 from unfringe.methods.radio.deconvolution.atoms import AtomsCycle, on_bound
 from unfringe.methods.radio.deconvolution.mask import DETECTION
 from unfringe.methods.radio.deconvolution.options import SolverOptions
 from unfringe.methods.radio.evidence.folds import RUNG, Model
-from unfringe.methods.radio.evidence.weighing import evidence_in, is_quiet, weigh
+from unfringe.methods.radio.evidence.weighing import evidence_in, is_quiet, suits_atoms, weigh
 from unfringe.methods.radio.fit import Fit
 from unfringe.methods.radio.major_cycle import MajorCycle, MinorCycle
+from unfringe.methods.radio.robust import robust_image
 from unfringe.methods.radio.sky.components import has_point_sources
 from unfringe.methods.radio.sky.halo import missed_halo
 from unfringe.methods.radio.sky.model import SkyModel
@@ -30,6 +32,7 @@ from unfringe.model.result import Choice
 
 #: ADMM needs this many rounds to find the mask, even if its prior is never reweighted.
 _LEAST_ROUNDS = 3
+_PROBE = "trying few atoms"
 
 
 def with_choices(fit: Fit, *choices: Choice) -> Fit:
@@ -102,9 +105,7 @@ class TunedSolver:
 
         `last` has the rounds and the stage of their major cycle.
         """
-        fitted = state.with_pixels(atoms.current, atoms.sources)
-        state, found = (fitted if len(atoms.chosen) else state.restarted(atoms.sources)).measured()
-        atoms.anchor(state.term, found.image, found.misfit)
+        state = atoms.take_up(state)
         solved, recipe = atoms.solve_for(level, rough=False), self.options.recipe
         if level < 1:  # the noise is thermal, so wide atoms may be cheaper where they are missed
             deep, found = state.with_pixels(solved.current, solved.sources).measured()
@@ -141,10 +142,33 @@ class TunedSolver:
         negative = self.free and -dirty.min() > max(dirty.max(), DETECTION * noise)
         return self.signed(False) if negative else self
 
+    def _simple_sky(self, start: RadioState) -> AtomsCycle | None:
+        """Atoms for dense coverage, if a few of them are all that this sky needs."""
+        term, journal = start.term, self.reporter.journal
+        saved = journal.stages if journal else {}
+        earlier = "imaging 1" in saved and f"{_PROBE} 1" not in saved  # by another release
+        usual = self.options.recipe.automatic and not (term.plan.noise_bound or self.hasty)
+        if earlier or not (usual and suits_atoms(start) and term.plan.lone):
+            return None
+        atoms = AtomsCycle(term, self.options)
+        found = once(
+            lambda: {"simple": np.array(atoms.finds_simple_sky(start))}, self.reporter, _PROBE
+        )
+        return atoms if found["simple"] else None
+
     def _first(self, start: RadioState) -> tuple[Fit, AtomsCycle | None]:
-        if not start.term.psf.sparse:
-            return self._wavelets(start, "imaging", 1.0), None
-        atoms = AtomsCycle(start.term, self.options)
+        sparse = start.term.psf.sparse
+        atoms = AtomsCycle(start.term, self.options) if sparse else self._simple_sky(start)
+        if not atoms:
+            first = self._wavelets(start, "imaging", 1.0)
+            # The faults that it has mended may have been all that hid a simple sky.
+            state = first.state
+            mended = state.equation.flagging or state.equation.chain or state.sky.peeled
+            if self.reporter.stopped or not mended:
+                return first, None
+            first = replace(first, state=state.measured()[0])
+            if not (atoms := self._simple_sky(start := first.state.restarted())):
+                return first, None
         first = self.run(atoms, start, 2, "finding the emission")
         if self.reporter.stopped or (cored := atoms.with_cores(atoms)) is atoms:
             return first, atoms
@@ -157,13 +181,12 @@ class TunedSolver:
         options = replace(options, recipe=recipe, tolerance=None, iterations=2 * BLOCK)
         return replace(self, options=options, calibrating=Calibrating())._first(start)[0].state
 
-    def following(self, start: RadioState, sky: SkyModel, model: Model) -> Fit:
+    def following(self, start: RadioState, sky: SkyModel, model: Model, examines: bool) -> Fit:
         """With the choice, and from the compact and peeled sources, of data that are like these."""
         state, stage = start.with_sky(sources=sky.sources, peeled=sky.peeled), "following"
         if model.atoms:
             atoms = AtomsCycle(start.term, self.options)
-            atoms.sources = sky.sources
-            fit = self._atoms(state, model.level, atoms, (2, stage))  # two, to examine the data
+            fit = self._atoms(state, model.level, atoms, (1 + examines, stage))
         else:
             fit = self._wavelets(state, stage, model.level)
         return with_choices(fit, *self._chosen(model))
@@ -178,27 +201,37 @@ class TunedSolver:
         first = replace(first, state=(state := first.state.measured()[0]))
         if self.hasty and not sparse and is_quiet(state):
             return first
-        weighed = once(partial(weigh, state, self.options, free, reporter), reporter, "evidence")
-        if not weighed:
+        weighted = state
+        if recipe.automatic and not state.term.plan.noise_bound:
+            mode = self.calibrating.self_cal
+            updates = [SelfCalibration(mode)] if mode != "off" else []
+            state, weighted, atoms = robust_image(state, atoms, self.options, updates, reporter)
+        weighed = once(partial(weigh, weighted, self.options, free, reporter), reporter, "evidence")
+        if not weighed and weighted is state:
             return self._atoms(state, 1.0, atoms) if atoms else first
-        evidence = evidence_in(weighed)
-        if not reporter.stopped and evidence.positive != self.options.positive:
-            return self.signed(evidence.positive).image(start, False)
+        evidence = evidence_in(weighed) if weighed else None
+        model = evidence.model if evidence else Model(bool(atoms), 0, self.options.positive)
         if reporter.stopped:
             return first
-        if evidence.atoms:
-            if not atoms:
-                atoms = AtomsCycle(state.term, self.options)
-                atoms.sources = state.sky.sources
-            last = self._atoms(state, evidence.model.level, atoms)
-        elif atoms or evidence.rung:
-            last = self._wavelets(state, "last image", evidence.model.level)
-            if last.diverged:
-                return self._atoms(state, 1.0, atoms) if atoms else first
+        if model.positive != self.options.positive:
+            return self.signed(model.positive).image(start, False)
+        if weighted is not state:  # the updates would take those weights for the noise
+            last = replace(self, calibrating=Calibrating())._last(weighted, model, atoms)
+            thermal = last.state.with_equation(systematic=None).regridded(state.term)
+            last = replace(last, state=thermal, inner=last.state)
+        elif atoms or model.atoms or model.rung:
+            last = self._last(state, model, atoms)
         else:
             last = replace(first, history=np.zeros(0))
+        if last.diverged and not model.atoms:
+            return self._atoms(state, 1.0, atoms) if atoms else first
         last = replace(last, history=np.append(first.history, last.history), evidence=evidence)
-        return with_choices(last, *self._chosen(evidence.model))
+        return with_choices(last, *self._chosen(model))
+
+    def _last(self, state: RadioState, model: Model, atoms: AtomsCycle | None) -> Fit:
+        if not model.atoms:
+            return self._wavelets(state, "last image", model.level)
+        return self._atoms(state, model.level, atoms or AtomsCycle(state.term, self.options))
 
     def solve(self, start: RadioState) -> Fit:
         """From this state, whose sky is empty, and with the sign that its dirty image suggests."""

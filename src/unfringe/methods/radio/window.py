@@ -111,7 +111,7 @@ class _Windows:
         imager, start = self._begun(shape, self.job)
         inner = imager.solve(start, self.job)
         state = _embedded(inner.state, self.whole)
-        fit = replace(inner, state=state, inner=inner.state)
+        fit = replace(inner, state=state, inner=inner.inner or inner.state)
         if self.job.stopped:
             return fit, shape
         # From the whole field the search for outside sources reaches further.

@@ -89,7 +89,7 @@ def _calibrated(state: RadioState, amplitudes: bool, forced: bool) -> RadioState
     solve = GainSolver(intervals.slots, intervals.pairs, amplitudes, forced, equation.variance)
     said = described(solution := solve(found.statistics[GAINS]))[0], "from the closure image"
     new = accept(proposed_gains(state, solution, forced)._replace(described=lambda: said))[0]
-    return replace(new, term=state.term.under(new.equation))
+    return new.regridded(state.term)
 
 
 def on_closure_image(start: RadioState, image: Array, amplitudes: bool, forced: bool) -> RadioState:

@@ -89,7 +89,7 @@ def examine(state: RadioState, updates: Sequence[Update]) -> tuple[RadioState, R
     state = replace(state, examined=found.misfit)
     if state.equation.corrects_like(before.equation) and state.sky.predicts_like(before.sky):
         return state, found, changed
-    state, after = replace(state, term=before.term.under(state.equation), found=None).measured()
+    state, after = state.regridded(before.term).measured()
     least = (25 + 0.3 * fitted) * after.misfit / state.term.sums.expected
     gain = abs(found.misfit - after.misfit)
     return state, after, changed or gain > max(least, GAIN * (found.misfit - state.term.bound))

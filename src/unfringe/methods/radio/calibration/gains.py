@@ -20,6 +20,8 @@ from unfringe.operators.compiled import kernel
 #: Gains cost time and a little of the flux scale, so they must cut the left-out misfit to this
 #: part. VLBA data that were self-calibrated before their release stay above 0.9.
 WORTHWHILE = 0.8
+#: Where that misfit is mostly noise, they need only restore this part of the signal's power.
+_RESTORED = 0.01
 #: Each baseline is left out of one of this many solves.
 _FOLDS = 4
 #: The prior deviation of a gain about 1. It holds a station that has no signal at 1.
@@ -43,6 +45,7 @@ class Solution(NamedTuple):
         phase, amplitude: The length of an interval (0 for one slot), or NaN if not solved for.
         misfits: Of each baseline, when it was left out of the solve.
         ratio, lead: Their sum over that with no gains, and their `advantage` over none.
+        restored: The misfit that they remove, over the power of the model.
         fitted: How many numbers were fitted.
     """
 
@@ -52,12 +55,13 @@ class Solution(NamedTuple):
     amplitude: float = np.nan
     ratio: float = 1.0
     lead: float = 0.0
+    restored: float = 0.0
     fitted: float = 0
 
     @property
     def evidence(self) -> float:
         """The lead, if the gains are worth having at all. Chance gives up to `CLEARLY`."""
-        return self.lead if self.ratio < WORTHWHILE else 0.0
+        return self.lead if self.ratio < WORTHWHILE or self.restored > _RESTORED else 0.0
 
     def term(self, intervals: SolutionIntervals) -> JonesTerm | None:
         """For the chain."""
@@ -252,10 +256,10 @@ def _normalised(gains: Array, seen: Array) -> Array:
     return np.where(seen, gains, 1)
 
 
-def _against(solution: Solution, start: Array, counts: Array) -> Solution:
-    used, misfits = counts > 0, solution.misfits
-    lead = advantage(misfits[used], start[used], counts[used])
-    return solution._replace(ratio=float(misfits.sum() / start.sum()), lead=lead)
+def _against(solution: Solution, start: Array, sums: CellSums) -> Solution:
+    used, new, old = sums.counts > 0, float(solution.misfits.sum()), float(start.sum())
+    lead = advantage(solution.misfits[used], start[used], sums.counts[used])
+    return solution._replace(ratio=new / old, lead=lead, restored=(old - new) / sums.power.sum())
 
 
 @dataclass(frozen=True, eq=False)
@@ -292,7 +296,7 @@ class GainSolver:
         gains = _normalised(gains, _seen(sums.power, self.pairs))
         gains = gains if self.steady else _without_taper(gains, self.pairs, sums)
         solution = Solution(gains, misfits, lengths[0], lengths[1], fitted=count)
-        return _against(solution, start, sums.counts)
+        return _against(solution, start, sums)
 
     def __call__(self, sums: CellSums) -> Solution:
         """The gains that the hands share, or else those of each."""
@@ -307,6 +311,6 @@ class GainSolver:
             return shared
         # Only what they do for the mean of the hands counts, which has half of their misfit.
         own, joined = own._replace(misfits=own.misfits / 2), sums.joined()
-        if _against(own, shared.misfits, joined.counts).evidence <= CLEARLY:
+        if _against(own, shared.misfits, joined).evidence <= CLEARLY:
             return shared
-        return _against(own, _misfits(joined, joined.cross, joined.power), joined.counts)
+        return _against(own, _misfits(joined, joined.cross, joined.power), joined)

@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unfringe.methods.radio.data.outliers import outlier_weights
 from unfringe.methods.radio.measurement.data_sum import DataSum
 from unfringe.methods.radio.measurement.passes import Residuals
 from unfringe.methods.selection import CLEARLY
@@ -17,7 +16,7 @@ from unfringe.model.types import Array
 from unfringe.operators.fourier import Gridder
 
 #: The observation is cut into this many spells, through each of which an error is steady.
-_SPELLS = 3
+SPELLS = 3
 #: That of the gridder, for an image of errors.
 _ACCURACY = 1e-3
 
@@ -52,17 +51,44 @@ def _variances(weights: Array, sums: Array, owners: Array, noise: float) -> Vari
 def _slow(numbers: Array, generator: np.random.Generator) -> Array:
     """For these spells, errors of unit variance in each part, half of which outlasts a spell."""
     draws = generator.standard_normal((2, 2 * numbers.max() + 2)).view(complex)
-    return (draws[0, numbers] + draws[1, numbers // _SPELLS]) / 2**0.5
+    return (draws[0, numbers] + draws[1, numbers // SPELLS]) / 2**0.5
 
 
-def _weights(term: DataSum, model: Array) -> tuple[Array, Array]:
-    """The residuals of the summary's sample, and their weights with outliers held down."""
-    equation, sample = term.equation, term.plan.summary.sample
-    values, weight = equation.correct(sample)
-    if equation.flagging:
-        squares = weight * np.abs(values - model) ** 2
-        weight = weight * outlier_weights(sample, equation.intervals, squares, equation.variance)
-    return values - model, weight
+class Spells(NamedTuple):
+    """The summary's sample in cells, each of which is one spell of one baseline.
+
+    Attributes:
+        weight, model: Of each visibility.
+        cells, turned: Its cell, and whether it is reversed.
+        keys: For each cell, its baseline times `SPELLS` plus its spell.
+        power, sums: Σw|m|² and Σwm*r of each cell, whose ratio is its error of gain.
+    """
+
+    weight: Array
+    model: Array
+    cells: Array
+    turned: Array
+    keys: Array
+    power: Array
+    sums: Array
+
+    @classmethod
+    def of(cls, term: DataSum, found: Residuals) -> "Spells | None":
+        """None if the data have no baselines, or the sky is empty."""
+        intervals, sample = term.equation.intervals, term.plan.summary.sample
+        if not (intervals and np.any(found.probe)):
+            return None
+        model, (baselines, turned) = (
+            np.asarray(found.probe)[: len(sample)],
+            intervals.baselines(sample),
+        )
+        left, weight = term.equation.compared(sample, model)
+        spells = intervals.slot(sample) * SPELLS // len(intervals.slots)
+        keys, cells = np.unique(baselines * SPELLS + spells, return_inverse=True)
+        products = weight * model.conj() * left
+        parts = weight * np.abs(model) ** 2, products.real, products.imag * (1 - 2 * turned)
+        power, real, imaginary = (np.bincount(cells, one) for one in parts)
+        return cls(weight, model, cells, turned, keys, power, real + 1j * imaginary)
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,8 +97,8 @@ class LeftErrors:
 
     Attributes:
         weighted: The model of each visibility, times the weight that it stands for.
-        cells, turned: Its cell, which is one spell of one baseline; and whether it is reversed.
-        keys, owners: For each cell, the number of that spell, and that of either station's.
+        cells, turned, keys: As in `Spells`.
+        owners: For each cell, the spell of either station.
     """
 
     term: DataSum
@@ -86,22 +112,15 @@ class LeftErrors:
     @classmethod
     def of(cls, term: DataSum, found: Residuals) -> "LeftErrors | None":
         """None if the residuals show no sign of any."""
-        intervals, sample = term.equation.intervals, term.plan.summary.sample
-        if not (intervals and (model := np.asarray(found.probe)[: len(sample)]).any()):
+        if not ((spells := Spells.of(term, found)) and (intervals := term.equation.intervals)):
             return None
-        (left, weight), (baselines, turned) = _weights(term, model), intervals.baselines(sample)
-        spells = intervals.slot(sample) * _SPELLS // len(intervals.slots)
-        keys, cells = np.unique(baselines * _SPELLS + spells, return_inverse=True)
-        owners = intervals.pairs.T[keys // _SPELLS] * _SPELLS + (keys % _SPELLS)[:, None]
-        products = (weighted := weight * model).conj() * left
-        parts = np.abs(weighted * model), products.real, products.imag * (1 - 2 * turned)
-        weights, real, imaginary = (np.bincount(cells, one) for one in parts)
-        noise = term.equation.variance * term.plan.estimator.correlation.factor
-        if not any(variances := _variances(weights, real + 1j * imaginary, owners, noise)):
+        baselines, spell = np.divmod(spells.keys, SPELLS)
+        owners = intervals.pairs.T[baselines] * SPELLS + spell[:, None]
+        if not any(variances := _variances(spells.power, spells.sums, owners, term.variance)):
             return None
-        factors = term.plan.density_factors(sample)
-        weighted *= factors * sum(term.gridded.weights) / (weight @ factors)
-        return cls(term, weighted, cells, turned, keys, owners, variances)
+        weight = spells.weight * term.plan.density_factors(term.plan.summary.sample)
+        weighted = spells.model * weight * sum(term.gridded.weights) / weight.sum()
+        return cls(term, weighted, spells.cells, spells.turned, spells.keys, owners, variances)
 
     @property
     def noise(self) -> float:

@@ -12,7 +12,6 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from unfringe.methods.radio.calibration.update import GAIN, Look, Proposal
-from unfringe.methods.radio.data.outliers import outlier_weights
 from unfringe.methods.radio.measurement.passes import Request
 from unfringe.methods.radio.sky.model import shifted
 from unfringe.methods.radio.state import RadioState
@@ -203,13 +202,7 @@ class Peeling:
         if not (state.sky.peeled or look.excess):
             return None
         equation, plan, sample = state.equation, state.term.plan, state.term.plan.summary.sample
-        values, weight = equation.correct(sample)
-        residual = values - np.asarray(look.found.probe)[: len(sample)]
-        if equation.flagging:
-            squares = weight * np.abs(residual) ** 2
-            weight = weight * outlier_weights(
-                sample, equation.intervals, squares, equation.variance
-            )
+        residual, weight = equation.compared(sample, np.asarray(look.found.probe)[: len(sample)])
         peeled, evidence, gain = dict[int, Array](), 0.0, 0.0
         for field in plan.fields:
             (rows, own), imager = field.own(sample), field.imager

@@ -68,6 +68,7 @@ class SelfCalibration:
         intervals, forced = state.equation.intervals, self.mode != "auto"
         # Gains that change from one integration to the next pass for noise where that is measured.
         suspect = look.excess or state.equation.variance != 1
+        suspect |= state.equation.systematic is not None
         if look.stale or not (intervals and (suspect or forced or GAINS in state.equation.chain)):
             return None
         # Amplitudes would take up a poor model. They wait for the phases, or until it is steady.

@@ -15,11 +15,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
-from unfringe.methods.radio.deconvolution.mask import DETECTION
+from unfringe.methods.radio.deconvolution.mask import DETECTION, THERMAL
 from unfringe.methods.radio.deconvolution.options import SolverOptions
 from unfringe.methods.radio.major_cycle import settle
 from unfringe.methods.radio.measurement.data_sum import DataSum
 from unfringe.methods.radio.sky.components import revise_sources, widest_variance
+from unfringe.methods.radio.state import RadioState
 from unfringe.model.types import Array, State
 from unfringe.operators.atoms import Atoms, patch_products
 from unfringe.operators.points import FLUX, SIZED, Stamps, no_sources
@@ -40,6 +41,8 @@ _RELAXED, _DEEP = 0.15, 0.4
 _BEAM = 0.45
 #: New atoms in one step; the most in use, beyond which the sky is not sparse.
 _CANDIDATES, _MOST_ATOMS = 300, 1500
+#: A sky of no more atoms than this is simple. On no draw of the suite did wavelets beat so few.
+FEW = 80
 #: Slopes up to this part of the cost are left: in a rough round, and at the end over `--tolerance`.
 _ROUGH, _FINE = 0.25, 30
 #: The range of the damping of the sources' steps; at 1, a move of a pixel costs as their flux does.
@@ -112,6 +115,20 @@ class AtomsCycle:
             self._tabulate()
         self.descent, self.misfit = term.apparent(residual) / term.sums.weight, misfit
         return float(np.abs(self.descent - tracked).max())
+
+    def take_up(self, state: RadioState) -> RadioState:
+        """Anchor on this state's data; with no atoms yet, start from its sources too.
+
+        Returns:
+            That state with the sky of this solver.
+        """
+        if self.cost == np.inf:
+            state, self.sources = state.restarted(state.sky.sources), state.sky.sources
+        else:
+            state = state.with_pixels(self.current, self.sources)
+        state, found = state.measured()
+        self.anchor(state.term, found.image, found.misfit)
+        return state
 
     def branch(self) -> "AtomsCycle":
         """A copy that can go its own way, as no step changes an array in place."""
@@ -309,15 +326,15 @@ class AtomsCycle:
         promised = float(descent @ steps) / 2
         if excess < slack and promised < (min(3 * slack, 0.3) * self.cost) ** 2:
             return True
-        count, length, sources = len(chosen), 1.0, self.sources
+        number, length, sources = len(chosen), 1.0, self.sources
         for _ in range(6):
             moves = length * steps * signs
             if len(sources):
                 amounts = np.zeros(used.shape)
-                amounts[used] = moves[count:]
+                amounts[used] = moves[number:]
                 sources = stamps.moved(amounts, widest_variance(plan.uv_max))
             fall, pushed = self._push(
-                chosen, moves[:count], stamps, self._stamps(sources, stamps.corners)
+                chosen, moves[:number], stamps, self._stamps(sources, stamps.corners)
             )
             gained, slope = fall - length * float(unknowns.costs @ steps), 2 * length * promised
             if gained > 0.15 * slope:
@@ -329,7 +346,7 @@ class AtomsCycle:
             excess < 2 * slack and gained < (slack * self.cost) ** 2 / 3
         ):  # only the sources creep on
             return True
-        self._advance(fall, pushed, sources, chosen, start + moves[:count], weights)
+        self._advance(fall, pushed, sources, chosen, start + moves[:number], weights)
         foreseen = length == 1 and gained > 0.7 * promised
         self.damping = float(np.clip(self.damping * (0.2 if foreseen else 3), *_DAMPING))
         self.history = [max(self.misfit, 0) / self.term.sums.expected]
@@ -369,6 +386,23 @@ class AtomsCycle:
                 break
             plain, solved = rival, better
         return solved
+
+    def finds_simple_sky(self, empty: RadioState) -> bool:
+        """Whether a few atoms and sources leave only noise. It gives up early if not."""
+        probe, found, term = self.branch(), empty.measured()[1], empty.term
+        probe.anchor(term, found.image, found.misfit)
+        misfits = [np.inf] * 3
+        # A round that makes sources may gain little, so it takes three to show a stall.
+        while THERMAL * term.bound < probe.misfit < misfits[-3] / 2:
+            misfits.append(probe.misfit)
+            probe.renew(0)
+            settle(probe, rough=True, until=lambda: len(probe.chosen) > FEW)
+            if len(probe.chosen) + len(probe.sources) > FEW:
+                return False
+            probe.revise_sources()
+        probe.set_cost(probe._wanted_cost())
+        settle(probe, rough=True, until=lambda: len(probe.chosen) > FEW)
+        return probe.misfit <= THERMAL * term.bound and len(probe.chosen) <= FEW
 
     def descend(self, target: float) -> None:
         """Lower the cost in steps to just above this, so that few atoms enter at a time."""

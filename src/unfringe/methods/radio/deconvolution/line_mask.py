@@ -49,12 +49,13 @@ def _runs(residual: Array, gain: Array, shared: float) -> Iterator[tuple[slice, 
 
     Smoothing and the subtraction of a continuum make channels share noise, so a run's is measured.
     """
-    count, seen = len(residual), gain > gain.max() / 3
+    few = (slice(None, None, -(-min(gain.shape) // 256)),) * 2  # enough pixels for a median
+    count, seen = len(residual), gain[few] > gain.max() / 3
     for length in (one for one in RUNS if one <= count):
         starts = sorted({*range(0, count - length, max(length // 2, 1)), count - length})
         runs = [slice(start, start + length) for start in starts]
         means = [residual[run].mean(axis=0) for run in runs]
-        size = np.quantile([noise_of(one[seen] / gain[seen]) for one in means], 0.25)
+        size = np.quantile([noise_of(one[few][seen] / gain[few][seen]) for one in means], 0.25)
         least = ((shared - (shared - 1) / length) / length) ** 0.5
         yield from zip(runs, means, repeat(max(least, float(size))))
 

@@ -9,6 +9,8 @@ from unfringe.priors.shrinkage import shrink
 
 #: Emission counts at this many deviations of the noise, at any scale.
 DETECTION = 4.5
+#: Residuals count as thermal noise up to this χ² per datum, which the noise is measured to.
+THERMAL = 1.15
 #: Noise that positivity has turned into flux stays below this many deviations a beam.
 _RECTIFIED = 0.8
 #: Each detection grows to a square of this many samples of its scale.

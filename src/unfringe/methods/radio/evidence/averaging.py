@@ -36,7 +36,9 @@ def groups_of(data: Visibilities, intervals: SolutionIntervals | None) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Averages:
-    """For each group and cell with data: their number, Σw|r|², Σw, and Σw times u, v and r."""
+    """For each group and cell with data: their number, Σw|r|², Σw, Σw times u, v and r, and Σw
+    without the allowance for systematic errors.
+    """
 
     keys: Array
     sums: Array
@@ -63,11 +65,16 @@ class Averages:
     @property
     def scatter(self) -> Array:
         """The misfit of each cell's residuals about their mean."""
-        return np.maximum(self.sums[1] - (self.sums[5:] ** 2).sum(axis=0) / self.sums[2], 0)
+        return np.maximum(self.sums[1] - (self.sums[5:7] ** 2).sum(axis=0) / self.sums[2], 0)
+
+    @property
+    def thermal(self) -> Array:
+        """The factor that takes each cell's misfit back to thermal weights."""
+        return self.sums[7] / self.sums[2]
 
     def visibilities(self, variance: float) -> Visibilities:
         """The mean of each cell, for this noise variance over the stated one."""
-        u, v, real, imaginary = self.sums[3:] / self.sums[2]
+        u, v, real, imaginary = self.sums[3:7] / self.sums[2]
         return Visibilities(u, v, real + 1j * imaginary, np.sqrt(variance / self.sums[2]))
 
 
@@ -83,6 +90,7 @@ class Averager:
     ) -> None:
         self._centre, self._cell, self._flat = (east, north), cell, flat
         self._intervals, self._parts = equation.intervals, list[Averages]()
+        self._systematic = equation.systematic
 
     @property
     def sums(self) -> Averages:
@@ -91,12 +99,16 @@ class Averager:
     def add(self, block: Comparison) -> None:
         data, weight = block.data, block.weight * block.trust
         groups, w = groups_of(data, self._intervals), None if self._flat else data.w
+        factors = ones = np.ones(len(data))
+        if self._intervals and self._systematic is not None:
+            factors = self._systematic[self._intervals.baselines(data)[0]]
         left = Visibilities(data.u, data.v, block.values - block.model, w=w)
         data = recentred(np.eye(3), *self._centre, left)
         side = np.where(data.v < 0, -1, 1)
         u, v = side * data.u, side * data.v
         across, down = (np.floor(one / self._cell).astype(np.int64) % _SPAN for one in (u, v))
-        ones, r = np.ones(len(u)), data.values
-        columns = np.vstack([ones, weight * [np.abs(r) ** 2, ones, u, v, r.real, side * r.imag]])
+        r = data.values
+        parts = [np.abs(r) ** 2, ones, u, v, r.real, side * r.imag, factors]
+        columns = np.vstack([ones, weight * parts])
         keys = (down * _SPAN + across) * GROUPS + groups
         self._parts.append(Averages.of(keys[weight > 0], columns[:, weight > 0]))

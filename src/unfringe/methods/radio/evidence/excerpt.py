@@ -102,8 +102,8 @@ class Excerpt:
         return self.data.weight * np.abs(self.averages.visibilities(1).values) ** 2
 
     def chi2_with(self, misfit: float, rows: Array) -> float:
-        """χ² per datum of the original data behind these rows, if the rows have this misfit."""
-        whole = misfit * self.variance + self.averages.scatter[rows].sum()
+        """χ² per datum of the original data behind these rows, given the rows' thermal misfit."""
+        whole = misfit * self.variance + (self.averages.scatter * self.averages.thermal)[rows].sum()
         return float(whole / (2 * self.averages.counts[rows].sum()))
 
     def term(self, rows: Array, threads: int) -> DataSum:
@@ -133,8 +133,7 @@ def excerpt_of(state: RadioState, options: SolverOptions) -> Excerpt:
         sources[:, FLUX] *= beam.at(*offsets(sources, whole), 0)
         extended = extended * beam.on_grid(0)
     own = SkyModel(extended, sources).within(window)
-    variance = equation.variance * plan.estimator.correlation.factor
-    left = averages.visibilities(variance)
+    left = averages.visibilities(term.variance)
     flat = replace(field.imager.predictor, grid=grid, beam=None, span=(0.0, 0.0))
     imager = replace(field.imager, weights=DensityWeights(grid), predictor=flat, w_term=False)
     data = replace(
@@ -143,5 +142,5 @@ def excerpt_of(state: RadioState, options: SolverOptions) -> Excerpt:
     is_whole = max(grid.shape) < _SIDES[1] and not (
         plan.summary.observation.pointings or plan.others
     )
-    noise = variance, np.inf if equation.variance == 1 else max(plan.estimator.count, 1)
+    noise = term.variance, np.inf if equation.variance == 1 else max(plan.estimator.count, 1)
     return Excerpt(data, averages, *noise, grid, own, points or len(own.sources) > 0, is_whole)

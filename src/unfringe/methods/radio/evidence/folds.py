@@ -26,8 +26,6 @@ RUNG = 1.7
 #: By the length of their shortest baseline, the groups are dealt into this many parts, of which
 #: every other one is a fold. So the shortest of all, which fixes the flux, is never held out.
 _PARTS = 6
-#: With this many atoms each step is slow, and the wavelets do better.
-_CROWD = 600
 
 
 class Model(NamedTuple):
@@ -48,19 +46,21 @@ class Outcome(NamedTuple):
 
     Attributes:
         misfits: Of each held-out group.
+        thermal: Their sum, under thermal weights.
         fitted: χ² per datum of the other groups.
         flux, size: The total, and that of the absolute values.
         level: The noise that the solver ended with, over the thermal noise.
-        crowded: Whether it needs so many atoms that no weaker prior is worth trying.
+        count: The number of its atoms.
         trough: The depth of the deepest one in about a beam, beside the greatest size.
     """
 
     misfits: Array
+    thermal: float
     fitted: float
     flux: float
     size: float
     level: float
-    crowded: bool
+    count: int
     trough: float
 
 
@@ -80,7 +80,7 @@ class Fold:
         self._excerpt, self.out, self._options = excerpt, out, options
         self._held = excerpt.data.take(out)
         self._groups = np.unique(excerpt.groups[out], return_inverse=True)[1]
-        self.counts, self.power = 2.0 * np.bincount(self._groups), self._misfits(0.0)
+        self.counts, self.power = 2.0 * np.bincount(self._groups), self._misfits(0.0)[0]
         self._atoms: dict[bool, AtomsCycle] = {}
         self._admm: dict[bool, AdmmCycle] = {}
         self._done: dict[Model, Outcome] = {}
@@ -92,9 +92,10 @@ class Fold:
     def _signed(self, model: Model) -> SolverOptions:
         return replace(self._options, positive=model.positive, tolerance=None)
 
-    def _misfits(self, model: Array | float) -> Array:
+    def _misfits(self, model: Array | float) -> tuple[Array, float]:
         squares = self._held.weight * np.abs(self._held.values - model) ** 2
-        return np.bincount(self._groups, squares) + 1e-300
+        thermal = float(squares @ self._excerpt.averages.thermal[self.out])
+        return np.bincount(self._groups, squares) + 1e-300, thermal
 
     def _seed(self, minor: MinorCycle, term: DataSum) -> None:
         """The compact sources have few parameters and take long to find, so they are given."""
@@ -131,12 +132,12 @@ class Fold:
         minor = self._solve_atoms(model, term) if model.atoms else self._solve_admm(model, term)
         sky = SkyModel(minor.extended, minor.sources[minor.sources[:, FLUX] > 0])
         self._done[model] = Outcome(
-            self._misfits(term.predict(sky, self._held)),
+            *self._misfits(term.predict(sky, self._held)),
             minor.misfit / term.sums.expected,
             float(sky.image.sum()),
             float(np.abs(sky.image).sum()),
             minor.noise / term.pixel_noise(),
-            isinstance(minor, AtomsCycle) and len(minor.chosen) > _CROWD,
+            len(minor.chosen) if isinstance(minor, AtomsCycle) else 0,
             _trough(sky, term.plan.uv_max),
         )
         return self._done[model]

@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unfringe.methods.radio.deconvolution.mask import DETECTION
+from unfringe.methods.radio.deconvolution.atoms import FEW
+from unfringe.methods.radio.deconvolution.mask import DETECTION, THERMAL
 from unfringe.methods.radio.evidence.excerpt import Excerpt
 from unfringe.methods.radio.evidence.folds import RUNG, Fold, Model, Outcome
 from unfringe.methods.selection import CLEARLY, LIKELY, advantage
@@ -18,10 +19,10 @@ from unfringe.model.types import Array
 
 #: The rung of the atoms for thermal noise. Below zero only the wide ones get cheaper.
 _USUAL = -1
-#: Residuals count as thermal noise up to this χ² per datum, which the noise is measured to.
-_THERMAL = 1.15
 #: Totals differ from this part on; and a trough is absorption from this part of the peak on.
 _MATTERS, TROUGH = 0.04, 0.02
+#: With this many atoms each step is slow, and no weaker prior is worth trying.
+_CROWD = 600
 #: An image that misses this part of the signal's power may stand on wrong phases.
 MISSED = 0.15
 
@@ -77,7 +78,7 @@ class Trials:
     def __init__(self, excerpt: Excerpt, folds: list[Fold], reporter: Reporter) -> None:
         self._excerpt, self._folds, self._reporter = excerpt, folds, reporter
         self._first, self._all = float(np.mean(excerpt.squares)) / 2, len(folds)
-        self._limit = _THERMAL + CLEARLY * (1 / len(excerpt.data) + 1 / excerpt.pairs) ** 0.5
+        self._limit = THERMAL + CLEARLY * (1 / len(excerpt.data) + 1 / excerpt.pairs) ** 0.5
         # The χ² that the weakest prior leaves, and whether that is thermal noise.
         self._floor, self.thermal = self._first, self._first < self._limit
 
@@ -120,7 +121,8 @@ class Trials:
             scores[model] = self._chi2(model, folds)
             # Far below the level of the residuals, the cost no longer matters.
             stalled = rung < _rung(self._folds[0][model].fitted) - 2
-            if stalled or self._folds[0][model].crowded or self._reporter.stopped:
+            passed = self._lead(min(scores, key=scores.__getitem__), model, folds) > CLEARLY
+            if stalled or passed or self._folds[0][model].count > _CROWD or self._reporter.stopped:
                 break
         self._floor = self._folds[0][model].fitted
         self.thermal = self._floor < self._limit
@@ -151,7 +153,7 @@ class Trials:
     def best_wavelets(self, positive: bool) -> Model:
         """The usual strength, unless a greater one predicts better or sheds needless flux."""
         best = Model(False, 0, positive)
-        self.thermal |= self._chi2(best, 1) < self._limit
+        self.thermal |= self.leaves_noise(best)
         # A trial that fits worse than the first image did is unfinished. Any that went on from it
         # would win for that alone.
         unfinished = self._folds[0][best].fitted > self._limit > self._first
@@ -167,7 +169,7 @@ class Trials:
     def best(self, positive: bool) -> Model:
         """Atoms, unless the wavelets predict better."""
         atoms, wavelets = self.best_atoms(positive, 1), Model(False, 0, positive)
-        if self._lead(atoms, wavelets, 1) > CLEARLY:
+        if self._folds[0][atoms].count <= FEW or self._lead(atoms, wavelets, 1) > CLEARLY:
             return self.best_atoms(positive)
         wavelets = self.best_wavelets(positive)
         for folds in range(1, self._all + 1):
@@ -176,6 +178,10 @@ class Trials:
                 break
         seen = all(fold[wavelets].size for fold in self._folds[:folds])
         return wavelets if lead > 0 and seen else self.best_atoms(positive)
+
+    def leaves_noise(self, model: Model) -> bool:
+        """Whether it predicts held-out baselines to their noise, so that no rival has room."""
+        return self._chi2(model, 1) < self._limit
 
     def needs_sign(self, signed: Model, positive: Model) -> bool:
         """Whether absorption predicts better: in many groups, or far beyond the noise in few."""
@@ -204,7 +210,9 @@ class Trials:
             held=float(held / count),
             fitted=float(np.mean([one.fitted for one in outcomes])),
             power=float(sum(fold.power.sum() for fold in folds) / count),
-            left_out=self._excerpt.chi2_with(held, np.any([f.out for f in folds], axis=0)),
+            left_out=self._excerpt.chi2_with(
+                sum(one.thermal for one in outcomes), np.any([f.out for f in folds], axis=0)
+            ),
             fluxes=[one.flux for one in outcomes],
             size=self._flux(model, len(folds)),
             whole=self._excerpt.is_whole,

@@ -32,7 +32,7 @@ def is_quiet(state: RadioState) -> bool:
     return found.misfit <= state.term.bound and not has_troughs(state.term, found)
 
 
-def _suits_atoms(state: RadioState) -> bool:
+def suits_atoms(state: RadioState) -> bool:
     """They need the whole PSF in memory, and crawl among many sources or with a deep w-term."""
     term, flat = state.term, not (state.term.traits.w_planes or state.term.traits.direct)
     return flat and term.psf.doubled is not None and len(state.sky.sources) <= MOST_ALONE
@@ -44,8 +44,8 @@ def weigh(state: RadioState, options: SolverOptions, free: bool, reporter: Repor
     sparse, positive, excerpt = state.term.psf.sparse, options.positive, excerpt_of(state, options)
     if not (folds := folds_of(excerpt, options)):
         return {}
-    trials, with_atoms = Trials(excerpt, folds, reporter), sparse or _suits_atoms(state)
-    signs = free and (sparse or not positive or has_troughs(state.term, found))
+    trials, with_atoms = Trials(excerpt, folds, reporter), sparse or suits_atoms(state)
+    signs = free and (not positive or has_troughs(state.term, found))
     if not options.recipe.automatic:
         best = trials.best_atoms(positive)
     elif with_atoms and (sparse or excerpt.is_whole or not trials.thermal):
@@ -56,7 +56,9 @@ def weigh(state: RadioState, options: SolverOptions, free: bool, reporter: Repor
         best = Model(False, 0, positive)
     else:
         return {}
-    best = trials.with_sign(best) if signs else best
+    # On sparse coverage a positive image can fit absorption, but then it predicts poorly.
+    if signs or (free and sparse and not trials.leaves_noise(best)):
+        best = trials.with_sign(best)
     return {_BEST + name: np.array(one) for name, one in trials.evidence(best)._asdict().items()}
 
 

@@ -82,7 +82,7 @@ def _each(plan: Plan, equation: MeasurementEquation, stage: str) -> Iterator[tup
 def _grid_one(plan: Plan, equation: MeasurementEquation, stage: str) -> Gridded:
     ((term, sums),), sample = _each(plan, equation, stage), plan.summary.sample
     filled = filled_share(sums.filled, sample, plan.grid.pixel)
-    smooth = smooth_modes(sums.psfs, sample, plan.grid, term.beam)
+    smooth = partial(smooth_modes, sample=sample, grid=plan.grid, beam=term.beam)
     psf = Psf.of(sums.psfs, sums.psfs, filled, smooth, plan.workers.threads)
     sums = sums._replace(psfs=_NOTHING, filled=_NOTHING)
     return Gridded(plan, equation, (term,), (sums.weight,), sums, term.beam, psf)
@@ -219,6 +219,11 @@ class DataSum:
         usual = self.equation.variance * (sums.expected + 2 * (shared * sums.scatter) ** 0.5)
         return asked * sums.expected if asked else usual
 
+    @property
+    def variance(self) -> float:
+        """That of the noise over the stated one, as a mean over neighbouring channels feels it."""
+        return self.equation.variance * self.plan.estimator.correlation.factor
+
     def pixel_noise(self, misfit: float = 0.0) -> float:
         """The deviation of a point source's flux. What is not yet fitted counts as noise."""
         # Beyond the empty image's misfit, a higher threshold would only feed a divergence.
@@ -285,6 +290,8 @@ class DataSum:
 
     def moved(self, found: Residuals, change: Array) -> Residuals:
         """The image and the misfit of these residuals, after a small change of the pixels."""
+        if not change.any():
+            return found
         pushed = self._gathered(self._dirty(change.astype(self.psf.circulant.dtype)))
         image = found.image - np.float64(self.sums.weight) * pushed
         fall = np.vdot(self.apparent(change), found.image + image)

@@ -10,6 +10,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from unfringe.methods.radio.data.intervals import SolutionIntervals
+from unfringe.methods.radio.data.outliers import outlier_weights
 from unfringe.model.result import Table
 from unfringe.model.types import Array
 from unfringe.model.visibilities import Visibilities
@@ -65,6 +66,7 @@ class MeasurementEquation:
         index: The mean spectral index of the extended sky, which costs nothing to model here.
         chain: The Jones terms, by name.
         scales: The noise variance of each baseline, over what its weights state.
+        systematic: A further factor on that variance, for errors that grow with the signal.
         shortest: Baselines shorter than this are left out.
         variance: The noise variance, over the stated one.
         flagging: Whether outliers have been seen, so that every pass must weight them down.
@@ -77,6 +79,7 @@ class MeasurementEquation:
     index: float = 0.0
     chain: Mapping[str, JonesTerm] = field(default_factory=dict)
     scales: Array | None = None
+    systematic: Array | None = None
     shortest: float = 0.0
     variance: float = 1.0
     flagging: bool = False
@@ -95,6 +98,7 @@ class MeasurementEquation:
         same = (
             self.chain == other.chain
             and self.scales is other.scales
+            and self.systematic is other.systematic
             and self.hidden is other.hidden
         )
         return same and (self.index, self.shortest) == (other.index, other.shortest)
@@ -116,9 +120,10 @@ class MeasurementEquation:
 
     def _weight(self, data: Visibilities) -> Array:
         weight = data.weight
-        if self.intervals and (self.scales is not None or self.hidden is not None):
+        scales = [one for one in (self.scales, self.systematic) if one is not None]
+        if self.intervals and (scales or self.hidden is not None):
             baselines = self.intervals.baselines(data)[0]
-            weight /= 1 if self.scales is None else self.scales[baselines]
+            weight /= np.prod(scales, axis=0)[baselines] if scales else 1
             if self.hidden is not None:
                 weight *= ~self.hidden[self.intervals.slot(data), baselines]
         if self.shortest:
@@ -149,3 +154,11 @@ class MeasurementEquation:
             return values[0], weights[0]
         weight = weights.sum(axis=0)
         return (weights * values).sum(axis=0) / np.maximum(weight, 1e-300), weight
+
+    def compared(self, data: Visibilities, model: Array) -> tuple[Array, Array]:
+        """The corrected data less this model, and their weights with any outliers held down."""
+        values, weight = self.correct(data)
+        if self.flagging:
+            squares = weight * np.abs(values - model) ** 2
+            weight = weight * outlier_weights(data, self.intervals, squares, self.variance)
+        return values - model, weight

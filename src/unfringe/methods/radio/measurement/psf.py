@@ -1,7 +1,9 @@
 """The mean PSF of all the data, from which the solvers take their preconditioners and scales."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -61,18 +63,29 @@ class Psf:
     sharp: Array
     doubled: Array | None
     sparse: bool
-    smooth: SmoothModes | None
+    _smooth: Callable[[], SmoothModes | None] | SmoothModes | None
+
+    @cached_property
+    def smooth(self) -> SmoothModes | None:
+        """Only ADMM needs them, so they wait for it wherever the doubled PSF is kept."""
+        return self._smooth() if callable(self._smooth) else self._smooth
 
     @classmethod
     def of(
-        cls, doubled: Array, tapered: Array, filled: float, smooth: SmoothModes | None, threads: int
+        cls,
+        doubled: Array,
+        tapered: Array,
+        filled: float,
+        smooth: Callable[[Array], SmoothModes | None] | None,
+        threads: int,
     ) -> "Psf":
         """`tapered` is the doubled PSF, fading at the lags that few of the terms span."""
         pixels = math.prod(doubled.shape) // 4
         sparse = filled < _SPARSE and pixels <= _MOST_PIXELS[0]
         chan, sharp = (np.maximum(windowed_spectrum(tapered, k, threads), 0) for k in (False, True))
         kept = doubled.copy() if sparse or pixels <= _MOST_PIXELS[1] else None
-        return cls(chan, sharp, kept, sparse, smooth)
+        modes = smooth and (smooth(doubled) if kept is None else partial(smooth, kept))
+        return cls(chan, sharp, kept, sparse, modes)
 
     def mixed(self, doubled: Array, share: float, threads: int) -> "Psf":
         """With this share of another PSF, which fills the hole in the uv plane."""

@@ -5,12 +5,12 @@ large beside the signal, as real data seldom fit to their thermal noise.
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from unfringe.methods.radio.data.noise import PLAUSIBLE
-from unfringe.methods.radio.data.outliers import outlier_weights
 from unfringe.methods.radio.deconvolution.mask import DETECTION, plain_level
 from unfringe.methods.radio.evidence.trials import MISSED, Evidence
 from unfringe.methods.radio.fit import Fit
@@ -19,6 +19,7 @@ from unfringe.methods.radio.measurement.passes import Residuals
 from unfringe.methods.radio.products.calibration_checks import check_calibration, missed_signal
 from unfringe.methods.radio.sky.halo import missed_halo
 from unfringe.methods.radio.sky.model import SkyModel
+from unfringe.methods.radio.state import RadioState
 from unfringe.methods.selection import CLEARLY
 from unfringe.model.types import Array
 from unfringe.model.units import format_angle
@@ -109,12 +110,8 @@ def _suspects(data: Visibilities, *both: Array) -> Iterator[tuple[_Worst, str, s
 def _pattern(fit: Fit, model: Array) -> Iterator[Diagnostic]:
     """Where the residuals gather. One fault shows in several ways, so the plainest is named."""
     term, sample = fit.state.term, fit.state.term.plan.summary.sample
-    values, weight = term.equation.correct(sample)
-    squares = np.abs([values - model, values]) ** 2 * weight
-    if term.equation.flagging:
-        squares *= outlier_weights(
-            sample, term.equation.intervals, squares[0], term.equation.variance
-        )
+    left, weight = term.equation.compared(sample, model)
+    squares = np.abs([left, left + model]) ** 2 * weight
     suspects = _suspects(
         sample.take(weight > 0), *squares[:, weight > 0] / 2 / term.equation.variance
     )
@@ -124,24 +121,20 @@ def _pattern(fit: Fit, model: Array) -> Iterator[Diagnostic]:
         yield Diagnostic(kind, f"{text} {advice}", "doubtful" if bad.matters else "good")
 
 
-def _structure(
-    term: DataSum, found: Residuals, dirty: Array, least: float, positive: bool
-) -> Iterator[Diagnostic]:
+def _structure(state: RadioState, least: float, positive: bool) -> Iterator[Diagnostic]:
     """What the residual image holds beyond noise, at any scale, beside the dirty image."""
-    atoms, noise = Atoms(dirty.shape, min(dirty.shape) / 12), term.pixel_noise(found.misfit)
-    left, worst = (found.image / term.sums.weight).astype(np.float32), (0.0, 0.0, 0.0)
+    (state, found), term = state.measured(), state.term
+    left, noise = (found.image / term.sums.weight).astype("f4"), term.pixel_noise(found.misfit)
     if not term.plan.lone:  # at the rim only the small dishes see, and their noise is smoother
         left = term.apparent(left)
-    scales = (
-        atoms.norms(term.psf.circulant, True),
-        atoms.widths,
-        *map(atoms.smoothed, (left, dirty)),
-    )
-    for norm, width, residual, whole in zip(*scales, strict=True):
-        peak = float(residual.flat[np.abs(residual).argmax()])
-        if abs(peak) > plain_level(left.size) * noise * norm:
-            worst = max(worst, (abs(peak) / float(np.abs(whole).max()), width, peak))
-    share, width, peak = worst
+    atoms = Atoms(left.shape, min(left.shape) / 12)
+    peaks = np.array([max(one.min(), one.max(), key=abs) for one in atoms.smoothed(left)], float)
+    plain = np.abs(peaks) > plain_level(left.size) * noise * atoms.norms(term.psf.circulant, True)
+    if not plain.any():
+        return
+    dirty = (term.moved(found, -state.sky.image).image / term.sums.weight).astype("f4")
+    shares = plain * np.abs(peaks) / [np.abs(one).max() for one in atoms.smoothed(dirty)]
+    share, width, peak = max(zip(shares, atoms.widths, peaks, strict=True))
     if share > least:
         scale = format_angle(max(2.35 * width, 1 / term.plan.uv_max) * term.plan.grid.pixel)
         negative = peak < 0 and positive
@@ -251,7 +244,6 @@ def check(fit: Fit, found: Residuals, model: Array) -> Iterator[Diagnostic]:
         yield Diagnostic("diverged", f"The solver diverged, so there is no image. {advice}", "bad")
         return
     empty = term.moved(found, -sky.image)
-    dirty = (empty.image / term.sums.weight).astype(np.float32)
     unpredicted = (
         fit.evidence and fit.evidence.missed > MISSED and found.misfit > _EXCESS * term.bound
     )
@@ -266,14 +258,17 @@ def check(fit: Fit, found: Residuals, model: Array) -> Iterator[Diagnostic]:
         return
     if not (sky.extended.any() or len(sky.sources) or sky.variations):
         text = f"Nothing stands {DETECTION} times above the noise: there is no detection."
-        if np.abs(dirty).max() < (DETECTION + 1) * term.pixel_noise(found.misfit):
+        peak = np.abs(empty.image).max() / term.sums.weight
+        if peak < (DETECTION + 1) * term.pixel_noise(found.misfit):
             yield Diagnostic(NOTHING, text, "good")
     yield from (poor := list(_misfit(term, found, empty.misfit)))
     yield from check_calibration(fit.state, found, model)
     # The prior always pulls on the strongest data. A small pattern only helps to explain a misfit.
     yield from (one for one in _pattern(fit, model) if poor or one.verdict != "good")
     # Where the data have known errors, those explain some structure.
-    yield from _structure(term, found, dirty, _MATTERS if poor else _MATTERS / 2, fit.positive)
+    weighted = fit.inner and fit.inner.equation.systematic is not None and fit.inner
+    least = _MATTERS if poor else _MATTERS / 2
+    yield from _structure(weighted or replace(fit.state, found=found), least, fit.positive)
     yield from _unseen_flux(term, sky)
     yield from () if poor else _missed_flux(term, sky, found)
     if fit.evidence and sky.image.any():

@@ -13,6 +13,7 @@ from scipy import fft, ndimage
 
 from unfringe.model.brightness import WEAKEST_BEAM
 from unfringe.model.types import Array
+from unfringe.operators.circulant import gaussian_gains
 
 #: The finest scale in fringes, and the coarsest as a part of the field. Each is twice the last.
 _FINEST, _COARSEST = 0.2, 0.125
@@ -41,10 +42,9 @@ class Sight(NamedTuple):
 
 
 def _low_passes(shape: tuple[int, ...], uv_max: float) -> list[Array]:
-    squares = fft.fftfreq(shape[0])[:, None] ** 2 + fft.rfftfreq(shape[1]) ** 2
     finest = _FINEST / uv_max
     widths = finest * 2 ** np.arange(max(np.log2(_COARSEST * max(shape) / finest), 1))
-    return [np.exp(-2 * np.pi**2 * width**2 * squares).astype("f4") for width in widths]
+    return [gaussian_gains(shape, width) for width in widths]
 
 
 def _white(shape: tuple[int, ...], generator: np.random.Generator) -> Array:

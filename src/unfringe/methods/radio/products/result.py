@@ -96,7 +96,7 @@ def _maps(states: dict[str, RadioState], beam: Beam, noise: float, job: Job) -> 
     term, sky, grid = state.term, state.sky, state.term.plan.grid
     asked = job.settings
     # A bound or the paper's problem has no cost of flux, and a user's mask is meant to cut.
-    if not (asked.cube or asked.noise_bound or asked.solver == "paper" or asked.mask):
+    if not (asked.noise_bound or asked.solver == "paper" or asked.mask):
         maps |= _without_rim(state, maps, beam, noise)
     for name in maps.keys() - {"psf", "skirt"} if others else ():
         maps[name] = np.stack([one[name] for one in (maps, *others)])
@@ -104,7 +104,7 @@ def _maps(states: dict[str, RadioState], beam: Beam, noise: float, job: Job) -> 
         maps["sensitivity" if term.plan.summary.observation.pointings else "primary_beam"] = (
             term.beam
         )
-        maps |= {} if asked.cube else {"noise": corrected(np.array(noise), term.beam)}
+        maps["noise"] = corrected(np.array(noise), term.beam)
     if "errors" in state.records:
         solved = tuple(state.records.get("window", grid.shape))
         error = padded(spread_nodes(state.records["errors"], solved), grid.shape, np.inf)

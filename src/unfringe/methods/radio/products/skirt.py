@@ -5,12 +5,11 @@ as a whole, a smooth Wiener estimate of it moves from the residual to the restor
 """
 
 import numpy as np
-from scipy import fft
 
 from unfringe.methods.radio.deconvolution.mask import DETECTION
 from unfringe.methods.radio.measurement.data_sum import DataSum
 from unfringe.model.types import Array
-from unfringe.operators.circulant import filtered
+from unfringe.operators.circulant import filtered, gaussian_gains
 from unfringe.solvers.conjugate_gradients import conjugate_gradients
 
 #: In fringes: the deviation of the skirt's grain, and that of its reach. Its brightness is this
@@ -21,12 +20,7 @@ _STEPS = 5
 
 
 def _gaussian(term: DataSum, fringes: float) -> Array:
-    rows, columns = term.plan.grid.shape
-    down, across = (
-        np.exp(-2 * (np.pi * fringes / term.plan.uv_max * one) ** 2).astype("f4")
-        for one in (fft.fftfreq(rows), fft.rfftfreq(columns))
-    )
-    return np.outer(down, across)
+    return gaussian_gains(term.plan.grid.shape, fringes / term.plan.uv_max)
 
 
 def _smooth_fit(term: DataSum, residual: Array, near: Array) -> Array:
@@ -46,6 +40,8 @@ def _smooth_fit(term: DataSum, residual: Array, near: Array) -> Array:
 
 def skirt_of(term: DataSum, extended: Array, residual: Array, noise: float) -> Array | None:
     """In flux per pixel, for a residual in flux per beam; None if that shows no rim."""
+    if not extended.any():
+        return None
     residual, model = ((one / noise).astype("f4") for one in (residual, term.apparent(extended)))
     lit = (filtered(model, _gaussian(term, 0.5)) > term.plan.uv_max**2 / 2).astype("f4")
     near = np.clip(4 * filtered(lit, _gaussian(term, _REACH)), 0, 1)

@@ -151,7 +151,10 @@ class Stack:
         return {"noise": noise} | beams | {"odd_beam": 1 * odd, "joint": 1 * (joint > 0)}
 
     def _cubes(self, count: int) -> dict[str, Array]:
-        """A plane that a channel lacks is blank; but with no sources, all of it is extended."""
+        """A plane that a channel lacks is blank; but with no sources, all of it is extended.
+
+        With no rim, its skirt is zero.
+        """
         placed, store = self._placed, self.store
         shapes = {name: tuple(shape) for one in self._facts for name, shape in one.shapes.items()}
         image = store.cube("image", shapes["image"]) if "extended" in shapes else None
@@ -161,6 +164,8 @@ class Stack:
             if image is not None and known and "extended" in lacking:
                 lacking["extended"] = image[..., place, :, :].copy()
                 release(image)
+            if known and "skirt" in lacking:
+                lacking["skirt"][:] = 0
             store.put(place, lacking)
         return {name: store.cube(name, shape)[..., :count, :, :] for name, shape in shapes.items()}
 

@@ -8,6 +8,7 @@ from scipy import fft
 from unfringe.methods.radio.measurement.data_sum import DataSum
 from unfringe.methods.radio.measurement.passes import Residuals
 from unfringe.model.types import Array
+from unfringe.operators.circulant import gaussian_gains
 
 #: The halos that are tried are the emission smoothed by Gaussians of these deviations, in fringes.
 _WIDTHS = 1, 2, 4
@@ -25,16 +26,15 @@ def missed_halo(term: DataSum, image: Array, found: Residuals) -> Halo:
     image = term.apparent(image).astype(np.float32)
     if not image.sum() > 0:
         return Halo()
-    down, across = np.fft.fftfreq(image.shape[0])[:, None], np.fft.rfftfreq(image.shape[1])
     model, left = fft.rfft2(image), fft.rfft2((found.image / term.sums.weight).astype(np.float32))
-    twice = np.where(across % 0.5, 2, 1) / image.size
+    twice = np.where(fft.rfftfreq(image.shape[1]) % 0.5, 2, 1) / image.size
     power, overlap = (
         twice * term.psf.circulant * np.abs(model) ** 2,
         twice * (model.conj() * left).real,
     )
     halos = []
     for width in _WIDTHS:
-        gain = np.exp(-2 * (np.pi * width / term.plan.uv_max) ** 2 * (down**2 + across**2))
+        gain = gaussian_gains(image.shape, width / term.plan.uv_max).astype(float)
         gain -= np.vdot(gain, power) / power.sum()
         slope, curvature = float(np.vdot(gain, overlap)), float(np.vdot(gain**2, power))
         noise = term.pixel_noise(found.misfit) * curvature**0.5
