@@ -97,12 +97,12 @@ def test_a_worker_killed_during_self_calibration_changes_nothing(client, tmp_pat
     victim, steps = min(client.run(os.getpid).values()), []
 
     def kill_once(progress):
-        steps.append(progress.stage)
-        if steps.count("imaging") == 6 and progress.stage == "imaging":
+        steps.append(progress.stage == "finding the emission")
+        if sum(steps) == 6 and steps[-1]:
             os.kill(victim, signal.SIGKILL)
 
     spread = unfringe.image(data, scheduler=client, progress=kill_once, **options)
-    assert {"gains", "light_curves"} <= set(spread.tables) and steps.count("imaging") > 6
+    assert {"gains", "light_curves"} <= set(spread.tables) and sum(steps) > 6
     assert_same(spread.image, unfringe.image(data, **options).image)
 
 
@@ -176,6 +176,12 @@ def test_dask_is_needed_only_for_workers(cli, monkeypatch):
     cli("image", "a.csv", "--size", 32, "--no-report")
 
 
+def rich_data(seed=0):
+    """Of a sky that a few atoms cannot fit, so that the wavelets image it."""
+    texture = np.random.default_rng(0).lognormal(0, 0.5, (32, 32))
+    return radio_data(blobs() * texture, isnr=45, seed=seed)
+
+
 def stopped_after(blocks, data, **options):
     stop, seen = threading.Event(), []
 
@@ -192,9 +198,7 @@ def stopped_after(blocks, data, **options):
     "options", [GRID, {**GRID, "points": True}, {"size": 32, "pixel": "0.01rad", "method": "rwtv"}]
 )
 def test_a_stopped_run_resumes_to_the_same_image(tmp_path, blocks, options):
-    data = (
-        radio_data(blobs(), pixel=0.01, depth=0.3) if "method" in options else radio_data(blobs())
-    )
+    data = radio_data(blobs(), pixel=0.01, depth=0.3) if "method" in options else rich_data()
     options = options | {"checkpoint": tmp_path / "state.npz", "threads": 1}
     blocks = min(blocks, 7) if "method" in options else blocks
     part = stopped_after(blocks, data, **options)
@@ -202,6 +206,18 @@ def test_a_stopped_run_resumes_to_the_same_image(tmp_path, blocks, options):
     resumed = unfringe.image(data, resume=True, **options)
     assert choice(resumed, "start") == f"iteration {5 * blocks}"
     assert_same(resumed.image, unfringe.image(data, **options).image)
+
+
+@pytest.mark.parametrize("stage", ["weighing the baselines", "weighing the prior", "last image"])
+def test_a_run_with_baseline_errors_resumes_from_each_stage(tmp_path, rng, stage):
+    plan, stop = tracks(9, 12), threading.Event()
+    errors = 0.08 * (rng.normal(size=(81, 2)) @ [1, 1j])[plan.stations @ [9, 1]]
+    data = observe(plan, gaussians(plan, [(1, 1.4, -0.7, 5.0)]) * (1 + errors), 0.002)
+    options = GRID | {"checkpoint": tmp_path / "state.npz", "threads": 1}
+    unfringe.image(data, stop=stop, progress=lambda at: at.stage == stage and stop.set(), **options)
+    resumed = unfringe.image(data, resume=True, **options)
+    assert stop.is_set() and choice(resumed, "baseline errors")
+    assert_same(resumed.image, unfringe.image(data, **GRID, threads=1).image)
 
 
 def test_a_cube_resumes_past_its_finished_channels(tmp_path):
@@ -218,9 +234,9 @@ def test_a_cube_resumes_past_its_finished_channels(tmp_path):
 )
 def test_a_checkpoint_of_other_data_or_settings_is_refused(tmp_path, seed, change):
     options = {"checkpoint": tmp_path / "state.npz", **GRID}
-    stopped_after(2, radio_data(blobs()), **options)
+    stopped_after(2, rich_data(), **options)
     with pytest.raises(unfringe.UnfringeError, match="other data or settings"):
-        unfringe.image(radio_data(blobs(), seed=seed), resume=True, **options | change)
+        unfringe.image(rich_data(seed), resume=True, **options | change)
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])

@@ -65,7 +65,7 @@ def test_errors_of_single_baselines_do_not_become_flux(rng):
     data = observe(plan, gaussians(plan, [(0.2, 1.4, -0.7, 9.0)]) * (1 + errors), 0.002)
     result = unfringe.image(data, **GRID | {"size": 96})
     assert result.image.sum() == pytest.approx(0.2, rel=0.1) and result.verdict == "good"
-    assert float(choice(result, "prior strength").split()[0]) > 1
+    assert float(choice(result, "baseline errors").split("%")[0]) == pytest.approx(8, rel=0.25)
 
 
 def test_a_rich_sky_on_thin_coverage_gets_the_wavelets():

@@ -97,6 +97,14 @@ def test_close_pairs_and_barely_resolved_sources(rows):
         assert sizes == pytest.approx([width] * 2, abs=0.15)
 
 
+@pytest.mark.parametrize("width", [0.7, 1.3])
+def test_a_barely_resolved_source_is_one_gaussian_on_sparse_coverage(width):
+    plan = tracks(8, 10)
+    data = observe(plan, gaussians(plan, [(1.0, 3.2, 1.4, width)]), 0.02)
+    (found,) = unfringe.image(data, **GRID).components
+    assert (found.flux, found.more["major_mas"] / 1e3) == pytest.approx((1, width), abs=0.1)
+
+
 def test_every_flaw_together_is_mended():
     data, hit, result = everything()
     brightest = result.components[0]
@@ -152,7 +160,7 @@ def test_a_mending_run_resumes_to_the_same_image(tmp_path, steps):
     (data, _, wanted), stop, seen = everything(), Event(), []
 
     def watch(progress):
-        seen.append(progress.stage == "imaging")
+        seen.append(progress.stage in ("imaging", "finding the emission"))
         if sum(seen) >= steps:
             stop.set()
 

@@ -183,6 +183,9 @@ class Gridder:
 
     def adjoint(self, values: Array, dtype: type = float) -> Array:
         """Re Φ†y."""
+        size = max(values.real.max(initial=0), -values.real.min(initial=0))
+        if 0 < size < 1e-9:  # ducc0 skips the values whose squares underflow
+            return self.adjoint(values / size, dtype) * float(size)
         return np.ascontiguousarray(self._gridded(values, self._padded)[self._inside], dtype)
 
     def psf(self, weights: Array, out: Array) -> Array:

@@ -111,7 +111,7 @@ class TunedSolver:
             deep, found = state.with_pixels(solved.current, solved.sources).measured()
             if missed_halo(deep.term, deep.sky.image, found).significance > CLEARLY:
                 solved = atoms.solve_for(level / RUNG, rough=False)
-        solved = atoms.with_cores(solved)
+        solved = atoms.with_cores(solved).with_whole_sources()
         if state.term.plan.noise_bound and not self.reporter.stopped:
             solved = on_bound(solved)
         state = state.with_pixels(solved.current, solved.sources).measured()[0]

@@ -19,11 +19,11 @@ from unfringe.methods.radio.deconvolution.mask import DETECTION, THERMAL
 from unfringe.methods.radio.deconvolution.options import SolverOptions
 from unfringe.methods.radio.major_cycle import settle
 from unfringe.methods.radio.measurement.data_sum import DataSum
-from unfringe.methods.radio.sky.components import revise_sources, widest_variance
+from unfringe.methods.radio.sky.components import revise_sources, widest_variance, with_wings
 from unfringe.methods.radio.state import RadioState
 from unfringe.model.types import Array, State
 from unfringe.operators.atoms import Atoms, patch_products
-from unfringe.operators.points import FLUX, SIZED, Stamps, no_sources
+from unfringe.operators.points import COLUMN_COLUMN, FLUX, PLACE, ROW_ROW, SIZED, Stamps, no_sources
 from unfringe.priors.shrinkage import reweighting
 from unfringe.solvers.active_set import solve_nonnegative
 
@@ -228,12 +228,33 @@ class AtomsCycle:
         sources, taken, changed = revise_sources(
             self.sources, lit, diffuse, self.noise, term, knots
         )
-        steps = -self.amounts * np.isin(self.chosen, taken)
+        self._hand_over(np.isin(self.chosen, taken), sources)
+        return changed
+
+    def _hand_over(self, taken: Array, sources: Array) -> None:
+        steps = -self.amounts * taken
         fall, pushed = self._push(
             self.chosen, steps, self._stamps(self.sources), self._stamps(sources)
         )
         self._advance(fall, pushed, sources, self.chosen, self.amounts + steps, self.weights)
-        return changed
+
+    def _leads(self, other: "AtomsCycle") -> bool:
+        """Whether its misfit is lower than the other's by as much as a detection would make it."""
+        noise = self.term.pixel_noise(self.misfit)
+        return other.misfit - self.misfit >= (DETECTION * noise) ** 2 * self.term.sums.weight
+
+    def with_whole_sources(self) -> "AtomsCycle":
+        """A barely resolved source starts as a point among atoms. One Gaussian is simpler."""
+        bells, widths = no_sources(len(self.chosen)), self.atoms.widths
+        scales, *place = np.unravel_index(self.chosen, (len(widths), *self.atoms.shape))
+        bells[:, FLUX], bells[:, PLACE] = self.amounts, np.transpose(place)
+        bells[:, ROW_ROW] = bells[:, COLUMN_COLUMN] = widths[scales] ** 2
+        sources, taken = with_wings(self.sources, bells, self.term.plan.uv_max)
+        if not taken.any():
+            return self
+        (rival := self.branch())._hand_over(taken, sources)
+        settle(rival, rough=False)
+        return self if self._leads(rival) else rival
 
     def _source_unknowns(self, stamps: Stamps, own: Array) -> tuple[Array, _Unknowns]:
         """Which of the patches are fitted, and their block; `own` is the diagonal of PᵀAP."""
@@ -375,14 +396,13 @@ class AtomsCycle:
 
         Each must lower the misfit as a detection would. Pixels blur a core that lies between them.
         """
-        plain, sums = self, self.term.sums
+        plain = self
         while True:
             (rival := plain.branch()).revise_sources(knots=1)
             if len(rival.sources) <= len(plain.sources):
                 break
             better = rival.solve_at(self.cost, solved.reweighted)
-            noise = self.term.pixel_noise(better.misfit) * sums.weight
-            if solved.misfit - better.misfit < (DETECTION * noise) ** 2 / sums.weight:
+            if not better._leads(solved):
                 break
             plain, solved = rival, better
         return solved

@@ -137,7 +137,7 @@ def _structure(state: RadioState, least: float, positive: bool) -> Iterator[Diag
     share, width, peak = max(zip(shares, atoms.widths, peaks, strict=True))
     if share > least:
         scale = format_angle(max(2.35 * width, 1 / term.plan.uv_max) * term.plan.grid.pixel)
-        negative = peak < 0 and positive
+        negative = bool(peak < 0) and positive
         yield Diagnostic(
             "residual_structure",
             f"On scales of {scale} the residual image keeps {min(share, 1):.0%} of the dirty "

@@ -76,7 +76,8 @@ def _sampler(cube: Result, sight: Sight, summary: DataSummary, job: Job) -> _Sam
     assert isinstance(cube.grid, Grid)
     image = np.nan_to_num(cube.image)
     near = ndimage.gaussian_filter1d(np.abs(image), _SPREAD, axis=0)
-    hidden = HiddenSky.of(np.maximum(near, np.abs(image)), cube.maps["residual"], sight, _PASSES)
+    wider = np.maximum(near, np.abs(image))
+    hidden = HiddenSky.of(wider, wider, cube.maps["residual"], sight, _PASSES)
     apparent, unseen = image * sight.gain, np.zeros(len(image))
     if not job.settings.single_dish:
         unseen = _unseen(apparent, cube.grid, summary)

@@ -1,7 +1,8 @@
 """What the noise hides, and so neither an image nor a solve of that image can show.
 
 At each scale the sky may differ from the image by as much as the noise lets pass, but by no more
-than a part of the brightness there. That is Wiener's error, for a prior that follows the image.
+than the brightness there: that of the image, and any that the residuals hint at. That is Wiener's
+error, for a prior that follows the image.
 """
 
 from dataclasses import dataclass
@@ -11,15 +12,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, ndimage
 
+from unfringe.methods.selection import CLEARLY
 from unfringe.model.brightness import WEAKEST_BEAM
 from unfringe.model.types import Array
 from unfringe.operators.circulant import gaussian_gains
 
 #: The finest scale in fringes, and the coarsest as a part of the field. Each is twice the last.
 _FINEST, _COARSEST = 0.2, 0.125
-#: At the finest scale the error is at most the brightness, and at each further one this part of
-#: that. It was set on the suite's draws with seeds below 400.
-_FALL = 0.7
 #: A peak of the residuals may be a source from this many deviations, as one beam in 4000 is.
 _SUSPECT = 3.5
 
@@ -62,6 +61,14 @@ def _suspects(image: Array, residual: Array, sight: Sight) -> Array:
     return residual * peaks * sight.allowed / np.maximum(sight.gain, WEAKEST_BEAM)
 
 
+def _hinted(residual: Array, low_pass: Array, sight: Sight) -> Array:
+    """The brightness of bells of this scale that would leave such residuals, less their noise."""
+    left = fft.irfft2(fft.rfft2(residual) * low_pass, residual.shape[-2:]) / sight.noise
+    seen = np.mean(sight.spectrum * low_pass**2) + 1e-30
+    excess = np.sqrt(np.maximum(np.maximum(left, 0) ** 2 - CLEARLY**2 * seen, 0))
+    return excess * low_pass.mean() / seen * sight.noise / np.maximum(sight.gain, WEAKEST_BEAM)
+
+
 @dataclass(frozen=True, eq=False)
 class HiddenSky:
     """Draws that error.
@@ -78,18 +85,24 @@ class HiddenSky:
     halo: Array
 
     @classmethod
-    def of(cls, image: Array, residual: Array, sight: Sight, passes: float) -> "HiddenSky":
-        """For an image or a cube whose prior lets so many deviations of the noise pass."""
-        shape, spectrum, bands, sizes = image.shape[-2:], fft.rfft2(np.abs(image)), [], []
+    def of(
+        cls, image: Array, extended: Array, residual: Array, sight: Sight, passes: float
+    ) -> "HiddenSky":
+        """For an image or a cube whose prior lets so many deviations of the noise pass.
+
+        Only its `extended` part hides structure, as fitted sources have errors of their own.
+        """
+        shape, spectrum, bands, sizes = image.shape[-2:], fft.rfft2(np.abs(extended)), [], []
         filters = _low_passes(shape, sight.uv_max)
-        for scale, (fine, coarse) in enumerate(pairwise([*filters, 0 * filters[0]])):
+        for fine, coarse in pairwise([*filters, 0 * filters[0]]):
             power = np.maximum(fine**2 - coarse**2, 0)
             seen = np.average(sight.spectrum, weights=power) ** 0.5 * sight.gain
-            near = np.maximum(fft.irfft2(spectrum * fine, shape), 0) * sight.allowed
-            most = _FALL**scale * near / power.mean() ** 0.5
+            near = np.hypot(fft.irfft2(spectrum * fine, shape), _hinted(residual, fine, sight))
+            most = near * sight.allowed / power.mean() ** 0.5
             bands.append(np.sqrt(power))
             sizes.append((most / np.hypot(1, most * seen / (passes * sight.noise))).astype("f4"))
-        return cls(bands, sizes, _suspects(image, residual, sight), near)
+        halo = np.maximum(fft.irfft2(fft.rfft2(np.abs(image)) * fine, shape), 0) * sight.allowed
+        return cls(bands, sizes, _suspects(image, residual, sight), halo)
 
     def draw(self, generator: np.random.Generator) -> Array:
         """One, in flux per pixel."""

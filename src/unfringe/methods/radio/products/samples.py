@@ -105,7 +105,7 @@ class Sampler:
         gain, allowed = (1.0 if one is None else one for one in (term.beam, plan.mask))
         sight = Sight(term.psf.circulant, plan.uv_max, noise, gain, allowed)
         passes = _UNDER_ATOMS if isinstance(fit.minor, AtomsCycle) else _UNDER_WAVELETS
-        hidden, unseen = HiddenSky.of(image, residual, sight, passes), 0.0
+        hidden, unseen = HiddenSky.of(image, state.sky.extended, residual, sight, passes), 0.0
         if not plan.others:
             unseen = max(np.subtract(*unmeasured_flux(term, state.sky)), 0)
             tell_of_bound(term.most_seen(image), unseen, job)

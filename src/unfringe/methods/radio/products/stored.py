@@ -53,7 +53,9 @@ def equation_of(result: Result) -> MeasurementEquation:
         intervals = SolutionIntervals(stations, np.zeros(1), np.zeros(1))
         scales = baselines["noise_scale"] ** 2
     variance, flagging = result.parameters.get("variance", 1.0), "outliers" in result.parameters
-    return MeasurementEquation(intervals, 0.0, 0.0, chain, scales, 0.0, variance, flagging)
+    return MeasurementEquation(
+        intervals, chain=chain, scales=scales, variance=variance, flagging=flagging
+    )
 
 
 def field_tables(fields: Sequence[Field], beam: Sky | None, frequency: float) -> dict[str, Table]:

@@ -17,6 +17,7 @@ from unfringe.operators.points import (
     FLUX,
     INDEX,
     PLACE,
+    ROW_ROW,
     SIZED,
     covariance_of,
     no_sources,
@@ -165,6 +166,25 @@ def _stand_alone(table: Array, diffuse: Array, fringe: float) -> Array:
             rivals.sum() <= 1 and not outshone and np.abs(diffuse[box]).sum() < 3 * _RIVAL * own
         )
     return alone
+
+
+def with_wings(sources: Array, bells: Array, uv_max: float) -> tuple[Array, Array]:
+    """Each source, with the bell-shaped atoms round it if together they are one lone Gaussian.
+
+    Returns:
+        The sources, and which of the atoms they have taken over.
+    """
+    sources, taken = sources.copy(), np.zeros(len(bells), bool)
+    for k, source in enumerate(sources):
+        apart = np.hypot(*(bells[:, PLACE] - source[PLACE]).T) * uv_max
+        near = (apart < _SURROUNDINGS) & ~taken
+        own = near & (apart < 1) & (bells[:, FLUX] > 0) & (bells[:, ROW_ROW] * uv_max**2 < 1)
+        if own.any() and source[FLUX] > 0:
+            whole = _merged(np.vstack([source, bells[own]]), True)
+            alone = np.abs(bells[near & ~own, FLUX]).sum() < _RIVAL * whole[FLUX]
+            if alone and principal_axes(whole[None])[0].max() <= widest_variance(uv_max):
+                sources[k], taken = whole, taken | own
+    return sources, taken
 
 
 def revise_sources(

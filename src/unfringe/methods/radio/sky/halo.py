@@ -23,10 +23,14 @@ class Halo(NamedTuple):
 
 def missed_halo(term: DataSum, image: Array, found: Residuals) -> Halo:
     """The plainest halo of this image in its residuals, if the image may be scaled as well."""
-    image = term.apparent(image).astype(np.float32)
+    unit = term.pixel_noise(found.misfit)  # so that squares fit single precision
+    image = (term.apparent(image) / unit).astype(np.float32)
     if not image.sum() > 0:
         return Halo()
-    model, left = fft.rfft2(image), fft.rfft2((found.image / term.sums.weight).astype(np.float32))
+    model, left = (
+        fft.rfft2(image),
+        fft.rfft2((found.image / (term.sums.weight * unit)).astype("f4")),
+    )
     twice = np.where(fft.rfftfreq(image.shape[1]) % 0.5, 2, 1) / image.size
     power, overlap = (
         twice * term.psf.circulant * np.abs(model) ** 2,
@@ -37,6 +41,6 @@ def missed_halo(term: DataSum, image: Array, found: Residuals) -> Halo:
         gain = gaussian_gains(image.shape, width / term.plan.uv_max).astype(float)
         gain -= np.vdot(gain, power) / power.sum()
         slope, curvature = float(np.vdot(gain, overlap)), float(np.vdot(gain**2, power))
-        noise = term.pixel_noise(found.misfit) * curvature**0.5
+        noise = curvature**0.5
         halos.append(Halo(slope / noise, slope / curvature * gain[0, 0]) if noise else Halo())
     return max(halos)
