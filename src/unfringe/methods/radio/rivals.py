@@ -20,8 +20,8 @@ from unfringe.methods.radio.calibration.closure_start import (
 )
 from unfringe.methods.radio.calibration.examination import EXCESS, examine
 from unfringe.methods.radio.calibration.flagging import Reweighting
-from unfringe.methods.radio.calibration.gains import WORTHWHILE
-from unfringe.methods.radio.calibration.self_calibration import BEST_RATIO
+from unfringe.methods.radio.calibration.gains import RESTORED, WORTHWHILE
+from unfringe.methods.radio.calibration.self_calibration import BEST_RATIO, FITTED
 from unfringe.methods.radio.calibration.variability import Variability
 from unfringe.methods.radio.evidence.trials import MISSED
 from unfringe.methods.radio.fit import Fit
@@ -54,8 +54,12 @@ def _without_gains(solver: TunedSolver, start: RadioState, fit: Fit) -> Fit:
     none = replace(solver.calibrating, self_cal="off", bandpass="off")
     plain = replace(solver.signed(fit.positive), calibrating=none).image(start)
     (state, found), before = plain.state.measured(), fit.state.measured()[1]
-    stands = before.chi2 > WORTHWHILE * found.chi2 and not solver.reporter.stopped
-    return replace(plain, state=state) if stands else fit
+    sums, fitted = state.term.sums, fit.state.records.get(FITTED, np.inf)
+    restored = found.chi2 - before.chi2 * (1 + 2 * fitted / sums.expected)  # by Akaike's rule
+    worthwhile = before.chi2 < WORTHWHILE * found.chi2 or restored > RESTORED * (
+        sums.power - before.chi2
+    )
+    return fit if worthwhile or solver.reporter.stopped else replace(plain, state=state)
 
 
 def _reweighted(solver: TunedSolver, fit: Fit) -> Fit:

@@ -220,7 +220,10 @@ class TunedSolver:
             thermal = last.state.with_equation(systematic=None).regridded(state.term)
             last = replace(last, state=thermal, inner=last.state)
         elif atoms or model.atoms or model.rung:
-            last = self._last(state, model, atoms)
+            # A first image that left far more than the trials did took signal for outliers.
+            left = state.measured()[1].misfit / state.term.bound
+            stalled = not (model.atoms or state.equation.chain) and left > (RUNG * model.level) ** 4
+            last = self._last(start if stalled else state, model, atoms)
         else:
             last = replace(first, history=np.zeros(0))
         if last.diverged and not model.atoms:

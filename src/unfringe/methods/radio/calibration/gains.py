@@ -21,7 +21,7 @@ from unfringe.operators.compiled import kernel
 #: part. VLBA data that were self-calibrated before their release stay above 0.9.
 WORTHWHILE = 0.8
 #: Where that misfit is mostly noise, they need only restore this part of the signal's power.
-_RESTORED = 0.01
+RESTORED = 0.01
 #: Each baseline is left out of one of this many solves.
 _FOLDS = 4
 #: The prior deviation of a gain about 1. It holds a station that has no signal at 1.
@@ -61,7 +61,7 @@ class Solution(NamedTuple):
     @property
     def evidence(self) -> float:
         """The lead, if the gains are worth having at all. Chance gives up to `CLEARLY`."""
-        return self.lead if self.ratio < WORTHWHILE or self.restored > _RESTORED else 0.0
+        return self.lead if self.ratio < WORTHWHILE or self.restored > RESTORED else 0.0
 
     def term(self, intervals: SolutionIntervals) -> JonesTerm | None:
         """For the chain."""

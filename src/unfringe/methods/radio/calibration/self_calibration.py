@@ -17,6 +17,8 @@ GAINS = "gains"
 #: The record of the least part of the left-out misfit that gains have left.
 BEST_RATIO = "gains_ratio"
 NO_GAINS = "none", "gains would hardly help baselines left out of their solve"
+#: The record of how many numbers the gains have.
+FITTED = "gains_fitted"
 
 
 def gathering_gains(request: Request) -> Request:
@@ -77,7 +79,6 @@ class SelfCalibration:
         solve = GainSolver(intervals.slots, intervals.pairs, amplitudes, forced, None, look.steady)
         proposal = proposed_gains(state, solution := solve(look.found.statistics[GAINS]), forced)
         best = min(float(state.records.get(BEST_RATIO, 1)), solution.ratio)
-        proposal = proposal._replace(
-            state=proposal.state.with_records(**{BEST_RATIO: np.array(best)})
-        )
+        records = {BEST_RATIO: np.array(best), FITTED: np.array(solution.fitted)}
+        proposal = proposal._replace(state=proposal.state.with_records(**records))
         return proposal._replace(matters=self.mode == "full" and not amplitudes)

@@ -184,13 +184,14 @@ class Trials:
         return self._chi2(model, 1) < self._limit
 
     def needs_sign(self, signed: Model, positive: Model) -> bool:
-        """Whether absorption predicts better: in many groups, or far beyond the noise in few."""
+        """Whether absorption predicts better: in many groups, or far beyond its errors in few."""
         if self._folds[0][signed].trough < TROUGH:
             return False
         if self._beats(signed, positive, CLEARLY):
             return True
         new, old = (self._scores(one, self._all)[0].sum() for one in (signed, positive))
-        return self._chi2(signed, self._all) < self._limit and old - new > DETECTION**2
+        plain = self._chi2(signed, self._all) < self._limit or old > DETECTION**2 * new
+        return plain and old - new > DETECTION**2
 
     def with_sign(self, best: Model) -> Model:
         """This model, or one of the other sign if that is better."""
