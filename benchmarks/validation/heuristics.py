@@ -45,7 +45,6 @@ HEURISTICS: dict[str, tuple[str, Callable[..., Any], Callable[[Any, Any], bool]]
     "a rival with no gains": ("rivals:_without_gains", lambda _, __, fit: fit, _same),
     "a start from closures": ("rivals:_from_closures", lambda _, __, fit, ___: fit, _same),
     "least flux among ties": ("evidence.trials:Trials._adds_flux", lambda *_: False, _same),
-    "no taper in the gains": ("calibration.gains:_without_taper", lambda g, *_: g, _close),
     "no shift in the gains": (
         "calibration.gains:_without_shift",
         lambda sums: sums,

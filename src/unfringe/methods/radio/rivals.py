@@ -25,7 +25,7 @@ from unfringe.methods.radio.calibration.self_calibration import BEST_RATIO, FITT
 from unfringe.methods.radio.calibration.variability import Variability
 from unfringe.methods.radio.evidence.trials import MISSED
 from unfringe.methods.radio.fit import Fit
-from unfringe.methods.radio.products.calibration_checks import missed_signal
+from unfringe.methods.radio.products.calibration_checks import missed_signal, rests_on_wrong_phases
 from unfringe.methods.radio.state import RadioState
 from unfringe.methods.radio.tuned import TunedSolver, with_choices
 from unfringe.methods.run import once
@@ -82,7 +82,7 @@ def _doubt(solver: TunedSolver, fit: Fit) -> float | None:
 
     Raw phases that hold nothing, or give an image that misses much signal, have no privilege.
     """
-    (state, found), evidence = fit.state.measured(), fit.evidence
+    state, found = fit.state.measured()
     plan, sample = state.term.plan, state.term.plan.summary.sample
     if solver.calibrating.self_cal == "off" or not plan.lone or plan.summary.count > MOST_DATA:
         return None
@@ -90,7 +90,7 @@ def _doubt(solver: TunedSolver, fit: Fit) -> float | None:
     if coherence(state, model) < COHERENT or missed_signal(state.term, model) > MISSED:
         return LIKELY
     poor = found.misfit > EXCESS * state.term.bound or state.equation.chain
-    return CLEARLY if poor and evidence and evidence.missed > MISSED else None
+    return CLEARLY if poor and rests_on_wrong_phases(fit, found) else None
 
 
 def _with_variations(solver: TunedSolver, fit: Fit) -> Fit:

@@ -57,6 +57,8 @@ class Bandpass:
         new = GainSolver(intervals.bands, intervals.pairs, True, self.forced)(sums.by_band())
         if new.gains is not None:
             new = new._replace(gains=_without_sky(new.gains).swapaxes(0, 1))
+        if state.equation.variance > 1:  # other faults inflate the misfit, and would pass for one
+            new = new._replace(restored=0.0)
         both = state.with_and_without(BANDPASS, term := new.term(intervals))
         width = np.nanmin([new.phase, new.amplitude, np.inf]) / 1e6
         said = f"every {width:.3g} MHz" if width else "for each channel"

@@ -32,8 +32,6 @@ _PULL = 0.3
 #: Amplitudes beyond this factor from the median do not count towards the flux scale; and the
 #: least amplitude, at which a dead station's data have all but lost their weight.
 ORDINARY, _DEAD = 1.5, 0.01
-#: With fewer stations than this, a trend among their amplitudes may well be chance.
-_MANY_STATIONS = 12
 #: The most sweeps; they end once no gain moves by a fiftieth of its error.
 _SWEEPS, _SETTLED = 60, (_SPREAD / 50) ** 2
 
@@ -228,24 +226,6 @@ def _without_shift(sums: CellSums) -> CellSums:
     return sums._replace(cross=sums.cross * np.exp(-1j * places @ shift))
 
 
-def _without_taper(gains: Array, pairs: Array, sums: CellSums) -> Array:
-    """The gains less the trend of their amplitudes with the signal that each station sees.
-
-    That trend trades with the size of the source, so a poor model would hand its own error on.
-    """
-    seen = _seen(sums.power, pairs)
-    signal = np.bincount(pairs.ravel(), np.tile(sums.power.sum(axis=(0, 1, 2)), 2))
-    logs = (np.log(np.abs(gains)) * seen).sum(axis=(0, 1, 2)) / np.maximum(
-        seen.sum(axis=(0, 1, 2)), 1
-    )
-    used = (signal > 0) & (np.abs(logs) < np.log(ORDINARY))
-    if used.sum() < _MANY_STATIONS:
-        return gains
-    trend = np.zeros(len(signal))
-    trend[used] = np.log(signal[used]) - np.log(signal[used]).mean()
-    return gains * np.exp(-trend * (trend @ logs) / (trend @ trend + 1))
-
-
 def _normalised(gains: Array, seen: Array) -> Array:
     """With the mean phase of each interval and the mean amplitude of each hand taken out."""
     gains = gains / np.exp(1j * np.angle((gains * seen).sum(axis=-1, keepdims=True)))
@@ -270,7 +250,6 @@ class GainSolver:
         slots, pairs: The start of each slot of the sums, and the stations of each baseline.
         noise: The noise variance, if the model is known to be good. No baselines are then left
             out, as that would cut a small array in two.
-        steady: Whether the model has stopped improving.
     """
 
     slots: Array
@@ -278,7 +257,6 @@ class GainSolver:
     amplitudes: bool = True
     forced: bool = False
     noise: float | None = None
-    steady: bool = True
 
     def _solve(self, sums: CellSums) -> Solution:
         (first, second), start = self.pairs, _misfits(sums, sums.cross, sums.power)
@@ -294,7 +272,6 @@ class GainSolver:
         if not count:
             return Solution(None, start)
         gains = _normalised(gains, _seen(sums.power, self.pairs))
-        gains = gains if self.steady else _without_taper(gains, self.pairs, sums)
         solution = Solution(gains, misfits, lengths[0], lengths[1], fitted=count)
         return _against(solution, start, sums)
 

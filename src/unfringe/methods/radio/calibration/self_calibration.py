@@ -76,7 +76,7 @@ class SelfCalibration:
         # Amplitudes would take up a poor model. They wait for the phases, or until it is steady.
         ready = GAINS in state.equation.chain or (look.steady and state.examinations > 1)
         amplitudes = self.mode != "phase" and ready
-        solve = GainSolver(intervals.slots, intervals.pairs, amplitudes, forced, None, look.steady)
+        solve = GainSolver(intervals.slots, intervals.pairs, amplitudes, forced)
         proposal = proposed_gains(state, solution := solve(look.found.statistics[GAINS]), forced)
         best = min(float(state.records.get(BEST_RATIO, 1)), solution.ratio)
         records = {BEST_RATIO: np.array(best), FITTED: np.array(solution.fitted)}

@@ -8,9 +8,11 @@ from scipy import ndimage
 
 from unfringe.methods.grids import shortest_useful
 from unfringe.methods.radio.calibration.closure_start import COHERENT, POSITION_LOST, coherence
-from unfringe.methods.radio.calibration.gains import ORDINARY
+from unfringe.methods.radio.calibration.gains import ORDINARY, RESTORED
 from unfringe.methods.radio.calibration.variability import EXTENDED_LINE
 from unfringe.methods.radio.deconvolution.mask import DETECTION
+from unfringe.methods.radio.evidence.trials import MISSED
+from unfringe.methods.radio.fit import Fit
 from unfringe.methods.radio.measurement.data_sum import DataSum
 from unfringe.methods.radio.measurement.passes import Residuals
 from unfringe.methods.radio.state import RadioState
@@ -51,6 +53,16 @@ def missed_signal(term: DataSum, model: Array) -> float:
     strong = steady & (np.minimum(size, neighbour) > _STRONG * noise)
     missed = ((np.abs(values - model) * root) ** 2 - noise**2)[strong] / size[strong] ** 2
     return float(np.mean(np.minimum(missed, 1))) if strong.sum() > 20 else 0.0
+
+
+def rests_on_wrong_phases(fit: Fit, found: Residuals) -> bool:
+    """Whether held-out signal is missed, and the raw phases do not fit to 1% of the amplitude.
+
+    If they do, it is the coverage that fails to fix the image.
+    """
+    term, chain = fit.state.term, fit.state.equation.chain
+    loose = found.chi2 - term.bound > RESTORED**2 * term.sums.power
+    return bool(fit.evidence and fit.evidence.missed > MISSED and (chain or loose))
 
 
 def _gains(state: RadioState, model: Array) -> Iterator[Diagnostic]:

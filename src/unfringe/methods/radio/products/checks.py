@@ -16,7 +16,11 @@ from unfringe.methods.radio.evidence.trials import MISSED, Evidence
 from unfringe.methods.radio.fit import Fit
 from unfringe.methods.radio.measurement.data_sum import DataSum
 from unfringe.methods.radio.measurement.passes import Residuals
-from unfringe.methods.radio.products.calibration_checks import check_calibration, missed_signal
+from unfringe.methods.radio.products.calibration_checks import (
+    check_calibration,
+    missed_signal,
+    rests_on_wrong_phases,
+)
 from unfringe.methods.radio.sky.halo import missed_halo
 from unfringe.methods.radio.sky.model import SkyModel
 from unfringe.methods.radio.state import RadioState
@@ -148,10 +152,11 @@ def _structure(state: RadioState, least: float, positive: bool) -> Iterator[Diag
         )
 
 
-def _held_out(evidence: Evidence, total: float | None) -> Iterator[Diagnostic]:
+def _held_out(evidence: Evidence, total: float | None, poorly: bool) -> Iterator[Diagnostic]:
     """Held-out against fitted χ², and the total from fold to fold and on to the image's."""
     held, fitted = evidence.held, max(evidence.fitted, 1)
-    if held > _EXCESS * fitted and held - fitted > _MATTERS * (evidence.power - fitted):
+    much = held - fitted > _MATTERS * (evidence.power - fitted)
+    if held > _EXCESS * fitted and (much or (poorly and evidence.missed > MISSED)):
         yield Diagnostic(
             "overfitted",
             f"Baselines that were held out fit {held / fitted:.3g} times worse than the rest, and "
@@ -244,9 +249,8 @@ def check(fit: Fit, found: Residuals, model: Array) -> Iterator[Diagnostic]:
         yield Diagnostic("diverged", f"The solver diverged, so there is no image. {advice}", "bad")
         return
     empty = term.moved(found, -sky.image)
-    unpredicted = (
-        fit.evidence and fit.evidence.missed > MISSED and found.misfit > _EXCESS * term.bound
-    )
+    poorly = found.misfit > _EXCESS * term.bound
+    unpredicted = poorly and rests_on_wrong_phases(fit, found)
     if unpredicted or (found.misfit > term.bound and missed_signal(term, model) > MISSED):
         yield Diagnostic(
             "uncalibrated",
@@ -273,4 +277,4 @@ def check(fit: Fit, found: Residuals, model: Array) -> Iterator[Diagnostic]:
     yield from () if poor else _missed_flux(term, sky, found)
     if fit.evidence and sky.image.any():
         total = float(term.apparent(sky.image).sum()) if fit.evidence.whole else None
-        yield from _held_out(fit.evidence, total)
+        yield from _held_out(fit.evidence, total, poorly)
