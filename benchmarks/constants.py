@@ -6,9 +6,10 @@ from pathlib import Path
 
 #: These serve an option, and not `unfringe image FILE` alone.
 _OPTIONAL = {
-    "aids", "block", "bootstrap", "channel", "cube", "cubes", "dish_checks", "dish_map",
-    "dish_term", "dishes", "joint", "line_mask", "moments", "mosaic", "other_priors", "paper",
-    "polarisation", "prediction", "primary_beam", "published_beams", "runs", "stack", "stokes",
+    "aids", "block", "block_window", "bootstrap", "channel", "cube", "cube_errors", "cubes",
+    "dish_checks", "dish_map", "dish_term", "dishes", "hidden", "joint", "line_mask", "moments",
+    "mosaic", "other_priors", "paper", "polarisation", "prediction", "primary_beam",
+    "published_beams", "runs", "samples", "stack", "stokes", "task",
 }  # fmt: skip
 
 

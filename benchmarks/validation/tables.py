@@ -41,7 +41,7 @@ def _line(name: str, rows: list[Row]) -> str:
     scores = [row["db"] for row in rows if "db" in row and row["families"].get("sky") != "noise"]
     median, cpu = f"{np.nanmedian(scores):.1f}" if scores else "", sum(row["cpu"] for row in rows)
     cells = len(rows), right + alarms, said, silent, alarms, median, f"{cpu:.0f}"
-    return f"{name:<26}" + "".join(f"{cell:>10}" for cell in cells)
+    return f"{name:<28}" + "".join(f"{cell:>10}" for cell in cells)
 
 
 def summary(rows: dict[str, Row]) -> Iterator[str]:
@@ -50,7 +50,7 @@ def summary(rows: dict[str, Row]) -> Iterator[str]:
     for row in rows.values():
         for axis, name in row["families"].items():
             families[axis, name].append(row)
-    yield f"{'family':<26}" + "".join(f"{head:>10}" for head in _HEADS)
+    yield f"{'family':<28}" + "".join(f"{head:>10}" for head in _HEADS)
     for (axis, name), members in sorted(families.items()):
         yield _line(f"{axis}: {name}", members)
     if draws := [row for row in rows.values() if "wsclean" in row]:

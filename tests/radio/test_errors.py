@@ -68,11 +68,28 @@ def test_the_error_of_a_core_allows_for_the_base_of_its_jet():
     assert abs(core.east_mas + 6000) < 3 * core.errors["east_mas"]
 
 
-def test_a_faint_skirt_leaves_no_rim_in_the_residual():
-    plan = coverages.tracks(coverages.y_array(), np.array([1.4e9]), 8, 20, coverages.DEFAULT_CENTRE)
+def with_skirt(*band):
+    """A Gaussian in a faint halo, in the first channel alone."""
+    plan = coverages.tracks(coverages.y_array(), np.array(band), 8, 20, coverages.DEFAULT_CENTRE)
     scale = 0.3 / ARCSEC / np.hypot(plan.u, plan.v).max()
     plan = replace(plan, u=plan.u * scale, v=plan.v * scale, w=None)
-    data = observe(plan, gaussians(plan, [(1, 1, 2, 14.0), (0.1, 1, 2, 45.0)]), 0.03)
+    clean = gaussians(plan, [(1, 1, 2, 14.0), (0.1, 1, 2, 45.0)])
+    return observe(plan, clean * (plan.frequency == band[0]), 0.03)
+
+
+def test_a_cube_has_a_skirt_and_a_noise_map_for_each_channel(tmp_path):
+    beam = unfringe.Sky(np.exp(-(np.hypot(*offsets((128, 128), 1.0)) ** 2) / 2e4), ARCSEC)
+    unfringe.write(beam, tmp_path / "beam.fits")
+    options = GRID | {"size": 96, "cube": True, "primary_beam": tmp_path / "beam.fits"}
+    result = unfringe.image(with_skirt(1.4e9, 1.401e9), **options)
+    maps, noise = result.maps, result.tables["spectrum"]["noise"][:, None, None]
+    assert 0 < maps["skirt"][0].sum() < 0.2 and not maps["skirt"][1].any()
+    np.testing.assert_allclose(maps["noise"], noise / maps["primary_beam"], rtol=1e-4)
+    assert maps["residual"][1].std() == pytest.approx(noise[1, 0, 0], rel=0.2)
+
+
+def test_a_faint_skirt_leaves_no_rim_in_the_residual():
+    data = with_skirt(1.4e9)
     result = unfringe.image(data, **GRID | {"size": 96})
     rim = np.flatnonzero(around(result, 1, 2, 40) & ~around(result, 1, 2, 25))[::16]
     east, north = (axis.flat[rim] for axis in offsets((96, 96), ARCSEC))

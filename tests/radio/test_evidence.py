@@ -68,6 +68,12 @@ def test_errors_of_single_baselines_do_not_become_flux(rng):
     assert float(choice(result, "baseline errors").split("%")[0]) == pytest.approx(8, rel=0.25)
 
 
+def test_thermal_noise_shows_no_errors_of_baselines():
+    plan = tracks(25, 30)
+    result = unfringe.image(observe(plan, gaussians(plan, [(0.2, 1.4, -0.7, 9.0)]), 0.002), **GRID)
+    assert "baseline errors" not in {one.name for one in result.choices}
+
+
 def test_a_rich_sky_on_thin_coverage_gets_the_wavelets():
     sky = skies.galaxy(64, np.random.default_rng(0), stars=0)
     result = unfringe.image(radio_data(sky, 900, 40), **GRID)

@@ -10,7 +10,7 @@ import pytest
 import unfringe
 
 sys.path.append(str(Path(__file__).parents[2] / "benchmarks"))
-from validation import files, judging, tables
+from validation import files, heuristics, judging, tables
 from validation.draws import draw
 from validation.skies import Picture, blobs
 
@@ -63,6 +63,25 @@ def test_the_few_shortest_baselines_of_a_wide_disc_are_no_outliers(public):
     """They hold 80% of its flux, which the first image lacks."""
     one = draw(2118)
     assert abs(judging.score(one, judging.image(one))["flux"]) < 0.1
+
+
+@pytest.mark.parametrize(
+    ("seed", "least"),
+    [(5110, 20), (5160, 30), (5173, 27)],
+    ids=["absorption on few baselines", "a stalled first image", "gains under much noise"],
+)
+def test_a_choice_that_is_easily_missed(public, seed, least):
+    """They give 32, 52 and 35 dB, or else 3, 6 and 17."""
+    result = judging.image(one := draw(seed))
+    assert judging.score(one, result)["db"] > least and result.verdict == "good"
+
+
+def test_a_simple_sky_skips_the_wavelets_at_no_loss(public):
+    with heuristics.watched() as acted:
+        quick = judging.score(one := draw(5004), judging.image(one))
+    with heuristics.without("few atoms first"), heuristics.watched() as others:
+        slow = judging.score(one, judging.image(one))
+    assert "few atoms first" in acted - others and quick["db"] > slow["db"] - 3
 
 
 def test_pure_noise_is_not_taken_for_unknown_phases(public):

@@ -45,7 +45,7 @@ def _panel(axes: Axes, result: Result, zoom: Limits, title: str, image: Array, k
     norm, colours = {
         "signed": (CenteredNorm(0, float(np.abs(known).max()) or 1), "RdBu_r"),
         "bright": (stretch("root", image), "inferno"),
-        "fraction": (Normalize(0, np.quantile(known, 0.95) or 1), "viridis"),
+        "fraction": (Normalize(0, float(np.quantile(known, 0.95)) or 1), "viridis"),
         "velocity": (Normalize(*np.quantile(known, [0.01, 0.99])), "RdBu_r"),
     }[kind]
     draw_map(axes, result, image, norm, colours)

@@ -50,7 +50,7 @@ class Outcome(NamedTuple):
         fitted: χ² per datum of the other groups.
         flux, size: The total, and that of the absolute values.
         level: The noise that the solver ended with, over the thermal noise.
-        count: The number of its atoms.
+        atoms: How many it has.
         trough: The depth of the deepest one in about a beam, beside the greatest size.
     """
 
@@ -60,7 +60,7 @@ class Outcome(NamedTuple):
     flux: float
     size: float
     level: float
-    count: int
+    atoms: int
     trough: float
 
 

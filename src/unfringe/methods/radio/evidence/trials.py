@@ -122,7 +122,7 @@ class Trials:
             # Far below the level of the residuals, the cost no longer matters.
             stalled = rung < _rung(self._folds[0][model].fitted) - 2
             passed = self._lead(min(scores, key=scores.__getitem__), model, folds) > CLEARLY
-            if stalled or passed or self._folds[0][model].count > _CROWD or self._reporter.stopped:
+            if stalled or passed or self._folds[0][model].atoms > _CROWD or self._reporter.stopped:
                 break
         self._floor = self._folds[0][model].fitted
         self.thermal = self._floor < self._limit
@@ -169,7 +169,7 @@ class Trials:
     def best(self, positive: bool) -> Model:
         """Atoms, unless the wavelets predict better."""
         atoms, wavelets = self.best_atoms(positive, 1), Model(False, 0, positive)
-        if self._folds[0][atoms].count <= FEW or self._lead(atoms, wavelets, 1) > CLEARLY:
+        if self._folds[0][atoms].atoms <= FEW or self._lead(atoms, wavelets, 1) > CLEARLY:
             return self.best_atoms(positive)
         wavelets = self.best_wavelets(positive)
         for folds in range(1, self._all + 1):
