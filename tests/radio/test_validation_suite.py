@@ -67,11 +67,16 @@ def test_the_few_shortest_baselines_of_a_wide_disc_are_no_outliers(public):
 
 @pytest.mark.parametrize(
     ("seed", "least"),
-    [(5110, 20), (5160, 30), (5173, 27)],
-    ids=["absorption on few baselines", "a stalled first image", "gains under much noise"],
+    [(5110, 20), (5160, 30), (5173, 27), (6046, 8)],
+    ids=[
+        "absorption on few baselines",
+        "a stalled first image",
+        "gains under much noise",
+        "absorption under interference",
+    ],
 )
 def test_a_choice_that_is_easily_missed(public, seed, least):
-    """They give 32, 52 and 35 dB, or else 3, 6 and 17."""
+    """They give 32, 52, 35 and 16 dB, or else 3, 6, 17 and -7."""
     result = judging.image(one := draw(seed))
     assert judging.score(one, result)["db"] > least and result.verdict == "good"
 

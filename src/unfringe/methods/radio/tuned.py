@@ -13,7 +13,7 @@ from unfringe.methods.radio.calibration.examination import Calibrating, updates_
 from unfringe.methods.radio.calibration.self_calibration import SelfCalibration
 from unfringe.methods.radio.deconvolution.admm import BLOCK, AdmmCycle
 from unfringe.methods.radio.deconvolution.atoms import AtomsCycle, on_bound
-from unfringe.methods.radio.deconvolution.mask import DETECTION
+from unfringe.methods.radio.deconvolution.mask import DETECTION, THERMAL
 from unfringe.methods.radio.deconvolution.options import SolverOptions
 from unfringe.methods.radio.evidence.folds import RUNG, Model
 from unfringe.methods.radio.evidence.weighing import evidence_in, is_quiet, suits_atoms, weigh
@@ -214,7 +214,10 @@ class TunedSolver:
         if reporter.stopped:
             return first
         if model.positive != self.options.positive:
-            return self.signed(model.positive).image(start, False)
+            # A signed image would absorb the outliers before it saw them.
+            cleaned = state.equation.flagging and not state.equation.chain
+            cleaned = cleaned and state.measured()[1].misfit < THERMAL * state.term.bound
+            return self.signed(model.positive).image(state.restarted() if cleaned else start, False)
         if weighted is not state:  # the updates would take those weights for the noise
             last = replace(self, calibrating=Calibrating())._last(weighted, model, atoms)
             thermal = last.state.with_equation(systematic=None).regridded(state.term)

@@ -11,6 +11,7 @@ import numpy as np
 from unfringe.methods.radio.calibration.left_errors import SPELLS, Spells
 from unfringe.methods.radio.calibration.update import Proposal, accept
 from unfringe.methods.radio.deconvolution.mask import DETECTION, THERMAL
+from unfringe.methods.radio.evidence.trials import MISSED
 from unfringe.methods.radio.state import RadioState
 from unfringe.model.types import Array
 
@@ -59,6 +60,8 @@ def systematics_of(state: RadioState) -> Systematics | None:
         1 + slope * signal * summary.count / len(summary.sample),
         (level * slope) ** 0.5,
     )
+    if share**2 > MISSED:  # errors so large are the model's own
+        return None
     said = f"{share:.2%} of the signal", "strong baselines fit worse, and so get less weight"
     weighted, kept = accept(
         Proposal(

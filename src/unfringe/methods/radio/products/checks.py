@@ -165,10 +165,11 @@ def _held_out(evidence: Evidence, total: float | None, poorly: bool) -> Iterator
         )
     spread = float(np.ptp(evidence.fluxes))
     apart = 0.0 if total is None else abs(total - float(np.mean(evidence.fluxes)))
-    if evidence.size and max(spread / _MATTERS, apart / _STRAYING) > evidence.size:
+    size = evidence.size or apart  # the folds may all be empty
+    if max(spread / _MATTERS, apart / _STRAYING) > size:
         yield Diagnostic(
             "unstable_flux",
-            f"The total flux changes by {max(spread, apart) / evidence.size:.0%} when some "
+            f"The total flux changes by {max(spread, apart) / size:.0%} when some "
             "baselines are held out, as the emission is faint or rests on few of them. Quote it "
             "with the error from --uncertainty 20, or add data.",
         )
