@@ -95,9 +95,9 @@ def _doubt(solver: TunedSolver, fit: Fit) -> float | None:
 
 def _with_variations(solver: TunedSolver, fit: Fit) -> Fit:
     """The last image is deeper than the first, so variable sources are sought anew."""
-    state = examine(fit.state, [Variability(_DEEPER)])[0]
+    state, found, _ = examine(fit.state, [Variability(_DEEPER)])
     if len(state.sky.variations) <= len(fit.state.sky.variations):
-        return replace(fit, state=state)
+        return replace(fit, state=replace(state, found=found))  # which spares the result a pass
     return _again(solver, fit, state)
 
 
