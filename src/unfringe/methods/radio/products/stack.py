@@ -39,9 +39,9 @@ def _warn_of_beams(odd: Array, major: Array, matters: bool, job: Job) -> None:
     job.warn(
         "odd_beam",
         f"The beam is far from the others' in channel {named}: {format_angle(major[odd].max())} "
-        f"against {format_angle(float(np.nanmedian(major)))}. All are restored with one beam, so detail "
-        "and faint flux there are not to be trusted. The table SPECTRUM has each channel's own; "
-        "leave such channels out with --channels.",
+        f"against {format_angle(float(np.nanmedian(major)))}. All are restored with one beam, so "
+        "detail and faint flux there are not to be trusted. The table SPECTRUM has each channel's "
+        "own; leave such channels out with --channels.",
         "doubtful" if matters else "good",
     )
 
