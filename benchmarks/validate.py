@@ -15,7 +15,7 @@ from pathlib import Path
 
 from common import OUT
 from validation import calibration, coverage, files, heuristics, lines, optical, optical_draws
-from validation.draws import draw
+from validation.draws import SEVERAL, draw
 from validation.judging import judge, wsclean_db
 from validation.tables import BASELINE, Row, load, regressions, save, summary
 
@@ -37,9 +37,9 @@ def judged(name: str, before: Row) -> Row:
         return optical.judge(optical_draws.draw(int(rest)))
     if kind == "calibration":
         return calibration.judge(name)
-    if kind != "draw":
+    if kind not in ("draw", "flaws"):
         return (files.judge_paper if kind == "paper" else files.judge_real)(name)
-    one = draw(int(rest))
+    one = draw(int(rest), several=kind == "flaws")
     return judge(one, before["wsclean"] if before else wsclean_db(one))
 
 
@@ -63,7 +63,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", default="7000:7200", help="FIRST:END of the random draws")
     parser.add_argument(
-        "--parts", default="draws,calibration,lines,paper,real", help="of those, optical and errors"
+        "--parts", default="draws,flaws,calibration,lines,paper,real", help="of those, optical and errors"
     )
     parser.add_argument("--baseline", type=Path, help="the rows to compare with")
     parser.add_argument("--workers", type=int, help="processes; by default one for each core")
@@ -78,6 +78,7 @@ def main() -> None:
     seeds = range(*map(int, options.seeds.split(":")))
     parts = {
         "draws": lambda: [f"draw/{seed}" for seed in seeds],
+        "flaws": lambda: [f"flaws/{seed}" for seed in seeds[:SEVERAL]],
         "lines": lambda: [f"lines/{seed}" for seed in seeds[: lines.COUNT]],
         "optical": lambda: [f"optical/{seed}" for seed in seeds],
         "calibration": lambda: [f"calibration/{seed}" for seed in seeds[: calibration.COUNT]],

@@ -10,6 +10,8 @@ from unfringe.simulation import coverages
 from validation.skies import SKIES, Random, TrueSky, blobs, log_uniform
 
 FLAWS = ("stations", "baselines", "hanning", "weights", "interference", "outside")
+#: How many of the seeds also give a draw with several flaws.
+SEVERAL = 24
 #: The most visibilities in a draw, which keeps the suite quick.
 _MOST = 30_000
 #: The side of a table's image, and its pixel in radians.
@@ -86,42 +88,45 @@ def slow_errors(random: Random, data: Visibilities, owners: np.ndarray) -> np.nd
     return total
 
 
-def _observe(flaw: str, data: Visibilities, sigma: float, random: Random) -> Visibilities:
-    """Add the noise, and the flaw if it is one of the instrument."""
+def _observe(flaws: list[str], data: Visibilities, sigma: float, random: Random) -> Visibilities:
+    """Add the noise, and those of the flaws that are the instrument's."""
     values, errors, stated = data.values, sigma * complex_noise(random, len(data)), sigma
-    if flaw == "stations":
+    if "stations" in flaws:
         slow = slow_errors(random, data, data.stations) * random.uniform(0.3, 1.5)
         gains = np.exp(0.04 * slow.real + 0.25j * slow.imag)
         values = values * gains[:, 0] * gains[:, 1].conj()
-    elif flaw == "baselines":
+    if "baselines" in flaws:
         owners = np.unique(data.stations @ [1000, 1], return_inverse=True)[1]
         values = values * (1 + random.uniform(0.02, 0.07) * slow_errors(random, data, owners))
-    elif flaw == "hanning":
+    if "hanning" in flaws:
         channels = len(np.unique(data.frequency))
         raw = complex_noise(random, len(data) // channels, channels + 2)
         errors = sigma * (raw[:, :-2] + 2 * raw[:, 1:-1] + raw[:, 2:]).ravel() / 4
         stated = sigma * 0.375**0.5
-    elif flaw == "weights":
-        stated = sigma * log_uniform(random, 0.01, 100)
+    if "weights" in flaws:
+        stated *= log_uniform(random, 0.01, 100)
         if data.stations is not None:
             errors *= random.lognormal(0, 0.3, data.stations.max() + 1)[data.stations].prod(axis=1)
-    elif flaw == "interference":
+    if "interference" in flaws:
         hit = random.random(len(data)) < random.uniform(0.002, 0.02)
         errors += hit * log_uniform(random, 10, 300) * sigma * complex_noise(random, len(data))
     return replace(data, values=values + errors, sigma=stated)
 
 
-def draw(seed: int) -> Draw:
-    """The skies take turns. Half of the draws have one flaw."""
-    random, kind = np.random.default_rng([seed, 22]), list(SKIES)[seed % len(SKIES)]
-    flaw = str(random.choice(FLAWS)) if random.random() < 0.5 else "none"
-    if flaw not in FLAWS[:3] and random.random() < 0.2:
+def draw(seed: int, several: bool = False) -> Draw:
+    """The skies take turns. Half of the draws have one flaw; or else all have `several`."""
+    random, kind = np.random.default_rng([seed, 22 + several]), list(SKIES)[seed % len(SKIES)]
+    if several:
+        flaws = sorted(random.choice(FLAWS, random.integers(2, 4), replace=False).tolist())
+    else:
+        flaws = [str(random.choice(FLAWS))] if random.random() < 0.5 else []
+    if not set(flaws) & set(FLAWS[:3]) and random.random() < 0.2:
         (coverage, data), field = _table(random), "tight"
     else:
         coverage, data = random_array(
-            random, 16 if flaw == "hanning" else int(random.choice([1, 4]))
+            random, 16 if "hanning" in flaws else int(random.choice([1, 4]))
         )
-        field = str(random.choice(["tight", "wide", "automatic"][: 2 + (flaw != "outside")]))
+        field = str(random.choice(["tight", "wide", "automatic"][: 2 + ("outside" not in flaws)]))
     lengths, uv = np.hypot(data.u, data.v), np.array([data.u, data.v])
     beam = np.linalg.inv(4 * np.pi**2 * uv @ uv.T / len(data))
     if coverage == "table":
@@ -137,14 +142,15 @@ def draw(seed: int) -> Draw:
     sky = replace(sky, flux=sky.flux / (np.abs(sky.flux).sum() or 1))
     clean = values = sky.visibilities(data.u, data.v, data.w)
     peak, snr = np.abs(sky.in_beam(grid, beam)).max() or 1.0, log_uniform(random, 5, 1e5)
-    if flaw == "outside":
+    if "outside" in flaws:
         turn = np.exp(2j * np.pi * random.random())
         place = grid.field * random.uniform(0.65, 1.3) * turn / max(abs(turn.real), abs(turn.imag))
         width = random.choice([0, 3 * grid.pixel])
         other = blobs(peak * log_uniform(random, 0.3, 5), place, width)
         values = values + other.visibilities(data.u, data.v, data.w)
-    data = _observe(flaw, replace(data, values=values), peak / snr * len(data) ** 0.5, random)
+    data = _observe(flaws, replace(data, values=values), peak / snr * len(data) ** 0.5, random)
     signal = "5-30" if snr < 30 else "30-1000" if snr < 1000 else "1000-1e5"
+    flaw = " + ".join(flaws) or "none"
     families = {"sky": kind, "coverage": coverage, "field": field, "flaw": flaw, "SNR": signal}
     options = {} if field == "automatic" else {"size": grid.shape[0], "pixel": f"{grid.pixel}rad"}
     return Draw(families, data, sky, clean, grid, beam, peak / snr, options)

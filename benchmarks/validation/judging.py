@@ -132,7 +132,7 @@ def judge(draw: Draw, wsclean: float) -> dict[str, Any]:
     row = {"cpu": round(time.process_time() - began, 2), "wsclean": wsclean} | score(draw, result)
     right = abs(row["flux"]) <= row["allowed"] and row["db"] >= wsclean - MARGIN
     row["variables"] = sum("variable" in c.more or "line" in c.more for c in result.components)
-    if draw.families["flaw"] != "stations" and {"gains", "bandpass"} & set(result.tables):
+    if "stations" not in draw.families["flaw"] and {"gains", "bandpass"} & set(result.tables):
         plain = score(draw, image(draw, self_cal="off"))["db"]
         row["gains_cost"] = round(plain - row["db"], 2)  # a shift would show here too
     return {"families": draw.families, "right": bool(right)} | row | findings(result)

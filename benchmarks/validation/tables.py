@@ -47,6 +47,9 @@ def _line(name: str, rows: list[Row]) -> str:
 def summary(rows: dict[str, Row]) -> Iterator[str]:
     """Each draw counts once for its sky, its coverage, its field, its flaw and its SNR."""
     families = defaultdict(list)
+    if several := [row for name, row in rows.items() if name.startswith("flaws/")]:
+        families["flaws", "two or three at once"] = several
+        rows = {name: row for name, row in rows.items() if not name.startswith("flaws/")}
     for row in rows.values():
         for axis, name in row["families"].items():
             families[axis, name].append(row)
