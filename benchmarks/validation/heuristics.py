@@ -6,6 +6,7 @@ A run notes those that change anything in it. So each can be switched off on jus
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
+from operator import eq
 from pkgutil import resolve_name
 from typing import Any
 from unittest.mock import patch
@@ -38,8 +39,12 @@ HEURISTICS: dict[str, tuple[str, Callable[..., Any], Callable[[Any, Any], bool]]
         lambda *_: Halo(),
         lambda halo, _: halo.significance <= CLEARLY,
     ),
-    "cores off the grid": ("tuned:AtomsCycle.with_cores", lambda _, solved: solved, _same),
+    "cores off the grid": ("tuned:AtomsCycle.with_cores", lambda _, solved, *__: solved, _same),
     "points before the image": ("tuned:plain_points", lambda *_: no_sources(), _equal),
+    "flags kept for the other sign": ("tuned:_clean", lambda _: False, eq),
+    "afresh after a stall": ("tuned:_stalled", lambda *_: False, eq),
+    "errors within the signal": ("calibration.systematics:_plausible", lambda _: True, eq),
+    "absorption on few baselines": ("evidence.trials:Trials._stands_out", lambda *_: False, eq),
     "baseline errors": ("robust:systematics_of", lambda _: None, _same),
     "new noise scales": ("rivals:_reweighted", lambda _, fit: fit, _same),
     "a rival with no gains": ("rivals:_without_gains", lambda _, __, fit: fit, _same),

@@ -201,7 +201,8 @@ class MajorCycle:
         state, changed = before.with_pixels(minor.current, minor.sources), False
         final = course.last and not (examining or before.term.traits.direct)
         if examining:
-            state, found, changed = examine(state, self.updates)
+            state, changed = examine(state, self.updates)
+            found = state.measured()[1]
             changed &= course.round < max(course.best[0] + 2 * _PATIENCE, self.rounds - 1)
             minor.sources, course.examined = state.sky.sources, 0.0 if changed else found.misfit
         elif final:  # if this is the end, the result needs no other pass

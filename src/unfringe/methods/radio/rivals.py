@@ -20,7 +20,7 @@ from unfringe.methods.radio.calibration.closure_start import (
 )
 from unfringe.methods.radio.calibration.examination import EXCESS, examine
 from unfringe.methods.radio.calibration.flagging import Reweighting
-from unfringe.methods.radio.calibration.gains import RESTORED, WORTHWHILE
+from unfringe.methods.radio.calibration.gains import worthwhile
 from unfringe.methods.radio.calibration.self_calibration import BEST_RATIO, FITTED
 from unfringe.methods.radio.calibration.variability import Variability
 from unfringe.methods.radio.evidence.trials import MISSED
@@ -53,13 +53,12 @@ def _without_gains(solver: TunedSolver, start: RadioState, fit: Fit) -> Fit:
         return fit
     none = replace(solver.calibrating, self_cal="off", bandpass="off")
     plain = replace(solver.signed(fit.positive), calibrating=none).image(start)
-    (state, found), before = plain.state.measured(), fit.state.measured()[1]
-    sums, fitted = state.term.sums, fit.state.records.get(FITTED, np.inf)
-    restored = found.chi2 - before.chi2 * (1 + 2 * fitted / sums.expected)  # by Akaike's rule
-    worthwhile = before.chi2 < WORTHWHILE * found.chi2 or restored > RESTORED * (
-        sums.power - before.chi2
-    )
-    return fit if worthwhile or solver.reporter.stopped else replace(plain, state=state)
+    (state, without), found = plain.state.measured(), fit.state.measured()[1]
+    # The gains have seen these data, so Akaike's rule says how they would predict others.
+    expected = found.chi2 * (1 + 2 * fit.state.records.get(FITTED, np.inf) / found.size)
+    restored = (without.chi2 - expected) / (fit.state.signal() or np.inf)
+    kept = worthwhile(found.chi2 / without.chi2, restored) or solver.reporter.stopped
+    return fit if kept else replace(plain, state=state)
 
 
 def _reweighted(solver: TunedSolver, fit: Fit) -> Fit:
@@ -90,15 +89,14 @@ def _doubt(solver: TunedSolver, fit: Fit) -> float | None:
     if coherence(state, model) < COHERENT or missed_signal(state.term, model) > MISSED:
         return LIKELY
     poor = found.misfit > EXCESS * state.term.bound or state.equation.chain
-    return CLEARLY if poor and rests_on_wrong_phases(fit, found) else None
+    return CLEARLY if poor and rests_on_wrong_phases(fit) else None
 
 
 def _with_variations(solver: TunedSolver, fit: Fit) -> Fit:
     """The last image is deeper than the first, so variable sources are sought anew."""
-    state, found, _ = examine(fit.state, [Variability(_DEEPER)])
-    if len(state.sky.variations) <= len(fit.state.sky.variations):
-        return replace(fit, state=replace(state, found=found))  # which spares the result a pass
-    return _again(solver, fit, state)
+    state = examine(fit.state, [Variability(_DEEPER)])[0]
+    more = len(state.sky.variations) > len(fit.state.sky.variations)
+    return _again(solver, fit, state) if more else replace(fit, state=state)
 
 
 def _from_closures(solver: TunedSolver, start: RadioState, fit: Fit, bar: float) -> Fit:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import count, takewhile
 from typing import Any
 
@@ -124,6 +125,16 @@ class RadioState:
             if abs(np.log(variance / self.equation.variance)) > 0.05 or variance == 1:
                 state = self.with_equation(variance=variance)
         return replace(state, found=found), found
+
+    @cached_property
+    def unfitted(self) -> Residuals:
+        """The residuals with the image put back, but not the outliers or the peeled sources."""
+        state, found = self.measured()
+        return state.term.moved(found, -state.sky.image)
+
+    def signal(self) -> float:
+        """The misfit that the image removes."""
+        return self.unfitted.misfit - self.measured()[1].misfit
 
     def saved(self) -> State:
         """All but a minor cycle's part of the sky."""

@@ -19,7 +19,7 @@ from unfringe.methods.radio.evidence.folds import RUNG, Model
 from unfringe.methods.radio.evidence.weighing import evidence_in, is_quiet, suits_atoms, weigh
 from unfringe.methods.radio.fit import Fit
 from unfringe.methods.radio.major_cycle import MajorCycle, MinorCycle
-from unfringe.methods.radio.robust import robust_image
+from unfringe.methods.radio.robust import Robust, robust_image
 from unfringe.methods.radio.sky.components import has_point_sources
 from unfringe.methods.radio.sky.halo import missed_halo
 from unfringe.methods.radio.sky.model import SkyModel
@@ -38,6 +38,18 @@ _PROBE = "trying few atoms"
 def with_choices(fit: Fit, *choices: Choice) -> Fit:
     """With these recorded too."""
     return replace(fit, state=replace(fit.state, choices=(*fit.state.choices, *choices)))
+
+
+def _clean(state: RadioState) -> bool:
+    """Whether its flags leave only noise. An image of either sign would absorb such outliers."""
+    flagged = state.equation.flagging and not state.equation.chain
+    return flagged and state.measured()[1].misfit < THERMAL * state.term.bound
+
+
+def _stalled(state: RadioState, model: Model) -> bool:
+    """Whether it leaves far more than the wavelets did, and so has taken signal for errors."""
+    left = state.measured()[1].misfit / state.term.bound
+    return not (model.atoms or state.equation.chain) and left > (RUNG * model.level) ** 4
 
 
 @dataclass(frozen=True)
@@ -198,14 +210,10 @@ class TunedSolver:
         given = not sparse and (start.term.plan.noise_bound or not recipe.automatic)
         if reporter.stopped or given:
             return first
-        first = replace(first, state=(state := first.state.measured()[0]))
-        if self.hasty and not sparse and is_quiet(state):
+        first = replace(first, state=first.state.measured()[0])
+        if self.hasty and not sparse and is_quiet(first.state):
             return first
-        weighted = state
-        if recipe.automatic and not state.term.plan.noise_bound:
-            mode = self.calibrating.self_cal
-            updates = [SelfCalibration(mode)] if mode != "off" else []
-            state, weighted, atoms = robust_image(state, atoms, self.options, updates, reporter)
+        state, weighted, atoms = robust = self._robust(first.state, atoms)
         weighed = once(partial(weigh, weighted, self.options, free, reporter), reporter, "evidence")
         if not weighed and weighted is state:
             return self._atoms(state, 1.0, atoms) if atoms else first
@@ -214,25 +222,30 @@ class TunedSolver:
         if reporter.stopped:
             return first
         if model.positive != self.options.positive:
-            # A signed image would absorb the outliers before it saw them.
-            cleaned = state.equation.flagging and not state.equation.chain
-            cleaned = cleaned and state.measured()[1].misfit < THERMAL * state.term.bound
-            return self.signed(model.positive).image(state.restarted() if cleaned else start, False)
-        if weighted is not state:  # the updates would take those weights for the noise
-            last = replace(self, calibrating=Calibrating())._last(weighted, model, atoms)
-            thermal = last.state.with_equation(systematic=None).regridded(state.term)
-            last = replace(last, state=thermal, inner=last.state)
-        elif atoms or model.atoms or model.rung:
-            # A first image that left far more than the trials did took signal for outliers.
-            left = state.measured()[1].misfit / state.term.bound
-            stalled = not (model.atoms or state.equation.chain) and left > (RUNG * model.level) ** 4
-            last = self._last(start if stalled else state, model, atoms)
-        else:
-            last = replace(first, history=np.zeros(0))
+            return self.signed(model.positive).image(state.restarted() if _clean(state) else start)
+        last = self._under(model, start, robust) or replace(first, history=np.zeros(0))
         if last.diverged and not model.atoms:
             return self._atoms(state, 1.0, atoms) if atoms else first
         last = replace(last, history=np.append(first.history, last.history), evidence=evidence)
         return with_choices(last, *self._chosen(model))
+
+    def _robust(self, state: RadioState, atoms: AtomsCycle | None) -> Robust:
+        if state.term.plan.noise_bound or not self.options.recipe.automatic:
+            return Robust(state, state, atoms)
+        mode = self.calibrating.self_cal
+        updates = [SelfCalibration(mode)] if mode != "off" else []
+        return robust_image(state, atoms, self.options, updates, self.reporter)
+
+    def _under(self, model: Model, start: RadioState, robust: Robust) -> Fit | None:
+        """The last image; None if the first is that of this model."""
+        state, weighted, atoms = robust
+        if weighted is not state:  # the updates would take those weights for the noise
+            last = replace(self, calibrating=Calibrating())._last(weighted, model, atoms)
+            thermal = last.state.with_equation(systematic=None).regridded(state.term)
+            return replace(last, state=thermal, inner=last.state)
+        if not (atoms or model.atoms or model.rung):
+            return None
+        return self._last(start if _stalled(state, model) else state, model, atoms)
 
     def _last(self, state: RadioState, model: Model, atoms: AtomsCycle | None) -> Fit:
         if not model.atoms:

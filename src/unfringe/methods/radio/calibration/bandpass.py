@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from unfringe.methods.radio.calibration.cells import CellGatherer
-from unfringe.methods.radio.calibration.gains import GainSolver
+from unfringe.methods.radio.calibration.gains import GainSolver, beyond_common
 from unfringe.methods.radio.calibration.update import Look, Proposal
 from unfringe.methods.radio.data.intervals import SolutionIntervals
 from unfringe.methods.radio.measurement.passes import Request
@@ -15,6 +15,8 @@ from unfringe.methods.selection import CLEARLY
 from unfringe.model.types import Array
 
 BANDPASS = "bandpass"
+#: The record of the examination in which it was last solved.
+_SOLVED = "bandpass_solved"
 
 
 def _intervals(state: RadioState) -> SolutionIntervals:
@@ -42,7 +44,7 @@ class Bandpass:
             state.examined > 0 and state.equation.variance > 1
         )
         if BANDPASS in state.equation.chain:
-            return state.examinations % 2 == 0
+            return bool(state.records.get(_SOLVED, 0) < state.examinations)
         return self.forced or poor
 
     def request(self, state: RadioState, request: Request) -> Request:
@@ -54,11 +56,11 @@ class Bandpass:
         if look.stale or not (sums and look.steady):
             return None
         intervals = _intervals(state)
-        new = GainSolver(intervals.bands, intervals.pairs, True, self.forced)(sums.by_band())
-        if new.gains is not None:
-            new = new._replace(gains=_without_sky(new.gains).swapaxes(0, 1))
-        if state.equation.variance > 1:  # other faults inflate the misfit, and would pass for one
-            new = new._replace(restored=0.0)
+        new = GainSolver(intervals.bands, intervals.pairs, True, self.forced)(sums := sums.by_band())
+        if new.gains is not None:  # the spectrum of the sky is no evidence for it
+            gains = _without_sky(new.gains).swapaxes(0, 1)
+            new = beyond_common(new, sums)._replace(gains=gains)
+        state = state.with_records(**{_SOLVED: np.array(state.examinations)})
         both = state.with_and_without(BANDPASS, term := new.term(intervals))
         width = np.nanmin([new.phase, new.amplitude, np.inf]) / 1e6
         said = f"every {width:.3g} MHz" if width else "for each channel"

@@ -12,7 +12,7 @@ from unfringe.methods.radio.calibration.spectra import Spectra
 from unfringe.methods.radio.calibration.update import GAIN, Look, Update, accept
 from unfringe.methods.radio.calibration.variability import Variability
 from unfringe.methods.radio.measurement.data_sum import DataSum
-from unfringe.methods.radio.measurement.passes import Request, Residuals
+from unfringe.methods.radio.measurement.passes import Request
 from unfringe.methods.radio.state import RadioState
 from unfringe.model.radio_options import RadioOptions
 
@@ -65,8 +65,8 @@ def updates_for(asked: Calibrating) -> list[Update]:
     return [update for update, allowed in listed if allowed]
 
 
-def examine(state: RadioState, updates: Sequence[Update]) -> tuple[RadioState, Residuals, bool]:
-    """The new state, its residuals, and whether the change is worth another cycle."""
+def examine(state: RadioState, updates: Sequence[Update]) -> tuple[RadioState, bool]:
+    """The new state, which holds its residuals; and whether the change is worth another cycle."""
     request = reduce(
         lambda so_far, one: one.request(state, so_far),
         updates,
@@ -77,19 +77,17 @@ def examine(state: RadioState, updates: Sequence[Update]) -> tuple[RadioState, R
     before, bound = state, state.term.bound
     steady = found.misfit < 1.2 * bound or found.misfit > _STEADY * state.examined > 0
     look, changed, fitted = Look(found, found.misfit > EXCESS * bound, steady), not steady, 0.0
-    state = replace(state, examinations=state.examinations + 1)
+    state = felt = replace(state, examinations=state.examinations + 1)
     for update in updates:
         if proposal := update.propose(state, look):
             state, kept = accept(proposal)
             look = look._replace(stale=look.stale or (kept and proposal.explains))
-            changed, fitted = (
-                changed or (kept and proposal.matters),
-                fitted + kept * proposal.fitted,
-            )
+            changed |= kept and proposal.matters
+            felt, fitted = felt if proposal.slight else state, fitted + kept * proposal.fitted
     state = replace(state, examined=found.misfit)
-    if state.equation.corrects_like(before.equation) and state.sky.predicts_like(before.sky):
-        return state, found, changed
+    if felt.equation.corrects_like(before.equation) and felt.sky.predicts_like(before.sky):
+        return replace(state, found=found), changed
     state, after = state.regridded(before.term).measured()
     least = (25 + 0.3 * fitted) * after.misfit / state.term.sums.expected
     gain = abs(found.misfit - after.misfit)
-    return state, after, changed or gain > max(least, GAIN * (found.misfit - state.term.bound))
+    return state, changed or gain > max(least, GAIN * (found.misfit - state.term.bound))

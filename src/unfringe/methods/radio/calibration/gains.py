@@ -36,6 +36,11 @@ ORDINARY, _DEAD = 1.5, 0.01
 _SWEEPS, _SETTLED = 60, (_SPREAD / 50) ** 2
 
 
+def worthwhile(ratio: float, restored: float) -> bool:
+    """Whether gains do enough to be kept; see `Solution` for the two numbers."""
+    return ratio < WORTHWHILE or restored > RESTORED
+
+
 class Solution(NamedTuple):
     """Gains by slot, band, hand and station, or None if none help; and how they were chosen.
 
@@ -59,7 +64,7 @@ class Solution(NamedTuple):
     @property
     def evidence(self) -> float:
         """The lead, if the gains are worth having at all. Chance gives up to `CLEARLY`."""
-        return self.lead if self.ratio < WORTHWHILE or self.restored > RESTORED else 0.0
+        return self.lead if worthwhile(self.ratio, self.restored) else 0.0
 
     def term(self, intervals: SolutionIntervals) -> JonesTerm | None:
         """For the chain."""
@@ -240,6 +245,14 @@ def _against(solution: Solution, start: Array, sums: CellSums) -> Solution:
     used, new, old = sums.counts > 0, float(solution.misfits.sum()), float(start.sum())
     lead = advantage(solution.misfits[used], start[used], sums.counts[used])
     return solution._replace(ratio=new / old, lead=lead, restored=(old - new) / sums.power.sum())
+
+
+def beyond_common(solution: Solution, sums: CellSums) -> Solution:
+    """Judged against one factor for each slot, which all the stations share."""
+    sums = sums.joined()
+    cross, power = (one.sum(axis=(1, 2, 3), keepdims=True) for one in (sums.cross.real, sums.power))
+    factors = np.maximum(cross, 0) / np.maximum(power, 1e-300)
+    return _against(solution, _misfits(sums, sums.cross * factors, sums.power * factors**2), sums)
 
 
 @dataclass(frozen=True, eq=False)

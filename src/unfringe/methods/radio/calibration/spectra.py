@@ -155,4 +155,11 @@ class Spectra:
         new = new.with_equation(index=fit.mean).with_records(nodes=fit.nodes, errors=fit.errors)
         kind = "one index" if fit.nodes is None else "a map"
         said = f"{kind} for the extended sky, mean {fit.mean:.2f}", "the band is wide"
-        return Proposal(new, state, matters=fit.moved, name="spectra", described=lambda: said)
+        return Proposal(
+            new,
+            state,
+            matters=fit.moved,
+            slight=not fit.moved,
+            name="spectra",
+            described=lambda: said,
+        )

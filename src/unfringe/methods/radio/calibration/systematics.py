@@ -31,6 +31,11 @@ def _knee(power: Array, squares: Array) -> tuple[float, float, float]:
     return float(levels[best]), float(slopes[best]), float(deviances[0] - deviances[best])
 
 
+def _plausible(share: float) -> bool:
+    """Larger errors, as a part of the signal, are the model's own."""
+    return share**2 <= MISSED
+
+
 class Systematics(NamedTuple):
     """A state whose baselines are weighted for such errors.
 
@@ -60,7 +65,7 @@ def systematics_of(state: RadioState) -> Systematics | None:
         1 + slope * signal * summary.count / len(summary.sample),
         (level * slope) ** 0.5,
     )
-    if share**2 > MISSED:  # errors so large are the model's own
+    if not _plausible(share):
         return None
     said = f"{share:.2%} of the signal", "strong baselines fit worse, and so get less weight"
     weighted, kept = accept(

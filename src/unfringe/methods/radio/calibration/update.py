@@ -41,6 +41,7 @@ class Proposal(NamedTuple):
         explains: Whether it accounts for residuals that other updates might take for their own.
         fitted: How many numbers it has fitted, if that lowers χ² noticeably.
         name, described, dismissed: The choice to record, and its value and reason either way.
+        slight: Whether it is within the noise, so that the residuals still hold.
     """
 
     state: RadioState
@@ -53,6 +54,7 @@ class Proposal(NamedTuple):
     name: str = ""
     described: Callable[[], tuple[str, str]] | None = None
     dismissed: tuple[str, str] | None = None
+    slight: bool = False
 
 
 class Update(Protocol):

@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
+from unfringe.methods.radio.calibration.update import GAIN
 from unfringe.methods.radio.deconvolution.mask import DETECTION, THERMAL
 from unfringe.methods.radio.deconvolution.options import SolverOptions
 from unfringe.methods.radio.major_cycle import settle
@@ -50,7 +51,7 @@ _DAMPING = (1e-3, 3.0)
 #: An atom may have this part of its flux outside the user's mask.
 _SPILLED = 0.01
 _SAVED = ("chosen", "amounts", "weights", "sources", "descent", "_entry")
-_NUMBERS = ("misfit", "cost", "fixed", "reweighted", "travelled", "damping")
+_NUMBERS = ("misfit", "cost", "fixed", "reweighted", "travelled", "damping", "cored")
 
 
 class _Unknowns(NamedTuple):
@@ -81,6 +82,8 @@ class AtomsCycle:
             that reweighting has put on its cost.
         cost: κ times the noise of a point source's flux.
         fixed: Whether that cost has been chosen, and no longer follows the misfit.
+        cored: Whether the knots have been tried off the grid. Until then the error of the pixels
+            could pass for one of the data.
     """
 
     def __init__(self, term: DataSum, options: SolverOptions) -> None:
@@ -90,6 +93,7 @@ class AtomsCycle:
         self.chosen, self.amounts, self.weights = np.zeros(0, int), np.zeros(0), np.zeros(0)
         self.sources = no_sources()
         self.history: list[float] = []
+        self.cored = not self.points
         self.travelled, self.damping, self.fixed, self.reweighted = 0.0, 1.0, False, False
         self.term, self.descent, self.misfit, self.cost = term, np.zeros(shape), 0.0, np.inf
         self._entry = np.ones(shape)  # the factor on the cost of a new atom at each pixel
@@ -117,11 +121,13 @@ class AtomsCycle:
         return float(np.abs(self.descent - tracked).max())
 
     def take_up(self, state: RadioState) -> RadioState:
-        """Anchor on this state's data; with no atoms yet, start from its sources too.
+        """Anchor on this state's data; with no atoms yet, or too many, start from its sources.
 
         Returns:
             That state with the sky of this solver.
         """
+        if self.crowded:  # it takes no more steps, so it could not shed them
+            self.chosen, self.amounts, self.cost = self.chosen[:0], self.amounts[:0], np.inf
         if self.cost == np.inf:
             state, self.sources = state.restarted(state.sky.sources), state.sky.sources
         else:
@@ -152,9 +158,14 @@ class AtomsCycle:
         return len(self.chosen) > _MOST_ATOMS
 
     @property
-    def ready(self) -> bool:
+    def _descended(self) -> bool:
         """Whether the cost has come down as far as the misfit calls for."""
         return self.fixed or self.crowded or self.cost < 1.3 * self._wanted_cost()
+
+    @property
+    def ready(self) -> bool:
+        """Whether the sky is good enough to judge the data by."""
+        return self.fixed or (self._descended and self.cored)
 
     def _wanted_cost(self) -> float:
         # With very few data the empty image's misfit would hide every source.
@@ -214,12 +225,20 @@ class AtomsCycle:
         kept = np.abs(atoms[1]) > 1e-6 * self.cost
         self.chosen, self.amounts, self.weights = (column[kept] for column in atoms)
 
-    def revise_sources(self, knots: int = 0) -> bool:
-        """Move flux between lit pixels and sources, once the cost is low enough to show a jet.
+    def revise_sources(self) -> bool:
+        """Move flux between lit pixels and sources, once the cost is low enough to show a jet."""
+        changed = self._promote(0)
+        if self.ready or not self._descended:
+            return changed
+        self.cored = True
+        settle(self, rough=True)
+        cored = self.with_cores(self, GAIN)
+        vars(self).update(vars(cored), fixed=False)
+        return changed or cored is not self
 
-        Clusters that stand alone are promoted, and so many of the brightest in any case.
-        """
-        if not (self.points and self.ready):
+    def _promote(self, knots: int) -> bool:
+        """The clusters that stand alone, and so many of the brightest in any case."""
+        if not (self.points and (knots or self._descended)):
             return False
         single, term = self.chosen < self.descent.size, self.term
         lit, diffuse = (
@@ -391,18 +410,19 @@ class AtomsCycle:
         self.solve_at(cost, False, rough=True).revise_sources()
         return self.solve_at(cost, self.recipe.unbiased, rough)
 
-    def with_cores(self, solved: "AtomsCycle") -> "AtomsCycle":
+    def with_cores(self, solved: "AtomsCycle", part: float = 0.0) -> "AtomsCycle":
         """This plain optimum's branch `solved`, with its brightest knots off the grid.
 
-        Each must lower the misfit as a detection would. Pixels blur a core that lies between them.
+        Pixels blur a core that lies between them. Each knot must lower the misfit as a detection
+        would, and by this part.
         """
         plain = self
         while True:
-            (rival := plain.branch()).revise_sources(knots=1)
+            (rival := plain.branch())._promote(knots=1)
             if len(rival.sources) <= len(plain.sources):
                 break
             better = rival.solve_at(self.cost, solved.reweighted)
-            if not better._leads(solved):
+            if not better._leads(solved) or better.misfit > (1 - part) * solved.misfit:
                 break
             plain, solved = rival, better
         return solved
@@ -419,7 +439,7 @@ class AtomsCycle:
             settle(probe, rough=True, until=lambda: len(probe.chosen) > FEW)
             if len(probe.chosen) + len(probe.sources) > FEW:
                 return False
-            probe.revise_sources()
+            probe._promote(0)
         probe.set_cost(probe._wanted_cost())
         settle(probe, rough=True, until=lambda: len(probe.chosen) > FEW)
         return probe.misfit <= THERMAL * term.bound and len(probe.chosen) <= FEW

@@ -19,9 +19,9 @@ _GROWTH = 5
 _BARRED = 1e12
 
 
-def plain_level(trials: float) -> float:
-    """The height of a plain peak, which noise reaches as seldom in so many pixels as in 256²."""
-    return float((DETECTION + 1) ** 2 + 2 * np.log(max(trials / 256**2, 1))) ** 0.5
+def plain_level(trials: float, height: float = DETECTION + 1) -> float:
+    """What noise reaches as seldom in so many pixels as this height, of a plain peak, in 256²."""
+    return float(height**2 + 2 * np.log(max(trials / 256**2, 1))) ** 0.5
 
 
 def barred(costs: Array, allowed: Array | None) -> Array:

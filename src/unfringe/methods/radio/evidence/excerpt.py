@@ -118,7 +118,8 @@ def excerpt_of(state: RadioState, options: SolverOptions) -> Excerpt:
     state, found = state.measured()
     term, sky, plan, equation = state.term, state.sky, state.term.plan, state.equation
     field, points = term.best_field(sky), options.points is not False and has_point_sources(term)
-    lacking = found.misfit - term.bound > _UNEXPLAINED * (term.sums.power - term.bound) > 0
+    excess = found.misfit - term.bound
+    lacking = excess > 0 and excess > _UNEXPLAINED * (state.signal() + excess)
     brightness = _brightness(term, sky, found)[field.window]
     rows, columns = window = _window(brightness, plan.uv_max, _SIDES[int(lacking)])
     whole, grid = field.placement.grid, Grid(brightness[window].shape, plan.grid.pixel)

@@ -183,15 +183,17 @@ class Trials:
         """Whether it predicts held-out baselines to their noise, so that no rival has room."""
         return self._chi2(model, 1) < self._limit
 
+    def _stands_out(self, new: Model, old: Model) -> bool:
+        """Whether `new` leads by far more than its errors, even if in only a few groups."""
+        left, before = (self._scores(one, self._all)[0].sum() for one in (new, old))
+        plain = self._chi2(new, self._all) < self._limit or before > DETECTION**2 * left
+        return plain and before - left > DETECTION**2
+
     def needs_sign(self, signed: Model, positive: Model) -> bool:
-        """Whether absorption predicts better: in many groups, or far beyond its errors in few."""
+        """Whether absorption predicts better."""
         if self._folds[0][signed].trough < TROUGH:
             return False
-        if self._beats(signed, positive, CLEARLY):
-            return True
-        new, old = (self._scores(one, self._all)[0].sum() for one in (signed, positive))
-        plain = self._chi2(signed, self._all) < self._limit or old > DETECTION**2 * new
-        return plain and old - new > DETECTION**2
+        return self._beats(signed, positive, CLEARLY) or self._stands_out(signed, positive)
 
     def with_sign(self, best: Model) -> Model:
         """This model, or one of the other sign if that is better."""

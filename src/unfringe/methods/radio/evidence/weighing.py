@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from unfringe.methods.radio.deconvolution.mask import DETECTION, find_mask
+from unfringe.methods.radio.deconvolution.mask import DETECTION, find_mask, plain_level
 from unfringe.methods.radio.deconvolution.options import SolverOptions
 from unfringe.methods.radio.evidence.excerpt import excerpt_of
 from unfringe.methods.radio.evidence.folds import Model, folds_of
@@ -22,7 +22,8 @@ _BEST = "best_"
 def has_troughs(term: DataSum, found: Residuals) -> bool:
     """Whether the residuals show a negative source, at some scale and beside the dirty peak."""
     floor = TROUGH / DETECTION**2 * np.abs(term.sums.dirty).max()
-    left = -found.image / max(term.sums.weight * term.pixel_noise(), floor)
+    noise = term.pixel_noise() * plain_level(found.image.size, DETECTION) / DETECTION
+    left = -found.image / max(term.sums.weight * noise, floor)
     return bool(find_mask(np.zeros(left.shape), left, term.psf.circulant, True).any())
 
 

@@ -8,7 +8,7 @@ from scipy import ndimage
 
 from unfringe.methods.grids import shortest_useful
 from unfringe.methods.radio.calibration.closure_start import COHERENT, POSITION_LOST, coherence
-from unfringe.methods.radio.calibration.gains import ORDINARY, RESTORED
+from unfringe.methods.radio.calibration.gains import ORDINARY
 from unfringe.methods.radio.calibration.variability import EXTENDED_LINE
 from unfringe.methods.radio.deconvolution.mask import DETECTION
 from unfringe.methods.radio.evidence.trials import MISSED
@@ -21,6 +21,8 @@ from unfringe.model.verdict import Diagnostic
 
 #: An amplitude is strong at this many times its noise.
 _STRONG = 3.0
+#: A close fit leaves this part of the amplitude, which wrong phases do not allow.
+_CLOSE = 0.01
 #: A change of the total flux matters from this rms; and a fault, from this part of the data.
 _VARIES, _ODD = 0.02, 0.2
 
@@ -55,14 +57,15 @@ def missed_signal(term: DataSum, model: Array) -> float:
     return float(np.mean(np.minimum(missed, 1))) if strong.sum() > 20 else 0.0
 
 
-def rests_on_wrong_phases(fit: Fit, found: Residuals) -> bool:
-    """Whether held-out signal is missed, and the raw phases do not fit to 1% of the amplitude.
+def rests_on_wrong_phases(fit: Fit) -> bool:
+    """Whether held-out signal is missed, and the raw phases do not fit closely.
 
     If they do, it is the coverage that fails to fix the image.
     """
-    term, chain = fit.state.term, fit.state.equation.chain
-    loose = found.chi2 - term.bound > RESTORED**2 * term.sums.power
-    return bool(fit.evidence and fit.evidence.missed > MISSED and (chain or loose))
+    if not (fit.evidence and fit.evidence.missed > MISSED):
+        return False
+    state, found = fit.state.measured()
+    return bool(state.equation.chain) or found.chi2 - state.term.bound > _CLOSE**2 * state.signal()
 
 
 def _gains(state: RadioState, model: Array) -> Iterator[Diagnostic]:

@@ -136,7 +136,7 @@ def _structure(state: RadioState, least: float, positive: bool) -> Iterator[Diag
     plain = np.abs(peaks) > plain_level(left.size) * noise * atoms.norms(term.psf.circulant, True)
     if not plain.any():
         return
-    dirty = (term.moved(found, -state.sky.image).image / term.sums.weight).astype("f4")
+    dirty = (state.unfitted.image / term.sums.weight).astype("f4")
     shares = plain * np.abs(peaks) / [np.abs(one).max() for one in atoms.smoothed(dirty)]
     share, width, peak = max(zip(shares, atoms.widths, peaks, strict=True))
     if share > least:
@@ -249,9 +249,9 @@ def check(fit: Fit, found: Residuals, model: Array) -> Iterator[Diagnostic]:
         advice = "Try --method bpsa, or another --size."
         yield Diagnostic("diverged", f"The solver diverged, so there is no image. {advice}", "bad")
         return
-    empty = term.moved(found, -sky.image)
-    poorly = found.misfit > _EXCESS * term.bound
-    unpredicted = poorly and rests_on_wrong_phases(fit, found)
+    fit = replace(fit, state=replace(fit.state, found=found))
+    empty, poorly = fit.state.unfitted, found.misfit > _EXCESS * term.bound
+    unpredicted = poorly and rests_on_wrong_phases(fit)
     if unpredicted or (found.misfit > term.bound and missed_signal(term, model) > MISSED):
         yield Diagnostic(
             "uncalibrated",
@@ -262,9 +262,9 @@ def check(fit: Fit, found: Residuals, model: Array) -> Iterator[Diagnostic]:
         )
         return
     if not (sky.extended.any() or len(sky.sources) or sky.variations):
-        text = f"Nothing stands {DETECTION} times above the noise: there is no detection."
-        peak = np.abs(empty.image).max() / term.sums.weight
-        if peak < (DETECTION + 1) * term.pixel_noise(found.misfit):
+        peak = np.abs(empty.image).max() / term.sums.weight / term.pixel_noise(found.misfit)
+        if peak < DETECTION + 1:
+            text = f"There is no detection: no peak or trough exceeds {peak:.1f} times the noise."
             yield Diagnostic(NOTHING, text, "good")
     yield from (poor := list(_misfit(term, found, empty.misfit)))
     yield from check_calibration(fit.state, found, model)
@@ -273,7 +273,7 @@ def check(fit: Fit, found: Residuals, model: Array) -> Iterator[Diagnostic]:
     # Where the data have known errors, those explain some structure.
     weighted = fit.inner and fit.inner.equation.systematic is not None and fit.inner
     least = _MATTERS if poor else _MATTERS / 2
-    yield from _structure(weighted or replace(fit.state, found=found), least, fit.positive)
+    yield from _structure(weighted or fit.state, least, fit.positive)
     yield from _unseen_flux(term, sky)
     yield from () if poor else _missed_flux(term, sky, found)
     if fit.evidence and sky.image.any():
