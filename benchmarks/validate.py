@@ -63,7 +63,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", default="7000:7200", help="FIRST:END of the random draws")
     parser.add_argument(
-        "--parts", default="draws,flaws,calibration,lines,paper,real", help="of those, optical and errors"
+        "--parts",
+        default="draws,flaws,calibration,lines,paper,real",
+        help="of those, optical and errors",
     )
     parser.add_argument("--baseline", type=Path, help="the rows to compare with")
     parser.add_argument("--workers", type=int, help="processes; by default one for each core")

@@ -7,7 +7,7 @@ import numpy as np
 
 from unfringe.methods.radio.calibration.cells import CellGatherer
 from unfringe.methods.radio.calibration.gains import GainSolver, beyond_common
-from unfringe.methods.radio.calibration.update import Look, Proposal
+from unfringe.methods.radio.calibration.update import Look, Proposal, has_calibrator
 from unfringe.methods.radio.data.intervals import SolutionIntervals
 from unfringe.methods.radio.measurement.passes import Request
 from unfringe.methods.radio.state import RadioState
@@ -53,10 +53,14 @@ class Bandpass:
 
     def propose(self, state: RadioState, look: Look) -> Proposal | None:
         sums, known = look.found.statistics.get(BANDPASS), BANDPASS in state.equation.chain
-        if look.stale or not (sums and look.steady):
+        if look.stale or not (
+            sums and look.steady and (self.forced or has_calibrator(state, look))
+        ):
             return None
         intervals = _intervals(state)
-        new = GainSolver(intervals.bands, intervals.pairs, True, self.forced)(sums := sums.by_band())
+        new = GainSolver(intervals.bands, intervals.pairs, True, self.forced)(
+            sums := sums.by_band()
+        )
         if new.gains is not None:  # the spectrum of the sky is no evidence for it
             gains = _without_sky(new.gains).swapaxes(0, 1)
             new = beyond_common(new, sums)._replace(gains=gains)

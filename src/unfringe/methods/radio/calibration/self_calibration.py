@@ -7,7 +7,7 @@ import numpy as np
 
 from unfringe.methods.radio.calibration.cells import CellGatherer
 from unfringe.methods.radio.calibration.gains import GainSolver, Solution
-from unfringe.methods.radio.calibration.update import Look, Proposal
+from unfringe.methods.radio.calibration.update import Look, Proposal, has_calibrator
 from unfringe.methods.radio.measurement.passes import Request
 from unfringe.methods.radio.state import RadioState
 from unfringe.methods.selection import CLEARLY
@@ -71,7 +71,10 @@ class SelfCalibration:
         # Gains that change from one integration to the next pass for noise where that is measured.
         suspect = look.excess or state.equation.variance != 1
         suspect |= state.equation.systematic is not None
-        if look.stale or not (intervals and (suspect or forced or GAINS in state.equation.chain)):
+        wanted = (
+            forced or GAINS in state.equation.chain or (suspect and has_calibrator(state, look))
+        )
+        if look.stale or not (intervals and wanted):
             return None
         # Amplitudes would take up a poor model. They wait for the phases, or until it is steady.
         ready = GAINS in state.equation.chain or (look.steady and state.examinations > 1)

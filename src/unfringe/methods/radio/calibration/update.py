@@ -6,6 +6,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from unfringe.methods.radio.deconvolution.mask import plain_level
 from unfringe.methods.radio.measurement.passes import Request, Residuals
 from unfringe.methods.radio.state import RadioState
 from unfringe.model.result import Choice
@@ -28,6 +29,13 @@ class Look(NamedTuple):
     excess: bool
     steady: bool
     stale: bool = False
+
+
+def has_calibrator(state: RadioState, look: Look) -> bool:
+    """Whether there is a plain source. A model of mere noise would find gains in that noise."""
+    dirty, term = state.term.sums.dirty, state.term
+    least = plain_level(dirty.size) * term.pixel_noise(look.found.misfit) * term.sums.weight
+    return bool(state.equation.chain or np.abs(dirty).max() > least)
 
 
 class Proposal(NamedTuple):

@@ -51,7 +51,7 @@ class Outcome(NamedTuple):
         flux, size: The total, and that of the absolute values.
         level: The noise that the solver ended with, over the thermal noise.
         atoms: How many it has.
-        trough: The depth of the deepest one in about a beam, beside the greatest size.
+        smooth: The image in about a beam.
     """
 
     misfits: Array
@@ -61,12 +61,12 @@ class Outcome(NamedTuple):
     size: float
     level: float
     atoms: int
-    trough: float
+    smooth: Array
 
-
-def _trough(sky: SkyModel, uv_max: float) -> float:
-    smooth = gaussian_filter(sky.image, 0.5 / uv_max)
-    return float(-smooth.min() / (np.abs(smooth).max() or 1))
+    @property
+    def trough(self) -> float:
+        """The depth of the deepest one, beside the greatest size."""
+        return float(-self.smooth.min() / (np.abs(self.smooth).max() or 1))
 
 
 class Fold:
@@ -138,7 +138,7 @@ class Fold:
             float(np.abs(sky.image).sum()),
             minor.noise / term.pixel_noise(),
             len(minor.chosen) if isinstance(minor, AtomsCycle) else 0,
-            _trough(sky, term.plan.uv_max),
+            gaussian_filter(sky.image, 0.5 / term.plan.uv_max),
         )
         return self._done[model]
 

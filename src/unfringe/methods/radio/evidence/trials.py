@@ -37,6 +37,7 @@ class Evidence(NamedTuple):
         fluxes, size: The total of each fold, and the mean sum of its absolute values.
         whole: Whether the folds held all of the emission.
         missed: The mean part of a held-out group's signal that is not predicted.
+        unshared: The part of the power of the folds' images that they do not have in common.
     """
 
     atoms: bool
@@ -50,6 +51,7 @@ class Evidence(NamedTuple):
     size: float
     whole: bool
     missed: float = 0.0
+    unshared: float = 0.0
 
     @property
     def model(self) -> Model:
@@ -70,6 +72,10 @@ def _missed(folds: list[Fold], outcomes: list[Outcome]) -> float:
     misfits, plain = np.concatenate([one.misfits for one in outcomes]), power > DETECTION * counts
     shares = (misfits - counts)[plain] / (power - counts)[plain]
     return float(np.clip(shares, 0, 1).mean()) if plain.any() else 0.0
+
+
+def _unshared(images: list[Array]) -> float:
+    return float(np.var(images, axis=0, ddof=1).sum() / (np.square(images).mean(axis=0).sum() or 1))
 
 
 class Trials:
@@ -220,4 +226,5 @@ class Trials:
             size=self._flux(model, len(folds)),
             whole=self._excerpt.is_whole,
             missed=_missed(folds, outcomes),
+            unshared=_unshared([one.smooth for one in outcomes]),
         )

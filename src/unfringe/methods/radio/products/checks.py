@@ -153,7 +153,7 @@ def _structure(state: RadioState, least: float, positive: bool) -> Iterator[Diag
 
 
 def _held_out(evidence: Evidence, total: float | None, poorly: bool) -> Iterator[Diagnostic]:
-    """Held-out against fitted χ², and the total from fold to fold and on to the image's."""
+    """Held-out against fitted χ²; and how the image and its total change from fold to fold."""
     held, fitted = evidence.held, max(evidence.fitted, 1)
     much = held - fitted > _MATTERS * (evidence.power - fitted)
     if held > _EXCESS * fitted and (much or (poorly and evidence.missed > MISSED)):
@@ -162,6 +162,13 @@ def _held_out(evidence: Evidence, total: float | None, poorly: bool) -> Iterator
             f"Baselines that were held out fit {held / fitted:.3g} times worse than the rest, and "
             "much of their signal is not predicted: the coverage does not fix this image. Trust "
             "only its brightest features, or add data.",
+        )
+    elif evidence.unshared > _MATTERS:
+        yield Diagnostic(
+            "unstable_image",
+            f"The image changes by {min(evidence.unshared, 1) ** 0.5:.0%} when some baselines are "
+            "held out, so other images fit these data as well, and its features may be in the "
+            "wrong places. If you know where the emission lies, say so with --mask; or add data.",
         )
     spread = float(np.ptp(evidence.fluxes))
     apart = 0.0 if total is None else abs(total - float(np.mean(evidence.fluxes)))
