@@ -80,6 +80,7 @@ def test_workers_give_the_same_image_when_one_is_killed(client, tmp_path, monkey
     assert_same(spread.image, unfringe.image(data, **options).image)
 
 
+@pytest.mark.long
 def test_a_worker_killed_during_self_calibration_changes_nothing(client, tmp_path, monkeypatch):
     monkeypatch.setattr("unfringe.io.uvfits.reader.CHUNK_SIZE", 1000)
     monkeypatch.setattr("unfringe.methods.radio.data.partition._LEAST_PARTITION", 1000)
@@ -195,7 +196,12 @@ def stopped_after(blocks, data, **options):
 
 @pytest.mark.parametrize("blocks", [1, 4, 13])
 @pytest.mark.parametrize(
-    "options", [GRID, {**GRID, "points": True}, {"size": 32, "pixel": "0.01rad", "method": "rwtv"}]
+    "options",
+    [
+        GRID,
+        pytest.param({**GRID, "points": True}, marks=pytest.mark.long),
+        {"size": 32, "pixel": "0.01rad", "method": "rwtv"},
+    ],
 )
 def test_a_stopped_run_resumes_to_the_same_image(tmp_path, blocks, options):
     data = radio_data(blobs(), pixel=0.01, depth=0.3) if "method" in options else rich_data()

@@ -39,6 +39,7 @@ def reproduce(cli, monkeypatch):
     return run
 
 
+@pytest.mark.long
 def test_carrillo_sparsity_averaging_and_reweighting_both_gain(reproduce):
     m31, _, doradus, _, blocks = reproduce("carrillo", [*range(2, 6), "eq. 29"])[3:8]
     assert np.ptp(blocks["at random"]) < 1
@@ -62,6 +63,7 @@ def test_carrillo_nine_bases_beat_one():
     assert np.mean(scores["bpsa"]) > np.mean(scores["bpdb8"]) + 0.3  # by 0.6 ± 0.3
 
 
+@pytest.mark.long
 def test_birdi_sparsity_beats_positivity_and_joint_sparsity_beats_single_channels(reproduce):
     _, dense, starts, _, realistic, ring, discs = reproduce("birdi", range(3, 13))
     for db in (dense, realistic):
@@ -81,6 +83,7 @@ def test_auria_am_beats_nm_and_both_recover_the_sky(reproduce):
     assert rotator["nm sum"] > 13 and min(few["nm sum"], few["nm unfold"]) > 3.5
 
 
+@pytest.mark.long
 def test_thiebaut_joint_sparsity_finds_every_star_and_a_tuned_penalty_is_quickest(reproduce):
     priors, _, distances, inexact = reproduce("thiebaut", [*range(1, 6), "App. B"])
     joint, separable, grey, _ = priors["stars above all false"]

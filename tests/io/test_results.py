@@ -130,6 +130,7 @@ def test_a_notebook_shows_the_image_and_no_markup(result):
     assert "data:image/png" in shown and "<img src=x" not in shown and "&lt;img src=x" in shown
 
 
+@pytest.mark.long
 def test_the_errors_are_as_large_as_the_distance_from_the_truth():
     """Of one sky's regions, 71 to 96% lie within their error; so three skies are pooled."""
     squares, pulls = np.kron(np.arange(64).reshape(8, 8), np.ones((8, 8))), []

@@ -74,6 +74,7 @@ def test_a_faint_companion_beside_a_complex_sky():
     assert not unfringe.image(night(lumps, errors=(0.002, 0.5)), **QUICK).components
 
 
+@pytest.mark.long
 def test_a_field_that_cuts_the_source_is_widened_or_warned_of():
     shape = gaussian(1.2)
     data = night(

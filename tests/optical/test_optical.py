@@ -56,6 +56,7 @@ def test_trilinear_blocks_agree_with_finite_differences(rng, symmetric):
         ("am", {}, 0.94, 1.3),
     ],
 )
+@pytest.mark.long
 def test_the_triple_product_methods_fit_continuous_data(method, options, least, misfit):
     result = unfringe.image(observe(), method=method, threads=1, **GRID | {"starts": 1} | options)
     assert unfringe.compare(result, SKY, align=True)["correlation"] > least

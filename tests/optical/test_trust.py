@@ -136,6 +136,7 @@ def test_v2_that_is_a_squared_flux_gives_no_background(jansky, beside):
     assert result.components[0].flux == pytest.approx(jansky, rel=0.02)
 
 
+@pytest.mark.long
 def test_the_star_of_fs_cma_has_an_error_that_covers_the_published_share(public):
     data = unfringe.read(sorted((public / "oifits/FSCMa").iterdir()))
     result = unfringe.image(data, star=True, size=96, starts=4, threads=1)

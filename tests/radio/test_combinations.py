@@ -49,10 +49,13 @@ def chi2_of(result, data):
     return [np.mean(a.weight * np.abs(a.values - b.values) ** 2) / 2 for a, b in pairs]
 
 
-@pytest.mark.parametrize(
-    ("beams", "cube", "stokes", "errors"),
-    list(itertools.product(["none", "one", "mosaic"], *[[False, True]] * 3)),
-)
+def combinations():
+    """The quick half still has every pair of choices together."""
+    for beams, *flags in itertools.product(["none", "one", "mosaic"], *[[False, True]] * 3):
+        yield pytest.param(beams, *flags, marks=[pytest.mark.long] * (sum(flags) % 2))
+
+
+@pytest.mark.parametrize(("beams", "cube", "stokes", "errors"), list(combinations()))
 def test_every_combination_fits_and_predicts_its_data(rng, beams, cube, stokes, errors):
     draws = rng.standard_normal((2, 4, 27))
     gains = np.exp(0.03 * draws[0] + 0.2j * draws[1]) if errors else None

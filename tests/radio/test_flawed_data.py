@@ -252,6 +252,7 @@ def test_known_gains_put_into_a_real_file_are_taken_out(public, rng):
     assert snr(model_of(found), model_of(wanted)) > 30 and found.chi2["vis"] < wanted.chi2["vis"]
 
 
+@pytest.mark.long
 def test_unknown_phases_give_the_ring_of_m87(public):
     data = unfringe.read(public / "radio/SR1_M87_2017_101_lo_hops_netcal_StokesI.uvfits")
     result = unfringe.image(data)
@@ -304,6 +305,7 @@ def test_simulate_adds_the_flaws_that_are_named():
         unfringe.simulate(sky, "vla", flaws="rain")
 
 
+@pytest.mark.long
 def test_errors_of_gain_widen_the_errors_of_position_and_flux():
     plan, rows = tracks(14, 6), flat(POINTS[:1])
     clean, wrong, errors = gaussians(plan, rows), [], []

@@ -144,6 +144,7 @@ def test_plain_points_are_found_before_any_image(rng):
 
 
 @pytest.mark.parametrize("large", [False, True])
+@pytest.mark.long
 def test_no_flux_is_invented_in_the_hole_of_the_uv_plane(rng, monkeypatch, large):
     radio = ["methods.radio.measurement.plan", "methods.radio.deconvolution.admm"]
     for module in [*radio, "operators.fourier"] * large:
@@ -156,6 +157,7 @@ def test_no_flux_is_invented_in_the_hole_of_the_uv_plane(rng, monkeypatch, large
     assert result.chi2["vis"] < 1.03 and "index_model" not in result.maps
 
 
+@pytest.mark.long
 def test_bright_close_pairs_raise_no_pedestal(rng):
     plan = crowded(rng)[0]
     points = [(0.5, 20.3, -9.6, 0), (0.4, 21.5, -8.1, 0), (0.3, -25.2, 14.4, 0)]

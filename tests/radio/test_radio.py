@@ -137,6 +137,7 @@ def test_a_wide_field_turns_the_w_term_on(depth):
     assert unfringe.image(data, size=32, pixel="0.01rad", w_term=False).chi2["vis"] > 2
 
 
+@pytest.mark.long
 def test_a_field_too_deep_for_layers_goes_through_the_data():
     data = radio_data(blobs((16, 16)), 400, pixel=0.02, depth=100, isnr=45)
     result = unfringe.image(data, method="bpsa", size=16, pixel="0.02rad", iterations=40)
@@ -172,6 +173,7 @@ def test_a_dynamic_range_of_1e5_has_no_rounding_floor():
     assert result.chi2["vis"] < 1.1
 
 
+@pytest.mark.long
 def test_a_dynamic_range_of_1e6_on_tracks_reaches_the_noise():
     """The bright point's ripples make a false source on the edge, which must not run away."""
     generator = np.random.default_rng(0)
@@ -221,6 +223,7 @@ def test_pure_noise_is_called_no_detection(rng):
     assert "no_detection" in kinds(unfringe.image(data, **GRID))
 
 
+@pytest.mark.long
 def test_the_papers_m31_figure_is_reached(public):
     data = unfringe.simulate(
         public / "images/M31.fits", public / "radio/cont_sim8.vis", isnr=30, pixel="1arcsec"
@@ -229,6 +232,7 @@ def test_the_papers_m31_figure_is_reached(public):
     assert unfringe.compare(result, public / "images/M31.fits", pixel="1arcsec")["snr_db"] > 34
 
 
+@pytest.mark.long
 def test_uncalibrated_phases_point_to_closure_when_self_calibration_is_off(public):
     for name in ("SR1_M87_2017_101_lo_hops_netcal_StokesI.uvfits", "sample.uvfits"):
         raw = unfringe.image(unfringe.read(public / "radio" / name), self_cal="off")

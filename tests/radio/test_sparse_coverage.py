@@ -71,6 +71,7 @@ def test_the_left_out_misfit_is_that_of_new_baselines():
     assert not result.warnings
 
 
+@pytest.mark.long
 def test_errors_that_do_not_close_are_an_ordinary_case_and_then_a_warning(rng):
     data = jet()
     baseline = data.stations @ [7, 1]
@@ -181,6 +182,7 @@ def test_the_atoms_have_an_adjoint_and_their_products_are_exact(rng):
         ("3C279APR13.UVP", 21.3, 0.1, 2.5, None),
     ],
 )
+@pytest.mark.long
 def test_real_jets_keep_their_flux(public, name, flux, tolerance, left_out, angle):
     data = unfringe.read(public / "radio" / name)
     period = ((data.time - data.time.min()) * 72).astype(int)  # of 20 minutes

@@ -6,10 +6,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy.ndimage import binary_dilation
 
 import unfringe
 
 sys.path.append(str(Path(__file__).parents[2] / "benchmarks"))
+import wsclean_race
 from validation import files, heuristics, judging, tables
 from validation.draws import draw
 from validation.skies import Picture, blobs
@@ -24,6 +26,7 @@ def test_a_draw_of_each_sky_is_right_and_called_good(public, seed):
     assert tables.outcome(judging.judge(draw(seed), baseline["wsclean"])) == "right"
 
 
+@pytest.mark.long
 def test_bright_data_are_no_outliers_to_a_solve_that_starts_from_nothing(public):
     """The first image of this sparse coverage turns flagging on. It gives 31 dB, or else 10."""
     assert files.judge_paper("paper/M31/2")["db"] > 25
@@ -75,10 +78,52 @@ def test_the_few_shortest_baselines_of_a_wide_disc_are_no_outliers(public):
         "absorption under interference",
     ],
 )
+@pytest.mark.long
 def test_a_choice_that_is_easily_missed(public, seed, least):
     """They give 32, 52, 35 and 16 dB, or else 3, 6, 17 and -7."""
     result = judging.image(one := draw(seed))
     assert judging.score(one, result)["db"] > least and result.verdict == "good"
+
+
+def test_the_error_of_the_pixels_is_not_taken_for_gains(public):
+    """Six points at 2.2 pixels to a fringe. It gives 67 dB, or with false gains 36."""
+    result = judging.image(one := draw(7128))
+    assert judging.score(one, result)["db"] > 55 and "gains" not in result.tables
+
+
+@pytest.mark.long
+def test_a_solve_with_too_many_atoms_sheds_them_under_a_stronger_prior(public):
+    """Frozen, it has 55% too much flux."""
+    assert abs(judging.score(one := draw(7056), judging.image(one))["flux"]) < 0.1
+
+
+@pytest.mark.long
+def test_interference_does_not_count_as_signal_against_the_gains(public):
+    """It gives 21 dB, or with no gains 11."""
+    result = judging.image(one := draw(59, several=True))
+    assert judging.score(one, result)["db"] > 16 and "gains" in result.tables
+
+
+def test_noisy_stations_that_see_no_source_get_no_gains(public):
+    result = judging.image(draw(8, several=True))
+    assert not result.image.any() and result.verdict == "good" and "gains" not in result.tables
+
+
+def test_an_image_that_changes_from_fold_to_fold_is_doubted_and_a_mask_cures_it(public):
+    """A snapshot of a few antennas fits a cloud with knots in the wrong places."""
+    one = draw(6161)
+    assert "unstable_image" in judging.findings(judging.image(one))["kinds"]
+    truth = one.sky.in_beam(one.grid, one.beam)
+    result = judging.image(one, mask=binary_dilation(truth > truth.max() / 100, iterations=8) * 1.0)
+    assert judging.score(one, result)["db"] > 15 and result.verdict == "good"
+
+
+@pytest.mark.long
+def test_the_spectra_of_a_sky_are_not_taken_for_a_bandpass(tmp_path):
+    """With every other flaw too. A false bandpass brings it from 58 dB to 40."""
+    wsclean_race.observe(tmp_path / "a.ms", "all")
+    result = unfringe.image(unfringe.read(tmp_path / "a.ms"), size=256, pixel="3arcsec", threads=1)
+    assert "gains" in result.tables and "bandpass" not in result.tables
 
 
 def test_a_simple_sky_skips_the_wavelets_at_no_loss(public):

@@ -85,6 +85,7 @@ def test_a_line_is_named_and_a_cube_cures_it():
     assert unfringe.image(data, cube=True, **GRID).verdict == "good"
 
 
+@pytest.mark.long
 def test_a_source_far_outside_is_doubted_and_a_wider_field_cures_it():
     plan = tracks(20, 24)
     data = observe(plan, gaussians(plan, [*SKY, (2.0, 250, 20, 0)]), 0.02)

@@ -12,11 +12,10 @@ import numpy as np
 from unfringe.methods.radio.channel import leaves_noise
 from unfringe.methods.radio.data.intervals import scatter
 from unfringe.methods.radio.deconvolution.joint import JointCycle
-from unfringe.methods.radio.deconvolution.mask import plain_level
 from unfringe.methods.radio.fit import Fit
 from unfringe.methods.radio.measurement.data_sum import DataSum
 from unfringe.methods.radio.plane import of_array
-from unfringe.methods.radio.sky.components import has_point_sources
+from unfringe.methods.radio.sky.components import has_plain_source, has_point_sources
 from unfringe.methods.radio.sky.model import SkyModel, padded
 from unfringe.methods.radio.state import RadioState
 from unfringe.methods.run import run
@@ -36,15 +35,11 @@ def _dirty(term: DataSum) -> Array:
     return term.sums.dirty / term.sums.weight
 
 
-def _is_plain(term: DataSum) -> bool:
-    return bool(np.abs(own := _dirty(term)).max() > plain_level(own.size) * term.pixel_noise())
-
-
 def _is_lone(terms: Sequence[DataSum], k: int) -> bool:
     """Whether a channel has a plain peak that its neighbours lack."""
     place = np.abs(own := _dirty(terms[k])).argmax()
     beside = [_dirty(terms[j]).flat[place] for j in (k - 1, k + 1) if 0 <= j < len(terms)]
-    return _is_plain(terms[k]) and bool(np.max(beside / own.flat[place]) < _ALONE)
+    return has_plain_source(terms[k]) and bool(np.max(beside / own.flat[place]) < _ALONE)
 
 
 def _held_out(term: DataSum) -> Array | None:
@@ -106,7 +101,7 @@ class Block:
 
     def is_tried(self, term: DataSum) -> bool:
         """Not if this channel has no plain peak, and so would be left empty; or has points."""
-        return _is_plain(term.of_array) and not self.has_points(term)
+        return has_plain_source(term.of_array) and not self.has_points(term)
 
     def lead_alone(
         self, terms: Sequence[DataSum], alone: Callable[[RadioState, Job], Fit]

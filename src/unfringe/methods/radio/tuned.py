@@ -9,7 +9,7 @@ from functools import partial
 
 import numpy as np
 
-from unfringe.methods.radio.calibration.examination import Calibrating, updates_for
+from unfringe.methods.radio.calibration.examination import EXCESS, Calibrating, updates_for
 from unfringe.methods.radio.calibration.self_calibration import SelfCalibration
 from unfringe.methods.radio.deconvolution.admm import BLOCK, AdmmCycle
 from unfringe.methods.radio.deconvolution.atoms import AtomsCycle, on_bound
@@ -111,11 +111,12 @@ class TunedSolver:
         state: RadioState,
         level: float,
         atoms: AtomsCycle,
-        last: tuple[int, str] = (1, "last image"),
+        last: tuple[int, str] | None = None,
     ) -> Fit:
         """The atoms at this strength; and from them the prior of a method other than SARA.
 
-        `last` has the rounds and the stage of their major cycle.
+        `last` has the rounds and the stage of their major cycle. By default that solves any gains
+        again, if the prior is too weak to bias them and they leave more than noise.
         """
         state = atoms.take_up(state)
         solved, recipe = atoms.solve_for(level, rough=False), self.options.recipe
@@ -126,9 +127,10 @@ class TunedSolver:
         solved = atoms.with_cores(solved).with_whole_sources()
         if state.term.plan.noise_bound and not self.reporter.stopped:
             solved = on_bound(solved)
-        state = state.with_pixels(solved.current, solved.sources).measured()[0]
+        state, found = state.with_pixels(solved.current, solved.sources).measured()
         if recipe.automatic or not recipe.has_scales:
-            return self.run(solved, state, *last)
+            again = state.equation.chain and level <= 1 and found.misfit > EXCESS * state.term.bound
+            return self.run(solved, state, *(last or (1 + bool(again), "last image")))
         minor = AdmmCycle(state.term, self.options, len(solved.sources) > 0, solved.extended)
         minor.sources, minor.numbers.excess = solved.sources, max(level, 1)
         return self._admm(minor, state, "last image")

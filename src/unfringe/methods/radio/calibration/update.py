@@ -6,8 +6,8 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from unfringe.methods.radio.deconvolution.mask import plain_level
 from unfringe.methods.radio.measurement.passes import Request, Residuals
+from unfringe.methods.radio.sky.components import has_plain_source
 from unfringe.methods.radio.state import RadioState
 from unfringe.model.result import Choice
 
@@ -32,10 +32,8 @@ class Look(NamedTuple):
 
 
 def has_calibrator(state: RadioState, look: Look) -> bool:
-    """Whether there is a plain source. A model of mere noise would find gains in that noise."""
-    dirty, term = state.term.sums.dirty, state.term
-    least = plain_level(dirty.size) * term.pixel_noise(look.found.misfit) * term.sums.weight
-    return bool(state.equation.chain or np.abs(dirty).max() > least)
+    """Whether there is a source. A model of mere noise would find gains in that noise."""
+    return bool(state.equation.chain) or has_plain_source(state.term, look.found.misfit)
 
 
 class Proposal(NamedTuple):

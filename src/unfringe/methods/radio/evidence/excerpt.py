@@ -80,6 +80,7 @@ class Excerpt:
         sky: The present sky in the window, as the array sees it.
         points: Whether there are point sources.
         is_whole: Whether the window is wide enough for the emission.
+        mask: The user's, in the window.
     """
 
     data: Visibilities
@@ -90,6 +91,7 @@ class Excerpt:
     sky: SkyModel
     points: bool
     is_whole: bool
+    mask: Array | None
 
     @property
     def groups(self) -> Array:
@@ -110,7 +112,7 @@ class Excerpt:
         """The misfit of some of the data, which need no calibration."""
         quiet, stream = Job(threads=threads), as_stream(self.data.take(rows))
         plan = make_plan(stream, summarise(stream, quiet, twins=False), self.grid, quiet)
-        return DataSum.of(plan, MeasurementEquation())
+        return DataSum.of(replace(plan, mask=self.mask), MeasurementEquation())
 
 
 def excerpt_of(state: RadioState, options: SolverOptions) -> Excerpt:
@@ -144,4 +146,6 @@ def excerpt_of(state: RadioState, options: SolverOptions) -> Excerpt:
         plan.summary.observation.pointings or plan.others
     )
     noise = term.variance, np.inf if equation.variance == 1 else max(plan.estimator.count, 1)
-    return Excerpt(data, averages, *noise, grid, own, points or len(own.sources) > 0, is_whole)
+    mask = None if plan.mask is None else plan.mask[field.window][window]
+    points = points or len(own.sources) > 0
+    return Excerpt(data, averages, *noise, grid, own, points, is_whole, mask)

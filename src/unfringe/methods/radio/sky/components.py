@@ -9,6 +9,7 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial import KDTree
 
+from unfringe.methods.radio.deconvolution.mask import plain_level
 from unfringe.methods.radio.measurement.data_sum import DataSum
 from unfringe.model.types import Array
 from unfringe.operators.circulant import edge_taper
@@ -45,6 +46,12 @@ _SURROUNDINGS, _RIVAL = 2.5, 0.1
 MOST_SOURCES, MOST_ALONE = 5000, 100
 #: The rms over the baselines of 2π²u², about its mean, in units of the longest u².
 _BLUR = 3.0
+
+
+def has_plain_source(term: DataSum, misfit: float = 0.0) -> bool:
+    """Whether the dirty image has a peak or a trough beyond the noise of this misfit."""
+    least = plain_level(term.sums.dirty.size) * term.pixel_noise(misfit)
+    return bool(np.abs(term.sums.dirty).max() > least * term.sums.weight)
 
 
 def has_point_sources(term: DataSum) -> bool:
