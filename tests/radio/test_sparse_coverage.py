@@ -166,11 +166,13 @@ def test_the_atoms_have_an_adjoint_and_their_products_are_exact(rng):
         atoms.products(psf),
     )
     np.testing.assert_allclose(atoms.gram(table, chosen), gram[:count, :count], atol=1e-12)
-    cross = atoms.with_patches(table, chosen, corners, patches).reshape(count, -1)
-    np.testing.assert_allclose(cross, gram[:count, count:], atol=1e-11)
-    np.testing.assert_allclose(
-        patch_products(psf, corners, patches), gram[count:, count:], atol=1e-10
-    )
+    used = np.ones(patches.shape[:2], bool)
+    used[0, 1:] = False
+    rows = count + np.flatnonzero(used)
+    cross = atoms.with_patches(table, chosen, corners, patches, used)
+    np.testing.assert_allclose(cross, gram[:count, rows], atol=1e-11)
+    own = patch_products(psf, corners, patches, used)
+    np.testing.assert_allclose(own, gram[np.ix_(rows, rows)], atol=1e-10)
 
 
 @pytest.mark.parametrize(

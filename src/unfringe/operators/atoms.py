@@ -1,7 +1,9 @@
 """Ψ: bell-shaped atoms of unit flux in several widths, one of each width on every pixel."""
 
 from collections.abc import Iterator, Sequence
+from itertools import pairwise
 
+import ducc0
 import numpy as np
 from scipy import fft
 
@@ -69,8 +71,9 @@ def _look_up(products: Array, scale: Array, row: Array, column: Array) -> Array:
 
 @kernel
 def _look_up_patches(
-    products: Array, scale: Array, row: Array, column: Array, corners: Array, patches: Array
+    products: Array, atoms: tuple[Array, ...], corners: Array, patches: Array, used: Array
 ) -> Array:
+    scale, row, column = atoms
     out, middle = np.zeros((len(scale), *patches.shape[:2])), products.shape[2] // 2
     taps = patches.shape[2]
     window, flat = np.empty(taps * taps), patches.reshape(len(patches), patches.shape[1], -1)
@@ -85,30 +88,39 @@ def _look_up_patches(
                     window[a * taps + b] = line[middle + sign * (across + b)]
             for j in range(flat.shape[1]):
                 patch, total = flat[k, j], 0.0
-                for p in range(window.size):
+                for p in range(window.size * used[k, j]):
                     total += patch[p] * window[p]
                 out[i, k, j] = total
     return out
 
 
-def patch_products(psf: Array, corners: Array, patches: Array) -> Array:
-    """PᵀAP for square patches, from the doubled PSF about the lag between each pair of corners."""
-    count, kinds, taps, _ = patches.shape
-    side = fft.next_fast_len(2 * taps - 1, real=True)
-    spectra = fft.rfft2(patches, (side, side)).reshape(count, kinds, -1)
-    lags, gram = np.fft.fftfreq(side, 1 / side).round().astype(int), np.empty((count, kinds) * 2)
-    twice = np.where(np.fft.rfftfreq(side) % 0.5, 2, 1) / side**2
-    for k in range(count):
-        rows, columns = (
-            (corners[k, axis] - corners[k:, axis, None] + lags + size // 2) % size
-            for axis, size in enumerate(psf.shape)
-        )
-        windows = (fft.rfft2(psf[rows[:, :, None], columns[:, None, :]]) * twice).reshape(
-            count - k, 1, -1
-        )
-        block = (windows * spectra[k:]).view(float) @ spectra[k].view(float).T
-        gram[k:, :, k], gram[k, :, k:] = block, block.transpose(2, 0, 1)
-    return gram.reshape(count * kinds, -1)
+@kernel
+def _windows(psf: Array, shifts: Array, side: int) -> Array:
+    """The doubled PSF about each of these lags, in the order of an FFT."""
+    (rows, columns), out = psf.shape, np.empty((len(shifts), side, side))
+    lags = (np.arange(side) + side // 2) % side - side // 2
+    for k in range(len(shifts)):
+        across = (shifts[k, 1] + lags + columns // 2) % columns
+        for a in range(side):
+            line = psf[(shifts[k, 0] + lags[a] + rows // 2) % rows]
+            for b in range(side):
+                out[k, a, b] = line[across[b]]
+    return out
+
+
+def patch_products(psf: Array, corners: Array, patches: Array, used: Array) -> Array:
+    """PᵀAP for the `used` of each corner's square patches, from the doubled PSF."""
+    side, owners = fft.next_fast_len(2 * patches.shape[2] - 1, real=True), np.nonzero(used)[0]
+    spectra = fft.rfft2(patches[used], (side, side)).reshape(len(owners), -1)
+    twice = np.tile(np.where(np.fft.rfftfreq(side) % 0.5, 2, 1) / side**2, side)
+    gram, weighted = np.empty((len(owners), len(owners))), (spectra * twice).view(float)
+    for k, (first, end) in enumerate(pairwise(owners.searchsorted(range(len(corners) + 1)))):
+        windows = ducc0.fft.r2c(_windows(psf, corners[k] - corners[k:], side), axes=(1, 2))
+        seen = windows.reshape(len(windows), -1)[owners[first:] - k]
+        seen *= spectra[first:]
+        block = seen.view(float) @ weighted[first:end].T
+        gram[first:, first:end], gram[first:end, first:] = block, block.T
+    return gram
 
 
 def _halved(power: Array) -> Array:
@@ -215,7 +227,9 @@ class Atoms:
         """The rows and columns of ΨᵀAΨ for the atoms with these flat indices."""
         return _look_up(products, *np.unravel_index(chosen, (len(self.widths), *self.shape)))
 
-    def with_patches(self, products: Array, chosen: Array, corners: Array, patches: Array) -> Array:
-        """ΨᵀAP, for square patches P that begin at these rows and columns."""
+    def with_patches(
+        self, products: Array, chosen: Array, corners: Array, patches: Array, used: Array
+    ) -> Array:
+        """ΨᵀAP, for the `used` of the square patches P that begin at these rows and columns."""
         where = np.unravel_index(chosen, (len(self.widths), *self.shape))
-        return _look_up_patches(products, *where, corners, patches)
+        return _look_up_patches(products, where, corners, patches, used)[:, used]

@@ -29,7 +29,6 @@ from unfringe.methods.radio.products.calibration_checks import missed_signal, re
 from unfringe.methods.radio.state import RadioState
 from unfringe.methods.radio.tuned import TunedSolver, with_choices
 from unfringe.methods.run import once
-from unfringe.methods.selection import CLEARLY, LIKELY
 from unfringe.model.job import Job
 from unfringe.model.result import Choice
 
@@ -76,20 +75,17 @@ def _reweighted(solver: TunedSolver, fit: Fit) -> Fit:
     return _again(fixed, fit, state)
 
 
-def _doubt(solver: TunedSolver, fit: Fit) -> float | None:
-    """The lead by which a start from the closure image must win; None if it need not be tried.
-
-    Raw phases that hold nothing, or give an image that misses much signal, have no privilege.
-    """
+def _doubts_phases(solver: TunedSolver, fit: Fit) -> bool:
+    """Whether the raw phases hold nothing, or give an image that misses much signal."""
     state, found = fit.state.measured()
     plan, sample = state.term.plan, state.term.plan.summary.sample
     if solver.calibrating.self_cal == "off" or not plan.lone or plan.summary.count > MOST_DATA:
-        return None
+        return False
     model = np.broadcast_to(found.probe, len(sample) + len(plan.estimator.pairs))[: len(sample)]
     if coherence(state, model) < COHERENT or missed_signal(state.term, model) > MISSED:
-        return LIKELY
+        return True
     poor = found.misfit > EXCESS * state.term.bound or state.equation.chain
-    return CLEARLY if poor and rests_on_wrong_phases(fit) else None
+    return bool(poor) and rests_on_wrong_phases(fit)
 
 
 def _with_variations(solver: TunedSolver, fit: Fit) -> Fit:
@@ -99,15 +95,15 @@ def _with_variations(solver: TunedSolver, fit: Fit) -> Fit:
     return _again(solver, fit, state) if more else replace(fit, state=state)
 
 
-def _from_closures(solver: TunedSolver, start: RadioState, fit: Fit, bar: float) -> Fit:
+def _from_closures(solver: TunedSolver, start: RadioState, fit: Fit) -> Fit:
     """The fit from the best start, given that from the raw phases."""
     reporter, mode = solver.reporter, solver.calibrating.self_cal
     start = with_stated_noise(start.with_equation(variance=fit.state.equation.variance))
     quiet = replace(solver, reporter=Job(stop=getattr(reporter, "stop", None)), keeps=False)
     rivals = start, fit.state, lambda one: quiet.image(one).state, mode != "phase"
-    best = once(
-        lambda: {"best": np.array(best_start(*rivals, solver.seed, bar))}, reporter, "start"
-    )["best"]
+    best = once(lambda: {"best": np.array(best_start(*rivals, solver.seed))}, reporter, "start")[
+        "best"
+    ]
     if best == Start.RAW_PHASES or reporter.stopped:
         return fit
     image = once(partial(closure_image, start, solver.seed), reporter, "closure image")["image"]
@@ -129,8 +125,8 @@ def best_fit(solver: TunedSolver, start: RadioState) -> Fit:
         fit = _reweighted(solver, fit)
     if asked.self_cal == "auto" and asked.bandpass != "full" and not reporter.stopped:
         fit = _without_gains(solver, start, fit)
-    if not reporter.stopped and (bar := _doubt(solver, fit)):
-        fit = _from_closures(solver, start, fit, bar)
+    if not reporter.stopped and _doubts_phases(solver, fit):
+        fit = _from_closures(solver, start, fit)
     if asked.variability and not reporter.stopped:
         fit = _with_variations(solver, fit)
     if solver.free and not fit.positive:

@@ -155,14 +155,12 @@ def best_start(
     solve: Callable[[RadioState], RadioState],
     amplitudes: bool,
     seed: int,
-    bar: float,
 ) -> Start:
     """That whose image best predicts the closure quantities of the held-out data.
 
     Args:
         start, first: The data as they were read, and the state of a solve from the raw phases.
         solve: Makes such a solve.
-        bar: The lead by which the raw phases must be beaten.
     """
     assert start.equation.intervals
     hidden = replace(start.equation, hidden=_blocks(start.equation.intervals)[1])
@@ -176,12 +174,12 @@ def best_start(
     )
     scores = {}
     # A solve that has seen the held-out data, and loses all the same, needs no fair trial.
-    if advantage(misfits, _scores(start, first)[0], counts) < bar:
+    if advantage(misfits, _scores(start, first)[0], counts) < LIKELY:
         scores[Start.RAW_PHASES] = _scores(start, solve(train))[0]
     if GAINS in phases.equation.chain:
         scores[Start.CLOSURE_GAINS] = _scores(start, solve(phases.with_pixels(None)))[0]
     scores[Start.CLOSURE_IMAGE] = misfits
     best = min(scores)
     for rival, new in scores.items():
-        best = rival if advantage(new, scores[best], counts) > (LIKELY if best else bar) else best
+        best = rival if advantage(new, scores[best], counts) > LIKELY else best
     return best

@@ -275,8 +275,8 @@ class AtomsCycle:
         settle(rival, rough=False)
         return self if self._leads(rival) else rival
 
-    def _source_unknowns(self, stamps: Stamps, own: Array) -> tuple[Array, _Unknowns]:
-        """Which of the patches are fitted, and their block; `own` is the diagonal of PᵀAP."""
+    def _source_unknowns(self, stamps: Stamps) -> tuple[Array, Array, _Unknowns]:
+        """Which of the patches are fitted, their PᵀAP, and their block."""
         flux, widest = self.sources[:, [FLUX]], widest_variance(self.term.plan.uv_max)
         used = np.arange(6) < np.where(flux > self.cost, 3 + 3 * self.sources[:, [SIZED]], 1)
         used[:, 4] &= np.ptp(stamps.variances, axis=1) > 0.01 * widest  # a round one has no axes
@@ -293,39 +293,31 @@ class AtomsCycle:
         )
         shares = self.term.shares_at(*np.unravel_index(stamps.centres, stamps.shape))
         gains = shares[:, None].repeat(6, axis=1)
-        columns = (
-            room,
-            signs,
-            costs,
-            stamps.read(self.descent),
-            self.cost * np.sqrt(np.abs(own)),
-            gains,
-        )
-        return used, _Unknowns(*(column[used] for column in columns))
+        own = patch_products(self.term.psf.doubled, stamps.corners, stamps.patches, used)  # type: ignore[arg-type]
+        columns = (one[used] for one in (room, signs, costs, stamps.read(self.descent)))
+        units = self.cost * np.sqrt(np.abs(own.diagonal()))
+        return used, own, _Unknowns(*columns, units, gains[used])  # type: ignore[call-arg]
 
     def _with_sources(
         self, stamps: Stamps, chosen: Array, gram: Array, atoms: _Unknowns
     ) -> tuple[Array, Array, _Unknowns]:
         """Which patches are fitted, and the program enlarged by them."""
-        own = patch_products(self.term.psf.doubled, stamps.corners, stamps.patches)  # type: ignore[arg-type]
-        used, block = self._source_unknowns(stamps, own.diagonal().reshape(-1, 6))
-        cross = self.atoms.with_patches(self._products, chosen, stamps.corners, stamps.patches)[
-            :, used
-        ]
+        used, own, block = self._source_unknowns(stamps)
+        cross = self.atoms.with_patches(
+            self._products, chosen, stamps.corners, stamps.patches, used
+        )
         damping = np.outer(
             self.cost / np.maximum(self.sources[:, FLUX], self.cost), np.arange(6) > 0
         )
-        own = own[np.ix_(used.ravel(), used.ravel())] + np.diag(self.damping * damping[used])
+        own += np.diag(self.damping * damping[used])
         both = _Unknowns(*map(np.concatenate, zip(atoms, block, strict=True)))
         return used, np.block([[gram, cross], [cross.T, own]]), both
 
     def step(self, rough: bool) -> bool:
         """Solve for one working set; True, and no step, if the optimality conditions hold."""
-        slack, plan, in_use = (
-            _ROUGH if rough else _FINE * self.options.precision,
-            self.term.plan,
-            len(self.chosen),
-        )
+        # Until the cost has been chosen, the image is only a first one.
+        slack = _ROUGH if rough or not self.fixed else _FINE * self.options.precision
+        plan, in_use = self.term.plan, len(self.chosen)
         self.history = [max(self.misfit, 0) / self.term.sums.expected]
         costs = self._costs
         chosen, slopes = self.atoms.steepest(

@@ -107,9 +107,9 @@ class Trials:
         return float(np.mean([fold[model].size for fold in self._folds[:folds]]))
 
     def _adds_flux(self, new: Model, old: Model, folds: int) -> bool:
-        """Whether it has more flux, in data whose errors might be the cause."""
+        """Whether it has more flux, for which errors or gaps in the data might be the cause."""
         more = self._flux(new, folds) > (1 + _MATTERS) * self._flux(old, folds)
-        return more and not self.thermal
+        return more and not (self.thermal and self.leaves_noise(old))
 
     def _beats(self, new: Model, old: Model, bar: float) -> bool:
         """Whether `new` leads by this many standard errors."""
@@ -148,6 +148,7 @@ class Trials:
         bar = CLEARLY if self.thermal or best.rung < 0 else LIKELY
         tied = [one for one in scores if self._lead(best, one, folds) < bar]
         if self.thermal:
+            tied = [one for one in tied if not self._adds_flux(one, best, folds)]
             return min(tied, key=lambda one: (abs(one.rung - _USUAL), scores[one]))
         # Errors are no larger than what the held-out data show.
         near = [one for one in scores if one.rung <= _rung(scores[best]) + 1 or one == best]
@@ -204,8 +205,8 @@ class Trials:
     def with_sign(self, best: Model) -> Model:
         """This model, or one of the other sign if that is better."""
         if not best.positive:
-            other = self.best_atoms(True)
-            return best if self.needs_sign(best, other) else other
+            needed = self.needs_sign(best, self.best_atoms(True, 1))
+            return best if needed else self.best_atoms(True)
         other, alike = self.best_atoms(False, 1), best if best.atoms else self.best_atoms(True, 1)
         return other if self.needs_sign(other, alike) and self._beats(other, best, 0) else best
 

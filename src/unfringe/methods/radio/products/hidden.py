@@ -61,9 +61,9 @@ def _suspects(image: Array, residual: Array, sight: Sight) -> Array:
     return residual * peaks * sight.allowed / np.maximum(sight.gain, WEAKEST_BEAM)
 
 
-def _hinted(residual: Array, low_pass: Array, sight: Sight) -> Array:
+def _hinted(smoothed: Array, low_pass: Array, sight: Sight) -> Array:
     """The brightness of bells of this scale that would leave such residuals, less their noise."""
-    left = fft.irfft2(fft.rfft2(residual) * low_pass, residual.shape[-2:]) / sight.noise
+    left = smoothed / sight.noise
     seen = np.mean(sight.spectrum * low_pass**2) + 1e-30
     excess = np.sqrt(np.maximum(np.maximum(left, 0) ** 2 - CLEARLY**2 * seen, 0))
     return excess * low_pass.mean() / seen * sight.noise / np.maximum(sight.gain, WEAKEST_BEAM)
@@ -93,11 +93,12 @@ class HiddenSky:
         Only its `extended` part hides structure, as fitted sources have errors of their own.
         """
         shape, spectrum, bands, sizes = image.shape[-2:], fft.rfft2(np.abs(extended)), [], []
-        filters = _low_passes(shape, sight.uv_max)
+        filters, left = _low_passes(shape, sight.uv_max), fft.rfft2(residual)
         for fine, coarse in pairwise([*filters, 0 * filters[0]]):
             power = np.maximum(fine**2 - coarse**2, 0)
             seen = np.average(sight.spectrum, weights=power) ** 0.5 * sight.gain
-            near = np.hypot(fft.irfft2(spectrum * fine, shape), _hinted(residual, fine, sight))
+            bright, smoothed = (fft.irfft2(one * fine, shape) for one in (spectrum, left))
+            near = np.hypot(bright, _hinted(smoothed, fine, sight))
             most = near * sight.allowed / power.mean() ** 0.5
             bands.append(np.sqrt(power))
             sizes.append((most / np.hypot(1, most * seen / (passes * sight.noise))).astype("f4"))
