@@ -46,7 +46,6 @@ HEURISTICS: dict[str, tuple[str, Callable[..., Any], Callable[[Any, Any], bool]]
     "errors within the signal": ("calibration.systematics:_plausible", lambda _: True, eq),
     "absorption on few baselines": ("evidence.trials:Trials._stands_out", lambda *_: False, eq),
     "baseline errors": ("robust:systematics_of", lambda _: None, _same),
-    "new noise scales": ("rivals:_reweighted", lambda _, fit: fit, _same),
     "a rival with no gains": ("rivals:_without_gains", lambda _, __, fit: fit, _same),
     "a start from closures": ("rivals:_from_closures", lambda _, __, fit: fit, _same),
     "least flux among ties": ("evidence.trials:Trials._adds_flux", lambda *_: False, _same),

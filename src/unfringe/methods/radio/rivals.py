@@ -19,7 +19,6 @@ from unfringe.methods.radio.calibration.closure_start import (
     with_stated_noise,
 )
 from unfringe.methods.radio.calibration.examination import EXCESS, examine
-from unfringe.methods.radio.calibration.flagging import Reweighting
 from unfringe.methods.radio.calibration.gains import worthwhile
 from unfringe.methods.radio.calibration.self_calibration import BEST_RATIO, FITTED
 from unfringe.methods.radio.calibration.variability import Variability
@@ -38,12 +37,6 @@ _DEEPER = 0.95
 _CURED = 0.25
 
 
-def _again(solver: TunedSolver, fit: Fit, state: RadioState) -> Fit:
-    """A new image of this fit's sign, under the equation of this state."""
-    choices = tuple(one for one in state.choices if not one.name.startswith("prior"))
-    return solver.signed(fit.positive).image(replace(state, choices=choices).restarted())
-
-
 def _without_gains(solver: TunedSolver, start: RadioState, fit: Fit) -> Fit:
     """Gains may only have made up for an early, shallow image. So unless they did far more
     than that, a solve with none gets a fair start, and stands if it fits nearly as well.
@@ -58,21 +51,6 @@ def _without_gains(solver: TunedSolver, start: RadioState, fit: Fit) -> Fit:
     restored = (without.chi2 - expected) / (fit.state.signal() or np.inf)
     kept = worthwhile(found.chi2 / without.chi2, restored) or solver.reporter.stopped
     return fit if kept else replace(plain, state=state)
-
-
-def _reweighted(solver: TunedSolver, fit: Fit) -> Fit:
-    """What a shallow first image lacks can pass for the noise of some baselines.
-
-    If the last image shows most of that noise to be gone, it is made again with their weights.
-    """
-    if (old := fit.state.equation.scales) is None:
-        return fit
-    state = examine(fit.state, [Reweighting()])[0]
-    new = state.equation.scales
-    if new is not None and np.log(new).sum() > np.log(old).sum() / 2:
-        return fit
-    fixed = replace(solver, calibrating=replace(solver.calibrating, flagging=False))
-    return _again(fixed, fit, state)
 
 
 def _doubts_phases(solver: TunedSolver, fit: Fit) -> bool:
@@ -91,8 +69,10 @@ def _doubts_phases(solver: TunedSolver, fit: Fit) -> bool:
 def _with_variations(solver: TunedSolver, fit: Fit) -> Fit:
     """The last image is deeper than the first, so variable sources are sought anew."""
     state = examine(fit.state, [Variability(_DEEPER)])[0]
-    more = len(state.sky.variations) > len(fit.state.sky.variations)
-    return _again(solver, fit, state) if more else replace(fit, state=state)
+    if len(state.sky.variations) <= len(fit.state.sky.variations):
+        return replace(fit, state=state)
+    choices = tuple(one for one in state.choices if not one.name.startswith("prior"))
+    return solver.signed(fit.positive).image(replace(state, choices=choices).restarted())
 
 
 def _from_closures(solver: TunedSolver, start: RadioState, fit: Fit) -> Fit:
@@ -121,8 +101,6 @@ def best_fit(solver: TunedSolver, start: RadioState) -> Fit:
     """The solver's fit from this state, unless a rival does better."""
     fit, reporter, asked = solver.solve(start), solver.reporter, solver.calibrating
     fit = replace(fit, state=fit.state.measured()[0])
-    if not reporter.stopped:
-        fit = _reweighted(solver, fit)
     if asked.self_cal == "auto" and asked.bandpass != "full" and not reporter.stopped:
         fit = _without_gains(solver, start, fit)
     if not reporter.stopped and _doubts_phases(solver, fit):
