@@ -53,14 +53,11 @@ class Bandpass:
 
     def propose(self, state: RadioState, look: Look) -> Proposal | None:
         sums, known = look.found.statistics.get(BANDPASS), BANDPASS in state.equation.chain
-        if look.stale or not (
-            sums and look.steady and (self.forced or has_calibrator(state, look))
-        ):
+        ready = look.steady and not look.stale
+        if not (sums and ready and (self.forced or has_calibrator(state, look))):
             return None
-        intervals = _intervals(state)
-        new = GainSolver(intervals.bands, intervals.pairs, True, self.forced)(
-            sums := sums.by_band()
-        )
+        intervals, sums = _intervals(state), sums.by_band()
+        new = GainSolver(intervals.bands, intervals.pairs, True, self.forced)(sums)
         if new.gains is not None:  # the spectrum of the sky is no evidence for it
             gains = _without_sky(new.gains).swapaxes(0, 1)
             new = beyond_common(new, sums)._replace(gains=gains)

@@ -77,6 +77,7 @@ def examine(state: RadioState, updates: Sequence[Update]) -> tuple[RadioState, b
     before, bound = state, state.term.bound
     steady = found.misfit < 1.2 * bound or found.misfit > _STEADY * state.examined > 0
     look, changed, fitted = Look(found, found.misfit > EXCESS * bound, steady), not steady, 0.0
+    # `felt` leaves out a last change that is too slight to need another pass.
     state = felt = replace(state, examinations=state.examinations + 1)
     for update in updates:
         if proposal := update.propose(state, look):

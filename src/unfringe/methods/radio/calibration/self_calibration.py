@@ -71,10 +71,8 @@ class SelfCalibration:
         # Gains that change from one integration to the next pass for noise where that is measured.
         suspect = look.excess or state.equation.variance != 1
         suspect |= state.equation.systematic is not None
-        wanted = (
-            forced or GAINS in state.equation.chain or (suspect and has_calibrator(state, look))
-        )
-        if look.stale or not (intervals and wanted):
+        suspect = suspect and has_calibrator(state, look)
+        if look.stale or not (intervals and (suspect or forced or GAINS in state.equation.chain)):
             return None
         # Amplitudes would take up a poor model. They wait for the phases, or until it is steady.
         ready = GAINS in state.equation.chain or (look.steady and state.examinations > 1)

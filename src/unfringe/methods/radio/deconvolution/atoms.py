@@ -315,8 +315,7 @@ class AtomsCycle:
 
     def step(self, rough: bool) -> bool:
         """Solve for one working set; True, and no step, if the optimality conditions hold."""
-        # Until the cost has been chosen, the image is only a first one.
-        slack = _ROUGH if rough or not self.fixed else _FINE * self.options.precision
+        slack = _ROUGH if rough else _FINE * self.options.precision
         plan, in_use = self.term.plan, len(self.chosen)
         self.history = [max(self.misfit, 0) / self.term.sums.expected]
         costs = self._costs

@@ -147,8 +147,8 @@ class Trials:
         # the usual cost of wide atoms, which put flux where no baseline sees it.
         bar = CLEARLY if self.thermal or best.rung < 0 else LIKELY
         tied = [one for one in scores if self._lead(best, one, folds) < bar]
-        if self.thermal:
-            tied = [one for one in tied if not self._adds_flux(one, best, folds)]
+        if self.thermal:  # cheap wide atoms must not add flux that the gaps leave open
+            tied = [one for one in tied if one.rung >= 0 or not self._adds_flux(one, best, folds)]
             return min(tied, key=lambda one: (abs(one.rung - _USUAL), scores[one]))
         # Errors are no larger than what the held-out data show.
         near = [one for one in scores if one.rung <= _rung(scores[best]) + 1 or one == best]
