@@ -81,9 +81,8 @@ def _from_closures(solver: TunedSolver, start: RadioState, fit: Fit) -> Fit:
     start = with_stated_noise(start.with_equation(variance=fit.state.equation.variance))
     quiet = replace(solver, reporter=Job(stop=getattr(reporter, "stop", None)), keeps=False)
     rivals = start, fit.state, lambda one: quiet.image(one).state, mode != "phase"
-    best = once(lambda: {"best": np.array(best_start(*rivals, solver.seed))}, reporter, "start")[
-        "best"
-    ]
+    tried = once(lambda: {"best": np.array(best_start(*rivals, solver.seed))}, reporter, "start")
+    best = tried["best"]
     if best == Start.RAW_PHASES or reporter.stopped:
         return fit
     image = once(partial(closure_image, start, solver.seed), reporter, "closure image")["image"]

@@ -183,6 +183,9 @@ class AtomsCycle:
         if not (self.fixed or self.crowded):
             start = float(np.abs(self.descent).max()) if self.cost == np.inf else self.cost
             self.cost = max(start / _DESCENT, self._wanted_cost())
+            self.weights, self.reweighted = np.ones(len(self.chosen)), False
+            if self.term.equation.chain and self.misfit > _COMMON * self.term.bound:
+                self._relax()  # or the gains would take up the pull of so high a cost
 
     def set_cost(self, cost: float) -> None:
         """Fix the cost, the same everywhere."""
@@ -201,7 +204,6 @@ class AtomsCycle:
 
     def _relax(self) -> None:
         """Lower the cost of the bright atoms further, to unbias their flux."""
-        self._deepen()
         scales = self.chosen // self.descent.size
         strength = np.abs(self.amounts) * self._norms[scales] ** 2 / self._costs[scales]
         self.weights, self.reweighted = _RELAXED * reweighting(strength, 1), True
@@ -450,6 +452,7 @@ class AtomsCycle:
         branch = self.branch()
         branch._deepen()
         settle(branch, rough=False)
+        branch._deepen()
         branch._relax()
         settle(branch, rough)
         return branch

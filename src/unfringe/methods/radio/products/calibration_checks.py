@@ -21,6 +21,8 @@ from unfringe.model.verdict import Diagnostic
 
 #: An amplitude is strong at this many times its noise.
 _STRONG = 3.0
+#: Channels so far apart share no noise, even after Hanning smoothing.
+_APART = 3
 #: A close fit leaves this part of the amplitude, which wrong phases do not allow.
 _CLOSE = 0.01
 #: A change of the total flux matters from this rms; and a fault, from this part of the data.
@@ -43,15 +45,16 @@ def missed_signal(term: DataSum, model: Array) -> float:
         np.unique(np.sort(sample.stations) @ [1, 2**20], return_inverse=True)[1],
     )
     order, labels = np.argsort(baselines, kind="stable"), np.arange(baselines.max() + 1)
-    steps = np.abs(np.diff(size[order], append=0)) * (np.diff(baselines[order], append=-1) == 0)
+    neighbour, same = np.empty_like(size), baselines[order] == np.roll(baselines[order], _APART)
+    neighbour[order] = np.roll(size[order], _APART)
+    steps = np.abs(size - neighbour)[order] * same
     usual, scatter = (
         np.array(ndimage.median(one, baselines[order], labels))[baselines]
         for one in (size[order], steps)
     )
     # In pure noise the median amplitude is 1.9 times the median step between two.
     steady = (lengths >= shortest_useful(lengths)) & (usual > _STRONG * scatter)
-    noise, neighbour = np.maximum(scatter / 0.675, 1), np.empty_like(size)  # over the stated noise
-    neighbour[order] = np.roll(size[order], 1)
+    noise = np.maximum(scatter / 0.675, 1)  # over the stated noise
     strong = steady & (np.minimum(size, neighbour) > _STRONG * noise)
     missed = ((np.abs(values - model) * root) ** 2 - noise**2)[strong] / size[strong] ** 2
     return float(np.mean(np.minimum(missed, 1))) if strong.sum() > 20 else 0.0
