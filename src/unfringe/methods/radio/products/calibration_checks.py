@@ -15,6 +15,7 @@ from unfringe.methods.radio.evidence.trials import MISSED
 from unfringe.methods.radio.fit import Fit
 from unfringe.methods.radio.measurement.data_sum import DataSum
 from unfringe.methods.radio.measurement.passes import Residuals
+from unfringe.methods.radio.sky.variations import host_of
 from unfringe.methods.radio.state import RadioState
 from unfringe.model.types import Array
 from unfringe.model.verdict import Diagnostic
@@ -125,11 +126,27 @@ def _total_flux(state: RadioState) -> Iterator[Diagnostic]:
             return
 
 
+def _light_curves(state: RadioState) -> Iterator[Diagnostic]:
+    """One that goes plainly below zero lacks its steady part."""
+    sky, uv_max = state.sky, state.term.plan.uv_max
+    curves = (one for one in sky.variations if one.axis == "time")
+    if any(
+        (host_of(sky, one, uv_max)[1] + one.flux < -DETECTION * one.errors).any() for one in curves
+    ):
+        yield Diagnostic(
+            "blended_variable",
+            "A light curve goes below zero, as the steady part of that source is blended with the "
+            "extended emission. Its flux in the catalogue is too low: trust only the column "
+            "`change` of the light curve.",
+        )
+
+
 def check_calibration(state: RadioState, found: Residuals, model: Array) -> Iterator[Diagnostic]:
     """`model` holds the visibilities of the summary's sample."""
     if state.equation.chain:
         yield from _gains(state, model)
     yield from _total_flux(state)
+    yield from _light_curves(state)
     if (line := state.records.get(EXTENDED_LINE)) is not None:
         frequencies, tally = state.term.plan.summary.frequencies, found.tally
         lost = tally.channel[frequencies.searchsorted(line)] if tally else 0
