@@ -1,6 +1,6 @@
 """The validation suite: `python benchmarks/validate.py`. docs/benchmarks.md has its method.
 
-Seeds below 9000 are for development. Figures are reported on seeds that no one has looked at.
+Seeds below 10000 are for development. Figures are reported on seeds that no one has looked at.
 """
 
 import os
@@ -61,7 +61,7 @@ def _home(name: str) -> Path:
 def main() -> None:
     """Run, print the table and what got worse, and leave the rows in benchmarks/out."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", default="9000:9200", help="FIRST:END of the random draws")
+    parser.add_argument("--seeds", default="10000:10200", help="FIRST:END of the random draws")
     parser.add_argument(
         "--parts",
         default="draws,flaws,calibration,lines,paper,real",

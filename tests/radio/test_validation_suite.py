@@ -12,7 +12,7 @@ import unfringe
 
 sys.path.append(str(Path(__file__).parents[2] / "benchmarks"))
 import wsclean_race
-from validation import files, heuristics, judging, tables
+from validation import calibration, files, heuristics, judging, tables
 from validation.draws import draw
 from validation.skies import Picture, blobs
 
@@ -70,17 +70,18 @@ def test_the_few_shortest_baselines_of_a_wide_disc_are_no_outliers(public):
 
 @pytest.mark.parametrize(
     ("seed", "least"),
-    [(5110, 20), (5160, 30), (5173, 27), (6046, 8)],
+    [(5110, 20), (5160, 30), (5173, 27), (6046, 8), (9038, 20)],
     ids=[
         "absorption on few baselines",
         "a stalled first image",
         "gains under much noise",
         "absorption under interference",
+        "weights that starve the image",
     ],
 )
 @pytest.mark.long
 def test_a_choice_that_is_easily_missed(public, seed, least):
-    """They give 32, 52, 35 and 16 dB, or else 3, 6, 17 and -7."""
+    """They give 32, 52, 35, 16 and 32 dB, or else 3, 6, 17, -7 and 1."""
     result = judging.image(one := draw(seed))
     assert judging.score(one, result)["db"] > least and result.verdict == "good"
 
@@ -102,6 +103,23 @@ def test_interference_does_not_count_as_signal_against_the_gains(public):
     """It gives 21 dB, or with no gains 11."""
     result = judging.image(one := draw(59, several=True))
     assert judging.score(one, result)["db"] > 16 and "gains" in result.tables
+
+
+def test_the_gains_of_a_bright_snapshot_do_not_take_up_the_pull_of_the_prior(public):
+    """It gives 20 dB; or else 11.5, and lacks a fifth of its flux."""
+    assert judging.score(one := draw(9004), judging.image(one))["db"] > 16
+
+
+def test_smoothed_noise_is_not_taken_for_signal_that_the_image_misses(public):
+    """Under Hanning smoothing its amplitude is steady from one channel to the next."""
+    assert judging.image(draw(9002, several=True)).verdict == "good"
+
+
+@pytest.mark.parametrize(("seed", "blended"), [(8004, True), (8018, False)])
+def test_a_light_curve_that_lacks_its_steady_part_is_named(seed, blended):
+    result = judging.image(calibration.draw(seed)[0])
+    assert ("blended_variable" in judging.findings(result)["kinds"]) == blended
+    assert (result.tables["light_curves"]["flux"].min() < 0) == blended
 
 
 def test_noisy_stations_that_see_no_source_get_no_gains(public):
