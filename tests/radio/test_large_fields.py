@@ -209,3 +209,18 @@ def test_a_short_last_chunk_does_not_keep_the_rest_out_of_memory(monkeypatch):
     held = sum(Block(one).nbytes for one in pieces)
     assert summarise(stream, Job()).bytes_each == pytest.approx(held / len(data))
     assert held < 25 * len(data)
+
+
+@pytest.mark.long
+def test_absorption_among_many_points_is_found(rng):
+    count, pixel = 30_000, 1e-6
+    u, v = rng.uniform(-1, 1, (2, count)) * rng.uniform(0.3, 1, count) / (3 * pixel)
+    east, north = rng.uniform(-80, 80, (2, 130)) * pixel
+    flux = rng.uniform(0.1, 1, 130)
+    points = np.exp(2j * np.pi * (np.outer(u, east) + np.outer(v, north))) @ flux
+    hole = -2 * np.exp(-2 * (2 * np.pi * pixel) ** 2 * (u**2 + v**2))
+    noise = 0.2 * rng.standard_normal((count, 2)) @ [1, 1j]
+    data = unfringe.Visibilities(u, v, points + hole + noise, sigma=0.2)
+    result = unfringe.image(data, size=192, pixel=f"{pixel}rad", threads=1)
+    assert result.image.sum() == pytest.approx(flux.sum() - 2, abs=0.5)
+    assert result.chi2["vis"] < 1.1

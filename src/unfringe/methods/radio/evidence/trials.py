@@ -202,12 +202,15 @@ class Trials:
             return False
         return self._beats(signed, positive, CLEARLY) or self._stands_out(signed, positive)
 
-    def with_sign(self, best: Model) -> Model:
-        """This model, or one of the other sign if that is better."""
+    def with_sign(self, best: Model, atoms: bool) -> Model:
+        """This model, or one of the other sign if that is better; by the atoms if they suit."""
+
+        def rival(positive: bool, folds: int | None = None) -> Model:
+            return self.best_atoms(positive, folds) if atoms else Model(False, 0, positive)
+
         if not best.positive:
-            needed = self.needs_sign(best, self.best_atoms(True, 1))
-            return best if needed else self.best_atoms(True)
-        other, alike = self.best_atoms(False, 1), best if best.atoms else self.best_atoms(True, 1)
+            return best if self.needs_sign(best, rival(True, 1)) else rival(True)
+        other, alike = rival(False, 1), best if best.atoms == atoms else rival(True, 1)
         return other if self.needs_sign(other, alike) and self._beats(other, best, 0) else best
 
     def evidence(self, model: Model) -> Evidence:

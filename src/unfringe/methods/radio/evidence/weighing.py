@@ -59,7 +59,7 @@ def weigh(state: RadioState, options: SolverOptions, free: bool, reporter: Repor
         return {}
     # On sparse coverage a positive image can fit absorption, but then it predicts poorly.
     if signs or (free and sparse and not trials.leaves_noise(best)):
-        best = trials.with_sign(best)
+        best = trials.with_sign(best, with_atoms or best.atoms)
     return {_BEST + name: np.array(one) for name, one in trials.evidence(best)._asdict().items()}
 
 
