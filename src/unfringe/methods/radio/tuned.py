@@ -241,9 +241,8 @@ class TunedSolver:
 
     def _evidence(self, state: RadioState, free: bool) -> Evidence | None:
         trials = partial(weigh, state, self.options, free, self.reporter)
-        return (
-            evidence_in(weighed) if (weighed := once(trials, self.reporter, "evidence")) else None
-        )
+        weighed = once(trials, self.reporter, "evidence")
+        return evidence_in(weighed) if weighed else None
 
     def _tried(
         self, state: RadioState, atoms: AtomsCycle | None, free: bool

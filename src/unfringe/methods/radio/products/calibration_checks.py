@@ -30,6 +30,14 @@ _CLOSE = 0.01
 _VARIES, _ODD = 0.02, 0.2
 
 
+def _neighbours(baselines: Array) -> Array:
+    """For each row, one a few rows back on its own baseline; from the first, round to the last."""
+    order, counts = np.argsort(baselines, kind="stable"), np.bincount(baselines)
+    first, count = (np.cumsum(counts) - counts)[baselines], counts[baselines]
+    back = np.argsort(order) - first - np.minimum(_APART, count // 2)
+    return order[first + back % count]
+
+
 def missed_signal(term: DataSum, model: Array) -> float:
     """The mean part of the signal between sites that the model of the sample misses.
 
@@ -45,13 +53,10 @@ def missed_signal(term: DataSum, model: Array) -> float:
         np.abs(values) * root,
         np.unique(np.sort(sample.stations) @ [1, 2**20], return_inverse=True)[1],
     )
-    order, labels = np.argsort(baselines, kind="stable"), np.arange(baselines.max() + 1)
-    neighbour, same = np.empty_like(size), baselines[order] == np.roll(baselines[order], _APART)
-    neighbour[order] = np.roll(size[order], _APART)
-    steps = np.abs(size - neighbour)[order] * same
+    neighbour, labels = size[_neighbours(baselines)], np.arange(baselines.max() + 1)
     usual, scatter = (
-        np.array(ndimage.median(one, baselines[order], labels))[baselines]
-        for one in (size[order], steps)
+        np.array(ndimage.median(one, baselines, labels))[baselines]
+        for one in (size, np.abs(size - neighbour))
     )
     # In pure noise the median amplitude is 1.9 times the median step between two.
     steady = (lengths >= shortest_useful(lengths)) & (usual > _STRONG * scatter)
