@@ -43,7 +43,6 @@ HEURISTICS: dict[str, tuple[str, Callable[..., Any], Callable[[Any, Any], bool]]
     "points before the image": ("tuned:plain_points", lambda *_: no_sources(), _equal),
     "flags kept for the other sign": ("tuned:_clean", lambda _: False, eq),
     "afresh after a stall": ("tuned:_stalled", lambda *_: False, eq),
-    "thermal weights if starved": ("tuned:_starved", lambda _: False, eq),
     "errors within the signal": ("calibration.systematics:_plausible", lambda _: True, eq),
     "absorption on few baselines": ("evidence.trials:Trials._stands_out", lambda *_: False, eq),
     "baseline errors": ("robust:systematics_of", lambda _: None, _same),

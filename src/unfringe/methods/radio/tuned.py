@@ -16,7 +16,7 @@ from unfringe.methods.radio.deconvolution.atoms import AtomsCycle, on_bound
 from unfringe.methods.radio.deconvolution.mask import DETECTION, THERMAL
 from unfringe.methods.radio.deconvolution.options import SolverOptions
 from unfringe.methods.radio.evidence.folds import RUNG, Model
-from unfringe.methods.radio.evidence.trials import MISSED, Evidence
+from unfringe.methods.radio.evidence.trials import Evidence
 from unfringe.methods.radio.evidence.weighing import evidence_in, is_quiet, suits_atoms, weigh
 from unfringe.methods.radio.fit import Fit
 from unfringe.methods.radio.major_cycle import MajorCycle, MinorCycle
@@ -51,14 +51,6 @@ def _stalled(state: RadioState, model: Model) -> bool:
     """Whether it leaves far more than the wavelets did, and so has taken signal for errors."""
     left = state.measured()[1].misfit / state.term.bound
     return not (model.atoms or state.equation.chain) and left > (RUNG * model.level) ** 4
-
-
-def _starved(evidence: Evidence) -> bool:
-    """Whether the best model misses much of the signal that it was fitted to.
-
-    Weights for baseline errors can leave the strong baselines too weak to outweigh the prior.
-    """
-    return evidence.fitted - 1 > MISSED * (evidence.power - 1)
 
 
 @dataclass(frozen=True)
@@ -239,24 +231,18 @@ class TunedSolver:
         last = replace(last, history=np.append(first.history, last.history), evidence=evidence)
         return with_choices(last, *self._chosen(model))
 
-    def _evidence(self, state: RadioState, free: bool) -> Evidence | None:
-        trials = partial(weigh, state, self.options, free, self.reporter)
-        weighed = once(trials, self.reporter, "evidence")
-        return evidence_in(weighed) if weighed else None
-
     def _tried(
         self, state: RadioState, atoms: AtomsCycle | None, free: bool
     ) -> tuple[Robust, Evidence | None]:
         """The weights for the last image, and the evidence under them."""
-        robust = plain = Robust(state, state, atoms)
+        robust = Robust(state, state, atoms)
         if self.options.recipe.automatic and not state.term.plan.noise_bound:
             mode = self.calibrating.self_cal
             updates = [SelfCalibration(mode)] if mode != "off" else []
             robust = robust_image(state, atoms, self.options, updates, self.reporter)
-        evidence = self._evidence(robust.weighted, free)
-        if robust.weighted is not robust.thermal and evidence and _starved(evidence):
-            return plain, self._evidence(state, free)
-        return robust, evidence
+        trials = partial(weigh, robust.weighted, self.options, free, self.reporter)
+        weighed = once(trials, self.reporter, "evidence")
+        return robust, evidence_in(weighed) if weighed else None
 
     def _under(self, model: Model, start: RadioState, robust: Robust) -> Fit | None:
         """The last image; None if the first is that of this model."""

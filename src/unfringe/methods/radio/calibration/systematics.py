@@ -2,6 +2,10 @@
 
 A slow error of gain does not average down along a baseline's track. Under thermal weights the image
 would follow those of the strongest baselines, at the cost of all that the others measure.
+
+The weights fall as the errors, and not as their square. The prior pulls on all data with one force,
+so the fit to a baseline is biased in inverse proportion to its weight. Under inverse variances
+that bias would outgrow the errors of the strong baselines, and starve the image of flux.
 """
 
 from typing import NamedTuple
@@ -61,10 +65,8 @@ def systematics_of(state: RadioState) -> Systematics | None:
     squares = np.abs(spells.sums[seen]) ** 2 / (2 * term.variance * spells.power[seen])
     level, slope, evidence = _knee(power[seen], squares)
     signal = np.bincount(spells.keys // SPELLS, power, intervals.shape[2]) / SPELLS
-    factors, share = (
-        1 + slope * signal * summary.count / len(summary.sample),
-        (level * slope) ** 0.5,
-    )
+    factors = np.sqrt(1 + slope * signal * summary.count / len(summary.sample))
+    share = (level * slope) ** 0.5
     if not _plausible(share):
         return None
     said = f"{share:.2%} of the signal", "strong baselines fit worse, and so get less weight"

@@ -16,7 +16,7 @@ import numpy as np
 from scipy.ndimage import gaussian_filter
 
 from unfringe.methods.radio.calibration.update import GAIN
-from unfringe.methods.radio.deconvolution.mask import DETECTION, THERMAL
+from unfringe.methods.radio.deconvolution.mask import DETECTION, THERMAL, plain_level
 from unfringe.methods.radio.deconvolution.options import SolverOptions
 from unfringe.methods.radio.major_cycle import settle
 from unfringe.methods.radio.measurement.data_sum import DataSum
@@ -196,10 +196,12 @@ class AtomsCycle:
         """Lower the cost within the extended emission, as CLEAN does within its mask.
 
         Atoms in use get no favour, so those that fitted only the peaks can give way to wider ones.
+        Elsewhere an atom must beat the highest peak that noise would make in so large a field.
         """
         width = _BEAM / self.term.plan.uv_max
         lit = gaussian_filter(np.abs(self.extended), width) * 2 * np.pi * width**2 > self.noise
-        self._entry = np.where(lit, _DEEP, 1.0)
+        alone = plain_level(lit.size, USUAL_STRENGTH) * self.term.pixel_noise() / self._costs[0]
+        self._entry = np.where(lit, _DEEP, 1.0 if self.term.plan.noise_bound else max(alone, 1))
         self.weights = self._entry.flat[self.chosen % lit.size]
 
     def _relax(self) -> None:

@@ -25,7 +25,7 @@ def missed_halo(term: DataSum, image: Array, found: Residuals) -> Halo:
     """The plainest halo of this image in its residuals, if the image may be scaled as well."""
     unit = term.pixel_noise(found.misfit)  # so that squares fit single precision
     image = (term.apparent(image) / unit).astype(np.float32)
-    if not image.sum() > 0:
+    if not image.any():
         return Halo()
     model, left = (
         fft.rfft2(image),
