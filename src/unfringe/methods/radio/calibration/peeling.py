@@ -12,6 +12,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from unfringe.methods.radio.calibration.update import GAIN, Look, Proposal
+from unfringe.methods.radio.deconvolution.mask import THERMAL
 from unfringe.methods.radio.measurement.passes import Request
 from unfringe.methods.radio.sky.model import shifted
 from unfringe.methods.radio.state import RadioState
@@ -199,7 +200,10 @@ class Peeling:
         return request
 
     def propose(self, state: RadioState, look: Look) -> Proposal | None:
-        if not (state.sky.peeled or look.excess):
+        # Sidelobes show in the residual image long before they raise the χ² of many data.
+        noise = state.term.sums.weight * state.term.pixel_noise()
+        suspect = look.excess or bool(look.found.image.std() > THERMAL * noise)
+        if not (state.sky.peeled or suspect):
             return None
         equation, plan, sample = state.equation, state.term.plan, state.term.plan.summary.sample
         residual, weight = equation.compared(sample, np.asarray(look.found.probe)[: len(sample)])
@@ -216,7 +220,7 @@ class Peeling:
                 equation.index,
                 residual[rows] * own.values,
                 weight[rows],
-                _FIELDS[: look.excess * (1 + (state.examinations <= 2))],
+                _FIELDS[: suspect * (1 + (state.examinations <= 2))],
                 plan.workers.threads,
             )
             peeled |= {field.number: shifted(sources, field.window, +1)} if len(sources) else {}
