@@ -13,7 +13,7 @@ from unfringe.methods.radio.calibration.examination import EXCESS, Calibrating, 
 from unfringe.methods.radio.calibration.self_calibration import SelfCalibration
 from unfringe.methods.radio.deconvolution.admm import BLOCK, AdmmCycle
 from unfringe.methods.radio.deconvolution.atoms import AtomsCycle, on_bound
-from unfringe.methods.radio.deconvolution.mask import DETECTION, THERMAL
+from unfringe.methods.radio.deconvolution.mask import DETECTION
 from unfringe.methods.radio.deconvolution.options import SolverOptions
 from unfringe.methods.radio.evidence.folds import RUNG, Model
 from unfringe.methods.radio.evidence.trials import Evidence
@@ -39,12 +39,6 @@ _PROBE = "trying few atoms"
 def with_choices(fit: Fit, *choices: Choice) -> Fit:
     """With these recorded too."""
     return replace(fit, state=replace(fit.state, choices=(*fit.state.choices, *choices)))
-
-
-def _clean(state: RadioState) -> bool:
-    """Whether its flags leave only noise. An image of either sign would absorb such outliers."""
-    flagged = state.equation.flagging and not state.equation.chain
-    return flagged and state.measured()[1].misfit < THERMAL * state.term.bound
 
 
 def _stalled(state: RadioState, model: Model) -> bool:
@@ -224,7 +218,7 @@ class TunedSolver:
         if reporter.stopped:
             return first
         if model.positive != self.options.positive:
-            return self.signed(model.positive).image(state.restarted() if _clean(state) else start)
+            return self.signed(model.positive).image(start)
         last = self._under(model, start, robust) or replace(first, history=np.zeros(0))
         if last.diverged and not model.atoms:
             return self._atoms(state, 1.0, atoms) if atoms else first

@@ -32,6 +32,8 @@ from unfringe.solvers.active_set import solve_nonnegative
 USUAL_STRENGTH = 5.0
 #: The cost falls by at most this factor between passes over the data, as CLEAN's threshold does.
 _DESCENT = 6.0
+#: A peak of 4σ holds this part of the misfit of 2000 visibilities of noise.
+_SLIGHT = 0.004
 #: During self-calibration, from χ² per datum of this up, the noise counts as more than χ² implies,
 #: by up to this factor.
 _COMMON = 3.0
@@ -168,15 +170,18 @@ class AtomsCycle:
         return self.fixed or (self._descended and self.cored)
 
     def _wanted_cost(self) -> float:
-        # With very few data the empty image's misfit would hide every source.
-        peak = float(np.abs(self.term.sums.dirty).max()) / self.term.sums.weight
+        # With very few data a source's own misfit would hide it, so the cost is a third of its
+        # peak at most. But a peak with only a slight share of the misfit may be that of outliers.
+        most = float(np.abs(self.term.sums.dirty).max()) / self.term.sums.weight / 3
+        if (3 * most) ** 2 * self.term.sums.weight < _SLIGHT * self.misfit:
+            most = np.inf
         floor, usual = (USUAL_STRENGTH * self.term.pixel_noise(q) for q in (0, self.misfit))
         if self.term.equation.chain:
             # What the gains still lack is common to many visibilities, and shows more than χ²
             # implies. If the image took it up, the next amplitudes would keep it there.
             level = self.misfit / self.term.sums.expected / min(self.term.equation.variance, 1)
             usual *= float(np.clip(level / _COMMON, 1, _COMMON**2)) ** 0.5
-        return max(floor, min(float(usual), peak / 3))
+        return max(floor, min(float(usual), most))
 
     def renew(self, round_: int) -> None:
         """Lower the cost towards the one that the misfit calls for."""

@@ -61,8 +61,9 @@ def missed_signal(term: DataSum, model: Array) -> float:
     # In pure noise the median amplitude is 1.9 times the median step between two.
     steady = (lengths >= shortest_useful(lengths)) & (usual > _STRONG * scatter)
     noise = np.maximum(scatter / 0.675, 1)  # over the stated noise
-    strong = steady & (np.minimum(size, neighbour) > _STRONG * noise)
-    missed = ((np.abs(values - model) * root) ** 2 - noise**2)[strong] / size[strong] ** 2
+    strong = steady & (neighbour > _STRONG * noise)  # its own size would pick out its own noise
+    missed = ((np.abs(values - model) * root) ** 2 - noise**2)[strong]
+    missed /= np.maximum(size, usual)[strong] ** 2
     return float(np.mean(np.minimum(missed, 1))) if strong.sum() > 20 else 0.0
 
 
