@@ -42,7 +42,6 @@ HEURISTICS: dict[str, tuple[str, Callable[..., Any], Callable[[Any, Any], bool]]
     "cores off the grid": ("tuned:AtomsCycle.with_cores", lambda _, solved, *__: solved, _same),
     "points before the image": ("tuned:plain_points", lambda *_: no_sources(), _equal),
     "afresh after a stall": ("tuned:_stalled", lambda *_: False, eq),
-    "errors within the signal": ("calibration.systematics:_plausible", lambda _: True, eq),
     "absorption on few baselines": ("evidence.trials:Trials._stands_out", lambda *_: False, eq),
     "baseline errors": ("robust:systematics_of", lambda _: None, _same),
     "a rival with no gains": ("rivals:_without_gains", lambda _, __, fit: fit, _same),

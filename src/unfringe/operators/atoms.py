@@ -41,16 +41,16 @@ def widen(image: Array, scale: int) -> Array:
 
 
 @kernel
-def _peaks(plane: Array, floor: float, edge: int, step: int) -> Array:
+def _peaks(plane: Array, weights: Array, floor: float, edge: int, step: int) -> Array:
     rows, columns = plane.shape
     found, count = np.empty(plane.size // step**2 + rows + columns, np.int64), 0
     for i in range(edge, rows - edge, step):
         for j in range(edge, columns - edge, step):
-            if plane[i, j] > floor:
-                highest = True
+            if plane[i, j] > floor * weights[i, j]:
+                highest, height = True, plane[i, j] / weights[i, j]
                 for a in range(max(i - step, edge), min(i + step + 1, rows - edge), step):
                     for b in range(max(j - step, edge), min(j + step + 1, columns - edge), step):
-                        highest &= plane[a, b] <= plane[i, j]
+                        highest &= plane[a, b] / weights[a, b] <= height
                 found[count] = i * columns + j
                 count += highest
     return found[:count].copy()
@@ -167,7 +167,7 @@ class Atoms:
         floors: Array,
         positive: bool,
         most: int,
-        weights: Array | float = 1.0,
+        weights: Array | None = None,
         allowed: Sequence[Array] = (),
     ) -> tuple[Array, Array]:
         """The chosen atoms and then up to `most` others, with their inner products with the image.
@@ -177,13 +177,14 @@ class Atoms:
         `weights` scale the floors from pixel to pixel, and `allowed` bars places at each scale.
         """
         scales, places = np.divmod(chosen, image.size)
+        weights = np.ones(self.shape) if weights is None else weights
         products, others, theirs = np.empty(len(chosen)), [], []
         for scale, plane in enumerate(self.smoothed(image)):
             products[scales == scale] = plane.reshape(-1)[places[scales == scale]]
             step = max(int(self.widths[scale] / 2), 1)
-            height = (plane if positive else np.abs(plane)) / weights
-            height *= allowed[scale] if allowed else 1
-            peaks = _peaks(height, floors[scale], self._reach[scale], step)
+            height = plane if positive else np.abs(plane)
+            height = height * allowed[scale] if allowed else height
+            peaks = _peaks(height, weights, floors[scale], self._reach[scale], step)
             others.append(peaks + scale * image.size)
             theirs.append(plane.reshape(-1)[peaks])
         new, values = np.concatenate(others), np.concatenate(theirs)

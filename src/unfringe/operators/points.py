@@ -132,16 +132,22 @@ def spread_points(image: Array, places: Array, flux: Array, reach: float) -> Non
         image[box] += np.outer(amount * down, across)
 
 
+@cache
+def _quadrature() -> tuple[Array, Array]:
+    """The 7 × 7 points of Gauss and Hermite for a round Gaussian, and their parts of its flux."""
+    nodes, weights = np.polynomial.hermite_e.hermegauss(7)
+    lattice = np.stack(np.meshgrid(nodes, nodes)).reshape(2, -1)
+    return lattice, np.outer(weights, weights).ravel() / weights.sum() ** 2
+
+
 def share_out(sources: Array, shape: tuple[int, int]) -> Array:
     """The sources as flux per pixel, each with its flux and its centroid.
 
     A point is shared among its four pixels; a Gaussian is first sampled at 7 × 7 points.
     """
-    nodes, weights = np.polynomial.hermite_e.hermegauss(7)
-    variances, axes = principal_axes(sources)
-    lattice = np.stack(np.meshgrid(nodes, nodes)).reshape(2, -1)
+    (lattice, parts), (variances, axes) = _quadrature(), principal_axes(sources)
     places = sources[:, PLACE, None] + axes * np.sqrt(np.maximum(variances, 0))[:, None] @ lattice
-    flux = sources[:, FLUX, None] * np.outer(weights, weights).ravel() / weights.sum() ** 2
+    flux = sources[:, FLUX, None] * parts
     rows, columns = (np.clip(places[:, axis], 0, side - 1) for axis, side in enumerate(shape))
     top, left = (
         np.minimum(rows.astype(int), shape[0] - 2),

@@ -15,7 +15,6 @@ import numpy as np
 from unfringe.methods.radio.calibration.left_errors import SPELLS, Spells
 from unfringe.methods.radio.calibration.update import Proposal, accept
 from unfringe.methods.radio.deconvolution.mask import DETECTION, THERMAL
-from unfringe.methods.radio.evidence.trials import MISSED
 from unfringe.methods.radio.state import RadioState
 from unfringe.model.types import Array
 
@@ -33,11 +32,6 @@ def _knee(power: Array, squares: Array) -> tuple[float, float, float]:
     deviances = 2 * np.sum(np.log(variances) + squares / variances, axis=1)
     best = deviances.argmin()
     return float(levels[best]), float(slopes[best]), float(deviances[0] - deviances[best])
-
-
-def _plausible(share: float) -> bool:
-    """Larger errors, as a part of the signal, are the model's own; no weights would mend those."""
-    return share**2 <= MISSED
 
 
 class Systematics(NamedTuple):
@@ -67,8 +61,6 @@ def systematics_of(state: RadioState) -> Systematics | None:
     signal = np.bincount(spells.keys // SPELLS, power, intervals.shape[2]) / SPELLS
     factors = np.sqrt(1 + slope * signal * summary.count / len(summary.sample))
     share = (level * slope) ** 0.5
-    if not _plausible(share):
-        return None
     said = f"{share:.2%} of the signal", "strong baselines fit worse, and so get less weight"
     weighted, kept = accept(
         Proposal(

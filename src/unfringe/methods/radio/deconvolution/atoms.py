@@ -256,7 +256,8 @@ class AtomsCycle:
         sources, taken, changed = revise_sources(
             self.sources, lit, diffuse, self.noise, term, knots
         )
-        self._hand_over(np.isin(self.chosen, taken), sources)
+        if len(taken) or not np.array_equal(sources, self.sources):
+            self._hand_over(np.isin(self.chosen, taken), sources)
         return changed
 
     def _hand_over(self, taken: Array, sources: Array) -> None:
