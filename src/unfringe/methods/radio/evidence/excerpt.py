@@ -81,6 +81,7 @@ class Excerpt:
         points: Whether there are point sources.
         is_whole: Whether the window is wide enough for the emission.
         mask: The user's, in the window.
+        reweighted: Whether the weights allow for errors of baselines.
     """
 
     data: Visibilities
@@ -92,6 +93,7 @@ class Excerpt:
     points: bool
     is_whole: bool
     mask: Array | None
+    reweighted: bool
 
     @property
     def groups(self) -> Array:
@@ -148,4 +150,5 @@ def excerpt_of(state: RadioState, options: SolverOptions) -> Excerpt:
     noise = term.variance, np.inf if equation.variance == 1 else max(plan.estimator.count, 1)
     mask = None if plan.mask is None else plan.mask[field.window][window]
     points = points or len(own.sources) > 0
-    return Excerpt(data, averages, *noise, grid, own, points, is_whole, mask)
+    reweighted = equation.systematic is not None
+    return Excerpt(data, averages, *noise, grid, own, points, is_whole, mask, reweighted)

@@ -86,7 +86,11 @@ class Trials:
         self._first, self._all = float(np.mean(excerpt.squares)) / 2, len(folds)
         self._limit = THERMAL + CLEARLY * (1 / len(excerpt.data) + 1 / excerpt.pairs) ** 0.5
         # The χ² that the weakest prior leaves, and whether that is thermal noise.
-        self._floor, self.thermal = self._first, self._first < self._limit
+        self._floor, self.thermal = self._first, self._is_thermal(self._first)
+
+    def _is_thermal(self, chi2: float) -> bool:
+        """Weights for errors of baselines lower χ², but the errors stay with their baselines."""
+        return chi2 < self._limit and not self._excerpt.reweighted
 
     def _scores(self, model: Model, folds: int) -> tuple[Array, Array]:
         """The misfit and the count of each held-out group."""
@@ -131,7 +135,7 @@ class Trials:
             if stalled or passed or self._folds[0][model].atoms > _CROWD or self._reporter.stopped:
                 break
         self._floor = self._folds[0][model].fitted
-        self.thermal = self._floor < self._limit
+        self.thermal = self._is_thermal(self._floor)
         while min(scores, key=scores.__getitem__) == (model := max(scores)) and self._flux(
             model, 1
         ):
@@ -160,7 +164,7 @@ class Trials:
     def best_wavelets(self, positive: bool) -> Model:
         """The usual strength, unless a greater one predicts better or sheds needless flux."""
         best = Model(False, 0, positive)
-        self.thermal |= self.leaves_noise(best)
+        self.thermal |= self._is_thermal(self._chi2(best, 1))
         # A trial that fits worse than the first image did is unfinished. Any that went on from it
         # would win for that alone.
         unfinished = self._folds[0][best].fitted > self._limit > self._first
