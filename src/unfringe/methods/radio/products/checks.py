@@ -39,8 +39,8 @@ _EXCESS, _UNMET = 2.0, 1.05
 _MATTERS = 0.1
 #: The extended flux may be this many times what the shortest baselines, this part of all, see.
 _UNSEEN, _SHORTEST = 1.5, 0.01
-#: An image has more data than a fold, and may show more of a faint source; but not by this part.
-_STRAYING = 0.2
+#: The totals of the folds may stray from that of the image by this part, as an rms.
+_STRAYING = 0.07
 #: Times, frequencies and baseline lengths are compared in this many bins.
 _BINS = 16
 
@@ -170,13 +170,14 @@ def _held_out(evidence: Evidence, total: float | None, poorly: bool) -> Iterator
             "held out, so other images fit these data as well, and its features may be in the "
             "wrong places. If you know where the emission lies, say so with --mask; or add data.",
         )
-    spread = float(np.ptp(evidence.fluxes))
-    apart = 0.0 if total is None else abs(total - float(np.mean(evidence.fluxes)))
-    size = evidence.size or apart  # the folds may all be empty
-    if max(spread / _MATTERS, apart / _STRAYING) > size:
+    # A total that grows with the data shows emission that is still under the threshold.
+    fluxes = np.array(evidence.fluxes)
+    stray = float(np.mean((fluxes - (fluxes.mean() if total is None else total)) ** 2) ** 0.5)
+    size = evidence.size or stray  # the folds may all be empty
+    if stray > _STRAYING * size:
         yield Diagnostic(
             "unstable_flux",
-            f"The total flux changes by {max(spread, apart) / size:.0%} when some "
+            f"The total flux changes by {stray / size:.0%} when some "
             "baselines are held out, as the emission is faint or rests on few of them. Quote it "
             "with the error from --uncertainty 20, or add data.",
         )
