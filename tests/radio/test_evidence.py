@@ -10,10 +10,17 @@ from scipy import stats
 
 import unfringe
 from unfringe.methods.radio.data.correlation import channel_differences, correlation_of
+from unfringe.methods.radio.data.summary import summarise
 from unfringe.methods.radio.evidence.averaging import Averager
+from unfringe.methods.radio.measurement.data_sum import DataSum
 from unfringe.methods.radio.measurement.equation import MeasurementEquation
 from unfringe.methods.radio.measurement.passes import Comparison
+from unfringe.methods.radio.measurement.plan import make_plan
+from unfringe.methods.radio.sky.halo import missed_halo
+from unfringe.methods.radio.sky.model import SkyModel
 from unfringe.methods.selection import CLEARLY, advantage
+from unfringe.model.job import Job
+from unfringe.model.visibilities import as_stream
 from unfringe.simulation import skies
 
 GRID = {"size": 64, "pixel": "1arcsec", "threads": 1}
@@ -165,3 +172,17 @@ def test_errors_stated_far_too_large_hide_no_source_even_with_no_close_neighbour
     plan = tracks(20, steps)
     data = replace(observe(plan, gaussians(plan, [(1.0, 3.2, -2.5, 0)]), 0.3), sigma=10.0)
     assert unfringe.image(data, **GRID).image.sum() == pytest.approx(1, rel=0.15)
+
+
+def test_a_missed_halo_shows_round_absorption_as_round_emission():
+    plan, job, halos = tracks(16, 24), Job(threads=1), []
+    point = np.zeros((64, 64))
+    point[32, 32] = 1
+    for sign in (1, -1):
+        data = observe(plan, gaussians(plan, [(1, 0, 0, 0), (0.3, 0, 0, 15)]), 0.1)
+        stream = as_stream(replace(data, values=sign * data.values))
+        whole = make_plan(stream, summarise(stream, job), unfringe.Grid((64, 64), ARCSEC), job)
+        term, sky = DataSum.of(whole, MeasurementEquation()), SkyModel(sign * point)
+        halos.append(missed_halo(term, sky.image, term.residuals(sky)))
+    assert halos[0].share == pytest.approx(0.3, abs=0.1) and halos[0].significance > 10
+    assert halos[1] == pytest.approx(halos[0], rel=1e-3)

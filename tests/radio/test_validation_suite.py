@@ -3,12 +3,14 @@
 import sys
 from dataclasses import replace
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
 from scipy.ndimage import binary_dilation
 
 import unfringe
+from unfringe.methods.radio import rivals
 
 sys.path.append(str(Path(__file__).parents[2] / "benchmarks"))
 import wsclean_race
@@ -70,20 +72,58 @@ def test_the_few_shortest_baselines_of_a_wide_disc_are_no_outliers(public):
 
 @pytest.mark.parametrize(
     ("seed", "least"),
-    [(5110, 20), (5160, 30), (5173, 27), (6046, 8), (9038, 20)],
+    [(5110, 20), (5160, 30), (5173, 27), (6046, 8), (9038, 20), (10092, 37)],
     ids=[
         "absorption on few baselines",
         "a stalled first image",
         "gains under much noise",
         "absorption under interference",
         "weights that starve the image",
+        "weights that bias the strong baselines",
     ],
 )
 @pytest.mark.long
 def test_a_choice_that_is_easily_missed(public, seed, least):
-    """They give 32, 52, 35, 16 and 32 dB, or else 3, 6, 17, -7 and 1."""
+    """They give 32, 52, 35, 16, 34 and 41 dB, or else 3, 6, 17, -7, 1 and 33."""
     result = judging.image(one := draw(seed))
     assert judging.score(one, result)["db"] > least and result.verdict == "good"
+
+
+@pytest.mark.parametrize(("seed", "least"), [(30196, 34), (30546, 21), (30574, 17)])
+def test_a_lone_peak_of_noise_does_not_become_a_source(public, seed, least):
+    """They give 40, 26 and 21 dB, or with a false source 28, 16 and 13."""
+    assert judging.score(one := draw(seed), judging.image(one))["db"] > least
+
+
+def test_a_source_outside_is_found_before_it_raises_the_misfit(public):
+    """Its sidelobes would add 73% to the flux of these faint rings."""
+    result = judging.image(one := draw(40043))
+    assert abs(judging.score(one, result)["flux"]) < 0.3
+    assert any(source.more.get("outside") for source in result.components)
+
+
+def test_wide_atoms_that_held_out_data_do_not_need_add_no_flux(public):
+    """The cheapest of them would add 51%."""
+    assert abs(judging.score(one := draw(30003), judging.image(one))["flux"]) < 0.25
+
+
+def test_interference_in_pure_noise_gives_no_sources(public):
+    assert not judging.image(draw(30176)).image.any()
+
+
+def test_interference_is_not_taken_for_signal_that_the_image_misses(public):
+    """That would start the slow search for unknown phases."""
+    with mock.patch.object(rivals, "best_start") as search:
+        assert judging.image(draw(50767)).verdict == "good"
+    search.assert_not_called()
+
+
+@pytest.mark.parametrize(("seed", "doubted"), [(90993, True), (91950, False)])
+def test_a_total_is_doubted_if_the_folds_stray_from_it(public, seed, doubted):
+    """The first's folds agree, but all lack flux. The second's scatter about the right total."""
+    found = judging.score(one := draw(seed), result := judging.image(one))
+    assert ("unstable_flux" in judging.findings(result)["kinds"]) == doubted
+    assert (abs(found["flux"]) > found["allowed"]) == doubted
 
 
 def test_the_error_of_the_pixels_is_not_taken_for_gains(public):

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from astropy.io import fits
-from reference import blobs, gaussians, kinds, observe, radio_data, tracks
+from reference import ARCSEC, blobs, gaussians, kinds, observe, radio_data, tracks
 
 import unfringe
 
@@ -98,6 +98,16 @@ def test_an_image_that_the_coverage_does_not_fix_is_doubted(rng):
     rows = [(0.1, *rng.uniform(-20, 20, 2), 2.0) for _ in range(20)]
     result = unfringe.image(observe(plan, gaussians(plan, rows), 0.002), self_cal="off", **GRID)
     assert result.verdict != "good" and kinds(result) & {"overfitted", "unstable_flux"}
+
+
+@pytest.mark.parametrize(("clouds", "verdict"), [(1, "good"), (3, "doubtful")])
+def test_channels_of_unsure_flux_spoil_a_cube_only_if_they_hold_much_of_it(clouds, verdict):
+    plan = tracks(12, 16, 1.4e9 + 1e5 * np.arange(4))
+    plan = plan.take(np.hypot(plan.u, plan.v) * ARCSEC > 0.045)
+    cloudy = plan.frequency < 1.4e9 + 1e5 * clouds
+    sky = np.where(cloudy, *(gaussians(plan, [one]) for one in ((3, 0, 0, 12), (15, 4, -3, 0))))
+    result = unfringe.image(observe(plan, sky, 0.01), cube=True, **GRID)
+    assert "unseen_flux" in kinds(result) and result.verdict == verdict
 
 
 def test_a_stored_verdict_keeps_its_reasons():

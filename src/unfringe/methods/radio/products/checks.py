@@ -36,7 +36,7 @@ NOTHING = "no_detection"
 #: A χ² is in excess at this many times what it should be; for a bound that the user set, this.
 _EXCESS, _UNMET = 2.0, 1.05
 #: An error matters from this part of the flux, of the signal's power or of the peak.
-_MATTERS = 0.1
+MATTERS = 0.1
 #: The extended flux may be this many times what the shortest baselines, this part of all, see.
 _UNSEEN, _SHORTEST = 1.5, 0.01
 #: The totals of the folds may stray from that of the image by this part, as an rms.
@@ -60,7 +60,7 @@ class _Worst(NamedTuple):
     @property
     def matters(self) -> bool:
         """Whether it misses much signal, by more than poor weights alone would seem to."""
-        return self.share > _MATTERS and self.excess > _EXCESS**2
+        return self.share > MATTERS and self.excess > _EXCESS**2
 
 
 def _worst(groups: Array, squares: Array, power: Array) -> _Worst:
@@ -155,7 +155,7 @@ def _structure(state: RadioState, least: float, positive: bool) -> Iterator[Diag
 def _held_out(evidence: Evidence, total: float | None, poorly: bool) -> Iterator[Diagnostic]:
     """Held-out against fitted χ²; and how the image and its total change from fold to fold."""
     held, fitted = evidence.held, max(evidence.fitted, 1)
-    much = held - fitted > _MATTERS * (evidence.power - fitted)
+    much = held - fitted > MATTERS * (evidence.power - fitted)
     if held > _EXCESS * fitted and (much or (poorly and evidence.missed > MISSED)):
         yield Diagnostic(
             "overfitted",
@@ -163,7 +163,7 @@ def _held_out(evidence: Evidence, total: float | None, poorly: bool) -> Iterator
             "much of their signal is not predicted: the coverage does not fix this image. Trust "
             "only its brightest features, or add data.",
         )
-    elif evidence.unshared > _MATTERS:
+    elif evidence.unshared > MATTERS:
         yield Diagnostic(
             "unstable_image",
             f"The image changes by {min(evidence.unshared, 1) ** 0.5:.0%} when some baselines are "
@@ -205,7 +205,7 @@ def unmeasured_flux(term: DataSum, sky: SkyModel) -> tuple[float, float]:
 def _unseen_flux(term: DataSum, sky: SkyModel) -> Iterator[Diagnostic]:
     """Whether the image holds far more than the shortest baselines show."""
     (flux, shown), total = unmeasured_flux(term, sky), term.most_seen(sky.image)
-    if flux > max(_UNSEEN * shown, shown + _MATTERS * total) + DETECTION * term.pixel_noise():
+    if flux > max(_UNSEEN * shown, shown + MATTERS * total) + DETECTION * term.pixel_noise():
         scale = shortest_baselines(term)[1]
         yield Diagnostic(
             "unseen_flux",
@@ -219,7 +219,7 @@ def _unseen_flux(term: DataSum, sky: SkyModel) -> Iterator[Diagnostic]:
 def _missed_flux(term: DataSum, sky: SkyModel, found: Residuals) -> Iterator[Diagnostic]:
     """Whether the residuals show much flux round the emission."""
     halo = missed_halo(term, sky.image, found)
-    if halo.significance > CLEARLY and halo.share > _MATTERS:
+    if halo.significance > CLEARLY and halo.share > MATTERS:
         yield Diagnostic(
             "missed_flux",
             f"The residuals round the emission hold about {halo.share:.0%} more flux, at "
@@ -246,7 +246,7 @@ def _misfit(term: DataSum, found: Residuals, power: float) -> Iterator[Diagnosti
             f"from the model by {share**0.5:.1%} of their amplitude, which limits the dynamic "
             "range. Usual causes are errors on single baselines, a source that varies, and "
             "emission outside the field (raise --size).",
-            "doubtful" if share > _EXCESS * _MATTERS**2 else "good",
+            "doubtful" if share > _EXCESS * MATTERS**2 else "good",
         )
 
 
@@ -280,7 +280,7 @@ def check(fit: Fit, found: Residuals, model: Array) -> Iterator[Diagnostic]:
     yield from (one for one in _pattern(fit, model) if poor or one.verdict != "good")
     # Where the data have known errors, those explain some structure.
     weighted = fit.inner and fit.inner.equation.systematic is not None and fit.inner
-    least = _MATTERS if poor else _MATTERS / 2
+    least = MATTERS if poor else MATTERS / 2
     yield from _structure(weighted or fit.state, least, fit.positive)
     yield from _unseen_flux(term, sky)
     yield from () if poor else _missed_flux(term, sky, found)

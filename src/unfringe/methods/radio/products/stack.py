@@ -10,7 +10,7 @@ from unfringe.methods.radio.calibration.examination import EXCESS, GAIN
 from unfringe.methods.radio.data.summary import DataSummary
 from unfringe.methods.radio.measurement.workers import add
 from unfringe.methods.radio.products.channel_notes import ChannelNotes, Facts
-from unfringe.methods.radio.products.checks import NOTHING
+from unfringe.methods.radio.products.checks import MATTERS, NOTHING
 from unfringe.methods.radio.products.dish_checks import Overlap, judge_dish
 from unfringe.methods.radio.products.moments import with_moments
 from unfringe.model.component import Component
@@ -27,6 +27,8 @@ from unfringe.model.visibilities import VisibilityStream
 _ODD = 1.25
 #: The most channels that a message lists.
 _NAMED = 12
+#: The findings that concern only the emission in a channel's own model.
+_OF_FLUX = ("missed_flux", "unseen_flux", "unstable_flux", "unstable_image")
 #: The choice that says which channels share a prior.
 JOINT = "joint channels"
 #: The images that every channel has: the model, and the dirty, PSF, residual and restored maps.
@@ -105,12 +107,19 @@ class Stack:
         self._channels.append(notes._replace(overlap=None, sums=None))
 
     def _pass_on(self, job: Job) -> None:
-        """The choices of the channels, and the first of their findings of each kind."""
-        known = set()
+        """The choices of the channels, and the first of their findings of each kind.
+
+        Of many channels, a few are always too faint for a sure flux. They do not spoil the cube.
+        """
+        unsure = [any(kind in _OF_FLUX for kind, *_ in one.diagnostics) for one in self._facts]
+        sure, doubted = np.bincount(unsure, [one.flux for one in self._facts], 2)
+        known, few = set(), doubted < MATTERS * (sure + doubted)
         for place, facts in self._placed.items():
             for choice in facts.choices:
                 job.choose(*choice)
             for kind, message, verdict in facts.diagnostics:
+                if few and kind in _OF_FLUX:
+                    message, verdict = f"{message} Such channels hold little of the flux.", "good"
                 if kind != NOTHING and (kind, verdict) not in known:
                     job.warn(kind, f"Channel {place}, and perhaps later ones: {message}", verdict)
                     known.add((kind, verdict))
@@ -127,7 +136,8 @@ class Stack:
                 "faint_line",
                 "Most of the flux is in channels where it barely stands above the noise. The wings "
                 "of so faint a line are not in the model, whose total may be a third too low. "
-                "Measure it on the restored cube, or use --average or --taper.",
+                "Measure it on the restored cube, or use --average or --taper. In a long cube, one "
+                "or two such channels on their own may be only noise.",
             )
         if empty == len(facts) and not job.stopped:
             text = "Nothing in any channel stands above the noise: there is no detection."
