@@ -22,6 +22,8 @@ from unfringe.model.verdict import Diagnostic
 
 #: An amplitude is strong at this many times its noise.
 _STRONG = 3.0
+#: The median step between two strong amplitudes, over their noise.
+_STEP = 0.675
 #: Channels so far apart share no noise, even after Hanning smoothing.
 _APART = 3
 #: A close fit leaves this part of the amplitude, which wrong phases do not allow.
@@ -58,9 +60,11 @@ def missed_signal(term: DataSum, model: Array) -> float:
         np.array(ndimage.median(one, baselines, labels))[baselines]
         for one in (size, np.abs(size - neighbour))
     )
-    # In pure noise the median amplitude is 1.9 times the median step between two.
+    # In pure noise the median amplitude is 1.9 times the median step between two. Steps below
+    # those of the stated noise are chance.
+    scatter = np.maximum(scatter, _STEP)
     steady = (lengths >= shortest_useful(lengths)) & (usual > _STRONG * scatter)
-    noise = np.maximum(scatter / 0.675, 1)  # over the stated noise
+    noise = scatter / _STEP  # over the stated noise
     strong = steady & (neighbour > _STRONG * noise)  # its own size would pick out its own noise
     missed = ((np.abs(values - model) * root) ** 2 - noise**2)[strong]
     missed /= np.maximum(size, usual)[strong] ** 2
