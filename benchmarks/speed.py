@@ -157,13 +157,15 @@ def large() -> None:
 
 
 def workers() -> None:
-    words = cube(384, 128, 30)
-    for name, target in (("--workers", "target: time 1.7"), ("--threads", "the default")):
-        tell(
-            f"384 channels of 128², {name} 1 over 2",
-            *(ours(*words, name, n) for n in (1, 2)),
-            target,
-        )
+    """The start and the report are serial, so a longer cube gains more."""
+    for count, name, target in (
+        (384, "--threads", "the default"),
+        (384, "--workers", "target: time 1.7"),
+        (1536, "--workers", "target: time 1.7"),
+    ):
+        words = cube(count, 128, 30)
+        runs = (ours(*words, name, n) for n in (1, 2))
+        tell(f"{count} channels of 128², {name} 1 over 2", *runs, target)
 
 
 if __name__ == "__main__":

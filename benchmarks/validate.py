@@ -1,6 +1,7 @@
 """The validation suite: `python benchmarks/validate.py`. docs/benchmarks.md has its method.
 
-Seeds below 10000 are for development. Figures are reported on seeds that no one has looked at.
+Figures are reported on seeds that no one has looked at. Those below 11000, and those from 20000 to
+99999, have served in development.
 """
 
 import os
@@ -61,7 +62,7 @@ def _home(name: str) -> Path:
 def main() -> None:
     """Run, print the table and what got worse, and leave the rows in benchmarks/out."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", default="10000:10200", help="FIRST:END of the random draws")
+    parser.add_argument("--seeds", default="11000:11200", help="FIRST:END of the random draws")
     parser.add_argument(
         "--parts",
         default="draws,flaws,calibration,lines,paper,real",

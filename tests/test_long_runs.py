@@ -19,7 +19,7 @@ from distributed import Client, Future, LocalCluster
 from reference import blobs, choice, gaussians, kinds, observe, radio_data, tracks
 
 import unfringe
-from unfringe.cluster import DaskExecutor
+from unfringe.cluster import DaskExecutor, connect
 from unfringe.model.job import Kept
 from unfringe.model.visibilities import VisibilityStream
 from unfringe.simulation.scenes import optical_scene
@@ -158,6 +158,14 @@ def test_the_command_starts_its_own_workers(cli, monkeypatch):
         cli("image", "a.uvfits", *common)["chi2"]
     )
     assert (os.environ["OMP_NUM_THREADS"], os.getenv("MKL_NUM_THREADS")) == ("2", None)
+
+
+@pytest.mark.long
+def test_our_own_workers_reuse_their_memory(monkeypatch):
+    monkeypatch.delenv("MALLOC_TRIM_THRESHOLD_", raising=False)
+    with connect(1, None) as workers:
+        found = workers.map(os.getenv, ["MALLOC_TRIM_THRESHOLD_", "OPENBLAS_NUM_THREADS"])
+        assert [one is None for one in found] == [True, False]
 
 
 def test_an_unreachable_scheduler_is_named(cli):

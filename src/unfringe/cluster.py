@@ -17,6 +17,8 @@ from unfringe.model.version import __version__
 
 _CONNECT_SECONDS = 5
 _WORKER_SECONDS = 120
+#: With this Dask makes glibc map every array afresh, which costs a worker a third of its time.
+_TRIMMING = "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_"
 
 
 def _hold(value: Any) -> Any:
@@ -164,6 +166,7 @@ def connect(workers: int | None, scheduler: Any) -> Iterator[DaskExecutor | None
     if (workers is not None and scheduler is not None) or (workers is not None and workers < 1):
         raise UnfringeError("give either --workers, with a number from 1 up, or --scheduler")
     try:
+        import dask
         import distributed
     except ImportError:
         raise UnfringeError(
@@ -174,6 +177,7 @@ def connect(workers: int | None, scheduler: Any) -> Iterator[DaskExecutor | None
         if workers:
             restore = partial(_restore_environment, dict(os.environ))
             stack.callback(restore)  # Dask sets them again when it replaces a worker
+            stack.enter_context(dask.config.set({_TRIMMING: None}))
             scheduler = stack.enter_context(
                 distributed.LocalCluster(
                     n_workers=workers,
