@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 import pytest
 from reference import ARCSEC, choice, gaussians, kinds, observe, radio_data, snr, tracks
-from scipy import stats
+from scipy import special, stats
 
 import unfringe
 from unfringe.methods.radio.data.correlation import channel_differences, correlation_of
@@ -73,6 +73,16 @@ def test_errors_of_single_baselines_do_not_become_flux(rng):
     result = unfringe.image(data, **GRID | {"size": 96})
     assert result.image.sum() == pytest.approx(0.2, rel=0.1) and result.verdict == "good"
     assert float(choice(result, "baseline errors").split("%")[0]) == pytest.approx(8, rel=0.25)
+
+
+@pytest.mark.parametrize("seed", [0, 8])
+def test_weights_that_hide_such_errors_do_not_let_wide_atoms_add_flux(seed):
+    """Taken for thermal noise, they give this disc 24% and 21% too much."""
+    plan, rng = tracks(10, 100, seed=seed), np.random.default_rng(seed)
+    errors = 0.08 * (rng.normal(size=(100, 2)) @ [1, 1j])[plan.stations @ [10, 1]]
+    x = 12 * np.pi * np.hypot(plan.u, plan.v) * ARCSEC
+    data = observe(plan, 0.4 * special.j1(x) / x * (1 + errors), 0.002, seed)
+    assert unfringe.image(data, **GRID | {"size": 160}).image.sum() == pytest.approx(0.2, rel=0.1)
 
 
 def test_thermal_noise_shows_no_errors_of_baselines():

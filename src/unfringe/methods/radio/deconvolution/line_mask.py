@@ -17,7 +17,7 @@ _STRICTER = 1.12
 #: Residuals below this part of their peak wait a round. A snapshot's sidelobes reach a half.
 _SIDELOBES = 0.6
 #: The median of |z| for a normal z.
-_MEDIAN = 0.6745
+MEDIAN = 0.6745
 
 
 class LineMask(NamedTuple):
@@ -35,7 +35,7 @@ class LineMask(NamedTuple):
 
 def noise_of(values: Array) -> float:
     """The deviation of noise about zero, of which a few values may be signal."""
-    return float(np.median(np.abs(values))) / _MEDIAN
+    return float(np.median(np.abs(values))) / MEDIAN
 
 
 def _height(residual: Array, atoms: Atoms, norms: Array) -> float:

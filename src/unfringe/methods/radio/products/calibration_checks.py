@@ -10,6 +10,7 @@ from unfringe.methods.grids import shortest_useful
 from unfringe.methods.radio.calibration.closure_start import COHERENT, POSITION_LOST, coherence
 from unfringe.methods.radio.calibration.gains import ORDINARY
 from unfringe.methods.radio.calibration.variability import EXTENDED_LINE
+from unfringe.methods.radio.deconvolution.line_mask import MEDIAN
 from unfringe.methods.radio.deconvolution.mask import DETECTION
 from unfringe.methods.radio.evidence.trials import MISSED
 from unfringe.methods.radio.fit import Fit
@@ -22,8 +23,6 @@ from unfringe.model.verdict import Diagnostic
 
 #: An amplitude is strong at this many times its noise.
 _STRONG = 3.0
-#: The median step between two strong amplitudes, over their noise.
-_STEP = 0.675
 #: Channels so far apart share no noise, even after Hanning smoothing.
 _APART = 3
 #: A close fit leaves this part of the amplitude, which wrong phases do not allow.
@@ -62,9 +61,9 @@ def missed_signal(term: DataSum, model: Array) -> float:
     )
     # In pure noise the median amplitude is 1.9 times the median step between two. Steps below
     # those of the stated noise are chance.
-    scatter = np.maximum(scatter, _STEP)
+    scatter = np.maximum(scatter, MEDIAN)
     steady = (lengths >= shortest_useful(lengths)) & (usual > _STRONG * scatter)
-    noise = scatter / _STEP  # over the stated noise
+    noise = scatter / MEDIAN  # over the stated noise
     strong = steady & (neighbour > _STRONG * noise)  # its own size would pick out its own noise
     missed = ((np.abs(values - model) * root) ** 2 - noise**2)[strong]
     missed /= np.maximum(size, usual)[strong] ** 2
