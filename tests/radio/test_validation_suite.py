@@ -95,6 +95,11 @@ def test_a_lone_peak_of_noise_does_not_become_a_source(public, seed, least):
     assert judging.score(one := draw(seed), judging.image(one))["db"] > least
 
 
+def test_a_faint_source_near_another_is_kept(public):
+    """As a lone one it would be left out, and with it 31% of the flux."""
+    assert abs(judging.score(one := draw(10143), judging.image(one))["flux"]) < 0.15
+
+
 def test_a_source_outside_is_found_before_it_raises_the_misfit(public):
     """Its sidelobes would add 73% to the flux of these faint rings."""
     result = judging.image(one := draw(40043))

@@ -13,7 +13,7 @@ import copy
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import gaussian_filter
+from scipy.ndimage import gaussian_filter, maximum_filter
 
 from unfringe.methods.radio.calibration.update import GAIN
 from unfringe.methods.radio.deconvolution.mask import DETECTION, THERMAL, plain_level
@@ -24,7 +24,16 @@ from unfringe.methods.radio.sky.components import revise_sources, widest_varianc
 from unfringe.methods.radio.state import RadioState
 from unfringe.model.types import Array, State
 from unfringe.operators.atoms import Atoms, patch_products
-from unfringe.operators.points import COLUMN_COLUMN, FLUX, PLACE, ROW_ROW, SIZED, Stamps, no_sources
+from unfringe.operators.points import (
+    COLUMN_COLUMN,
+    FLUX,
+    PLACE,
+    ROW_ROW,
+    SIZED,
+    Stamps,
+    no_sources,
+    share_out,
+)
 from unfringe.priors.shrinkage import reweighting
 from unfringe.solvers.active_set import solve_nonnegative
 
@@ -40,8 +49,9 @@ _COMMON = 3.0
 #: Reweighting leaves at most this part of the cost on an atom in use, so that a faint one keeps its
 #: flux (the relaxed lasso, Meinshausen 2007); and this part on any within the emission.
 _RELAXED, _DEEP = 0.15, 0.4
-#: The deviation of a beam, in fringes of the longest baseline.
-_BEAM = 0.45
+#: In fringes of the longest baseline: the deviation of a beam, and the side of the square round
+#: any emission in which more is likely.
+_BEAM, _NEAR = 0.45, 16
 #: New atoms in one step; the most in use, beyond which the sky is not sparse.
 _CANDIDATES, _MOST_ATOMS = 300, 1500
 #: A sky of no more atoms than this is simple. On no draw of the suite did wavelets beat so few.
@@ -201,12 +211,15 @@ class AtomsCycle:
         """Lower the cost within the extended emission, as CLEAN does within its mask.
 
         Atoms in use get no favour, so those that fitted only the peaks can give way to wider ones.
-        Elsewhere an atom must beat the highest peak that noise would make in so large a field.
+        Far from any, an atom must beat the highest peak that noise would make in so large a field.
         """
         width = _BEAM / self.term.plan.uv_max
         lit = gaussian_filter(np.abs(self.extended), width) * 2 * np.pi * width**2 > self.noise
         alone = plain_level(lit.size, USUAL_STRENGTH) * self.term.pixel_noise() / self._costs[0]
-        self._entry = np.where(lit, _DEEP, 1.0 if self.term.plan.noise_bound else max(alone, 1))
+        self._entry = np.where(lit, _DEEP, 1.0)
+        if alone > 1 and not self.term.plan.noise_bound:
+            seen = lit | (share_out(self.sources, lit.shape) > 0)
+            self._entry[~maximum_filter(seen, int(_NEAR / self.term.plan.uv_max) | 1)] = alone
         self.weights = self._entry.flat[self.chosen % lit.size]
 
     def _relax(self) -> None:
