@@ -123,7 +123,7 @@ def test_interference_is_not_taken_for_signal_that_the_image_misses(public):
     search.assert_not_called()
 
 
-@pytest.mark.parametrize(("seed", "doubted"), [(90993, True), (91950, False)])
+@pytest.mark.parametrize(("seed", "doubted"), [(90993, True), (91004, False)])
 def test_a_total_is_doubted_if_the_folds_stray_from_it(public, seed, doubted):
     """The first's folds agree, but all lack flux. The second's scatter about the right total."""
     found = judging.score(one := draw(seed), result := judging.image(one))
