@@ -10,8 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from unfringe.methods.radio.block import Block
+from unfringe.methods.radio.data.noise import noise_of
 from unfringe.methods.radio.data.summary import DataSummary
-from unfringe.methods.radio.deconvolution.line_mask import find_line_peaks, noise_of
+from unfringe.methods.radio.deconvolution.line_mask import find_line_peaks
 from unfringe.methods.radio.measurement.data_sum import DataSum
 from unfringe.methods.radio.measurement.passes import Request
 from unfringe.methods.radio.plane import PlaneImager

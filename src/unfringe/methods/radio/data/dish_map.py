@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
+from unfringe.methods.radio.data.noise import noise_of
 from unfringe.model.grid import Grid
 from unfringe.model.observation import Observation
 from unfringe.model.single_dish import SingleDish
@@ -18,8 +19,6 @@ _SAMPLING = 3
 _BEYOND = 1.5
 #: Steps of Richardson and Lucy that place that emission; and the error of its share in a cell.
 _STEPS, _OUTSIDE_ERROR = 30, 0.5
-#: The median of |z| for a normal z.
-_MEDIAN = 0.6745
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +44,7 @@ def _white_noise(plane: Array) -> float:
     """From fourth differences along both axes, to which a sampled beam adds next to nothing."""
     rough = np.diff(np.diff(plane, 4, 0), 4, 1) / 70 if min(plane.shape) > 4 else np.zeros(0)
     rough = rough[np.isfinite(rough)]
-    return float(np.median(np.abs(rough))) / _MEDIAN if rough.size else 0.0
+    return noise_of(rough) if rough.size else 0.0
 
 
 def _shared_noise(plane: Array, width: float) -> float:

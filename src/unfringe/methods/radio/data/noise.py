@@ -16,6 +16,13 @@ _FEWEST = 30
 #: Stated errors whose variance is at most 1 / this times the noise's are absolute, and generous
 #: because they hold other errors too.
 PLAUSIBLE = 0.05
+#: The median of |z| for a normal z.
+MEDIAN = 0.6745
+
+
+def noise_of(values: Array) -> float:
+    """The deviation of noise about zero, of which a few values may be signal."""
+    return float(np.median(np.abs(values))) / MEDIAN
 
 
 class NoiseEstimator:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from unfringe.methods.radio.data.noise import noise_of
 from unfringe.methods.radio.deconvolution.mask import DETECTION, find_mask, plain_level
 from unfringe.model.types import Array
 from unfringe.operators.atoms import Atoms
@@ -16,8 +17,6 @@ RUNS = (1, 2, 4, 8, 16)
 _STRICTER = 1.12
 #: Residuals below this part of their peak wait a round. A snapshot's sidelobes reach a half.
 _SIDELOBES = 0.6
-#: The median of |z| for a normal z.
-MEDIAN = 0.6745
 
 
 class LineMask(NamedTuple):
@@ -31,11 +30,6 @@ class LineMask(NamedTuple):
 
     variance: Array
     deep: bool
-
-
-def noise_of(values: Array) -> float:
-    """The deviation of noise about zero, of which a few values may be signal."""
-    return float(np.median(np.abs(values))) / MEDIAN
 
 
 def _height(residual: Array, atoms: Atoms, norms: Array) -> float:

@@ -10,7 +10,7 @@ from unfringe.methods.grids import shortest_useful
 from unfringe.methods.radio.calibration.closure_start import COHERENT, POSITION_LOST, coherence
 from unfringe.methods.radio.calibration.gains import ORDINARY
 from unfringe.methods.radio.calibration.variability import EXTENDED_LINE
-from unfringe.methods.radio.deconvolution.line_mask import MEDIAN
+from unfringe.methods.radio.data.noise import MEDIAN
 from unfringe.methods.radio.deconvolution.mask import DETECTION
 from unfringe.methods.radio.evidence.trials import MISSED
 from unfringe.methods.radio.fit import Fit
